@@ -1,0 +1,75 @@
+RECIPE ?= auto
+EFFORT ?= 1
+SEED ?= 0
+PYTHON ?= python3
+VENV ?= .venv
+
+BIN := $(VENV)/bin
+export TF_CPP_MIN_LOG_LEVEL ?= 2
+
+# A run folder is named after all that decides its result, so a finished one is never stale.
+CODE := $(shell cat $(sort $(wildcard fbsnns/*.py fbsnns/*/*.py)) | cksum | cut -d' ' -f1)
+RUNS := runs/$(RECIPE)-effort$(EFFORT)-seed$(SEED)-code$(CODE)
+FIGURES := fig1 fig2 fig3 fig4 fig5
+
+.DEFAULT_GOAL := help
+.PHONY: help figures $(FIGURES) test lint bench compare ablation scaling package-check test-oldest
+.PRECIOUS: $(RUNS)/%/summary.json
+.NOTPARALLEL:
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z].*## /{printf "  %-14s %s\n", $$1, $$2}' Makefile
+	@echo "The figures take RECIPE=auto|paper, EFFORT=1 and SEED=0."
+
+figures: $(FIGURES) ## Train, and draw the paper's five figures into figures/
+fig1: $(RUNS)/bsb/summary.json ## bsb: learned and exact Y on five paths
+fig2: $(RUNS)/bsb/summary.json ## bsb: the relative error on 100 paths
+fig3: $(RUNS)/hjb/summary.json ## hjb: learned and exact Y on one path
+fig4: $(RUNS)/hjb/summary.json ## hjb: the relative error on that path
+fig5: $(RUNS)/allen-cahn/summary.json ## allen-cahn: learned Y on five paths
+
+$(FIGURES): | $(VENV)/.run
+	$(BIN)/python -m paper_figures.$@ $(<D) figures
+
+# Status 3 is a run that finished but is too short to trust. Its figure says so.
+$(RUNS)/%/summary.json: | $(VENV)/.run
+	$(BIN)/python -m fbsnns solve $* --out $(@D) --recipe $(RECIPE) --effort $(EFFORT) \
+		--seed $(SEED) $(if $(filter paper-allen-cahn,$(RECIPE)-$*),--time-steps 15) || [ $$? = 3 ]
+
+test: lint ## Run ruff, mypy and pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.test ## Run ruff and mypy alone
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fbsnns paper_figures benchmarks
+
+bench: $(VENV)/.run ## Solve the catalogue on three seeds; ONLY="bsb hjb" picks problems
+	$(BIN)/python -m benchmarks.catalogue $(ONLY)
+
+compare: $(VENV)/.run ## Error against time for auto, paper and Deep BSDE
+	$(BIN)/python -m benchmarks.compare
+
+ablation: $(VENV)/.run ## Take away each ingredient of auto in turn
+	$(BIN)/python -m benchmarks.ablation
+
+scaling: $(VENV)/.run ## Time, memory and error against dimension and effort
+	$(BIN)/python -m benchmarks.scaling
+
+package-check: ## Install a wheel and the git HEAD in new environments, and use each
+	PYTHON=$(PYTHON) sh tests/package_check.sh
+
+test-oldest: ## Run pytest on the oldest versions in requirements.txt
+	$(PYTHON) -m venv build/oldest
+	sed 's/>=\(.*\)/==\1.*/' requirements.txt > build/oldest/pins.txt
+	build/oldest/bin/pip install --quiet -c build/oldest/pins.txt -e '.[test]'
+	build/oldest/bin/python -m pytest -n 2 --dist loadfile
+
+$(VENV)/.run: requirements.txt setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.test: $(VENV)/.run
+	$(BIN)/python -m pip install --quiet -e '.[test]'
+	touch $@

@@ -1,0 +1,1 @@
+"""Benchmarks of speed and full-size accuracy."""

@@ -1,0 +1,5 @@
+import sys
+
+from fbsnns.cli import main
+
+sys.exit(main())

@@ -1,0 +1,82 @@
+"""Fresh paths, and errors on them against a problem's `exact`. Training never comes here."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from fbsnns import graphs, validation
+from fbsnns.derivatives import value_and_gradient
+from fbsnns.networks import Ansatz
+from fbsnns.noise import Noise, Purpose, at_x0
+from fbsnns.paths import grid, simulate
+from fbsnns.problem import Problem
+
+
+class Sample(NamedTuple):
+    """`t` is (steps + 1,), `y` is (paths, steps + 1), and `x` and `z` have a last axis of d."""
+
+    t: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+
+
+def sample(
+    problem: Problem, u: Ansatz, paths: int, steps: int, seed: int, refinement: int = 1
+) -> Sample:
+    """Paths from x0. The first few are the same however many are asked for."""
+    each = 40.0 * max(problem.dim, problem.diffusion.motions)
+    paths = validation.count("paths", paths, validation.MAX_PATHS, each * 50)
+    steps = validation.count("steps", steps, validation.MAX_TIME_STEPS, each * 100)
+    fine = steps * refinement
+    validation.memory(f"{paths:,} paths of {steps:,} steps", each * paths * fine, "Ask for fewer.")
+    noise = Noise(validation.integer("seed", seed, low=0), Purpose.REPORT, u.dtype)
+    increments = tf.transpose(noise.normal(paths, fine, problem.diffusion.motions), (1, 0, 2))
+
+    def run(increments: tf.Tensor) -> list[tf.Tensor]:
+        times = grid(problem.horizon, fine, paths, u.dtype)
+        along = simulate(problem, u, times, at_x0(problem, paths, u.dtype), increments)
+        y, z = value_and_gradient(u, times[-1], along.x[-1])
+        values = along.x, tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
+        return [tf.transpose(value[::refinement], (1, 0, 2)) for value in values]
+
+    with graphs.full_precision():
+        x, y, z = (value.numpy() for value in graphs.compiled(run, xla=False)(increments))
+    return Sample(np.linspace(0, problem.horizon, steps + 1), x, y[..., 0], z)
+
+
+def exact_along(problem: Problem, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The reference (paths, times) at times (times,) and states (paths, times, d)."""
+    if problem.exact is None:
+        raise ValueError("This needs a reference, but the problem has no `exact`.")
+    times = np.tile(t, len(x))[:, None]
+    values = np.asarray(problem.exact(times, x.reshape(len(times), -1).astype(np.float64)))
+    if values.shape not in ((len(times),), (len(times), 1)):
+        raise ValueError(
+            f"exact(t, x) must return shape (n,) or (n, 1) for t of shape (n, 1), but it returned "
+            f"{values.shape} for n = {len(times)}."
+        )
+    return values.reshape(x.shape[:2])
+
+
+def error_statistics(problem: Problem, along: Sample) -> pd.DataFrame:
+    """At each time, the relative error's mean, deviation, and mean plus two deviations.
+
+    `l2` is the norm of the error over that of u, which stays meaningful where u is zero.
+    """
+    exact = exact_along(problem, along.t, along.x)
+    gap = np.abs(along.y - exact)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = pd.DataFrame(np.where(exact != 0, gap / np.abs(exact), np.nan))
+        l2 = np.linalg.norm(gap, axis=0) / np.linalg.norm(exact, axis=0)
+    mean, std = errors.mean(), errors.std(ddof=0)
+    return pd.DataFrame(
+        {"t": along.t, "mean": mean, "std": std, "mean_plus_2std": mean + 2 * std, "l2": l2}
+    )
+
+
+def check_exact(problem: Problem) -> None:
+    """Try `exact` at the start, so that a fault in it does not wait for the end of training."""
+    exact_along(problem, np.zeros(1), np.tile(problem.x0, (3, 1, 1)))

@@ -1,0 +1,129 @@
+"""The equation at a point, linearised around the current u.
+
+For any drift b, covariance C and growth rate c, the PDE can be written
+
+    u_t + b'Du + ½ C:D²u + c u = source.
+
+If b, C and c are the PDE's own derivatives in Du, D²u and u, then an error in u changes
+the source at second order only. Paths that move with that b and C are called steered.
+For a control problem they are the controlled paths.
+"""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from fbsnns.derivatives import ZERO, Field, Jet, dot
+from fbsnns.diffusion import Sigma
+from fbsnns.problem import Problem
+
+# Positions on a dial. FREE takes Z out of the drift, NATURAL is the problem's own X.
+FREE, NATURAL, STEERED = 0.0, 1.0, 2.0
+_MAX_VARIANCE_RATIO = 25.0
+
+
+class Steering(NamedTuple):
+    """Each path's `dial` (n, 1), and the furthest that Z may push a state in a step (d,)."""
+
+    dial: tf.Tensor
+    reach: tf.Tensor
+
+
+class Node(NamedTuple):
+    y: tf.Tensor
+    z: tf.Tensor
+    gamma: tf.Tensor | None
+    drift: tf.Tensor
+    sigma: Sigma
+    stretch: tf.Tensor | None  # The factor on each state's noise, where that is all of C.
+    source: tf.Tensor
+    growth: tf.Tensor
+    parabolic: tf.Tensor
+
+
+def steers_noise(problem: Problem) -> bool:
+    """Whether paths can take on the covariance that a second-order generator implies."""
+    if problem.hessian == "full":
+        return problem.diffusion.motions == problem.dim
+    return problem.hessian == "diagonal" and problem.diffusion.independent
+
+
+def hamiltonian(problem: Problem, t: tf.Tensor, x: tf.Tensor, *state: tf.Tensor) -> tf.Tensor:
+    """drift'z − generator at a state (y, z) or (y, z, Γ)."""
+    drift, generator = problem._coefficients(t, x, *state)
+    return dot(drift, state[1]) - generator
+
+
+def linearize(
+    problem: Problem,
+    u: Field,
+    t: tf.Tensor,
+    x: tf.Tensor,
+    step: tf.Tensor,
+    noise: tf.Tensor,
+    steering: Steering | None,
+) -> Node:
+    """The coefficients for a step of length `step` from (t, x), on unit `noise` (n, k)."""
+    jet = Jet(u, t, x)
+    y, z = jet.y, jet.z
+    state = [y, z, jet.hessian(problem.hessian)] if problem.hessian else [y, z]
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(state)
+        natural, generator = problem._coefficients(t, x, *state)
+        sigma = problem.diffusion(t, x, y)
+        varied = dot(natural, z) - generator
+        if "y" in problem.diffusion.reads:
+            with tape.stop_recording():
+                curvature = tf.stop_gradient(jet.times(sigma(noise)))
+            varied += dot(curvature, sigma(noise))
+    growth, velocity, *slope = tape.gradient(varied, state, unconnected_gradients=ZERO)
+
+    drift, source, stretch = natural, generator + growth * y, None
+    parabolic = tf.ones_like(y)
+    if steering:
+        beyond = tf.maximum(steering.dial - NATURAL, 0)
+        free = natural
+        if "z" in problem._drift_reads:
+            free = problem._drift(t, x, y, tf.zeros_like(z))
+        push = tf.minimum(steering.dial, NATURAL) * (natural - free) + beyond * (velocity - natural)
+        # An untrained Z must not throw a path out of the region that u can describe.
+        size = tf.sqrt(tf.reduce_mean((push * step / steering.reach) ** 2, -1, keepdims=True))
+        drift = free + push / tf.maximum(size, 1)
+        source += dot(drift - natural, z)
+        if problem.hessian:
+            steer = _steer_matrix if problem.hessian == "full" else _steer_diagonal
+            if not steers_noise(problem):
+                beyond = None
+            sigma, stretch, change, parabolic = steer(sigma, 2 * slope[0], beyond)
+            source += 0.5 * dot(change, state[2])
+    gamma = state[2] if problem.hessian else None
+    return Node(y, z, gamma, drift, sigma, stretch, source, growth, parabolic)
+
+
+def _steer_diagonal(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> tuple:
+    variance = sigma.row_product(sigma) + tf.zeros_like(extra)
+    fine = tf.reduce_all(extra >= -1.01 * variance, -1, keepdims=True)
+    parabolic = tf.cast(fine, extra.dtype)
+    if share is None:
+        return sigma, None, tf.zeros_like(extra), parabolic
+    ratio = 1 + tf.math.divide_no_nan(share * extra, variance)
+    ratio = tf.clip_by_value(ratio, 0, _MAX_VARIANCE_RATIO)
+    return sigma, tf.sqrt(ratio), (ratio - 1) * variance, parabolic
+
+
+def _steer_matrix(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> tuple:
+    extra = (extra + tf.linalg.matrix_transpose(extra)) / 2
+    covariance = sigma.covariance() + tf.zeros_like(extra)
+    diagonal = tf.linalg.diag(tf.linalg.diag_part(covariance))
+
+    def root(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        factor = tf.linalg.cholesky(matrix + 1e-30 * tf.eye(matrix.shape[-1], dtype=matrix.dtype))
+        return factor, tf.reduce_all(tf.math.is_finite(factor), (1, 2), keepdims=True)
+
+    parabolic = tf.cast(root(covariance + extra + 0.01 * diagonal)[1][:, 0], extra.dtype)
+    if share is None:
+        return sigma, None, tf.zeros_like(extra), parabolic
+    change = share[:, :, None] * extra + 1e-5 * diagonal
+    factor, exists = root(covariance + change)
+    factor = tf.where(exists, factor, root(covariance + 1e-5 * diagonal)[0])
+    return Sigma(factor), None, tf.where(exists, change, 1e-5 * diagonal), parabolic

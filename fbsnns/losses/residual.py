@@ -1,0 +1,146 @@
+"""The PDE's residual at scattered points of paths, for smooth payoffs.
+
+The diffusion term is a second derivative along σξ for random signs ξ, so it costs the same
+in any dimension. The product of two residuals with independent ξ has the squared residual
+as its mean, without the bias of squaring one (Seo, Lee and Lee, arXiv 2605.14643).
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns import graphs
+from fbsnns.derivatives import Jet, dot
+from fbsnns.diffusion import Sigma
+from fbsnns.linearization import Steering, hamiltonian
+from fbsnns.losses.base import Loss
+from fbsnns.networks import Ansatz, E
+from fbsnns.noise import Noise, at_x0
+from fbsnns.paths import flat, grid, mixed_dial, simulate
+from fbsnns.problem import Problem
+from fbsnns.recipes import Recipe
+
+_EXACT_TRACE = 4  # With at most this many Brownian motions, all directions are taken.
+_POWER = E("POWER", 1.5)
+
+
+def scattered_times(horizon: float, steps: int, offset: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Times (steps + 2, n, 1) from 0 to T, denser near 0, and quadrature weights for the inner.
+
+    Each path's inner times are shifted by its own uniform `offset` (n, 1), so that together
+    they cover all of [0, T], and the quadrature is unbiased.
+    """
+    position = (tf.range(steps, dtype=offset.dtype)[:, None, None] + offset) / steps
+    ends = tf.zeros_like(position[:1])
+    times = tf.concat([ends, horizon * position**_POWER, ends + horizon], 0)
+    return times, horizon * _POWER * position ** (_POWER - 1) / steps
+
+
+def signs_needed(problem: Problem) -> int:
+    return max(problem.dim if problem.hessian else 0, problem.diffusion.motions)
+
+
+def residuals(
+    problem: Problem, u: Ansatz, t: tf.Tensor, x: tf.Tensor, signs: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Two independent, unbiased estimates (n, 1) of the residual, from `signs` (3, n, ·)."""
+    jet = Jet(u, t, x)
+    state = [jet.y, jet.z]
+    if problem.hessian:
+        direction = signs[2, :, : problem.dim] * u.x_scale
+        state.append(jet.trainable_hessian(problem.hessian, direction))
+    known = jet.rate + hamiltonian(problem, t, x, *state)
+    sigma, motions = problem.diffusion(t, x, jet.y), problem.diffusion.motions
+
+    def curvature(noise: tf.Tensor) -> tf.Tensor:
+        direction = sigma(noise)
+        return dot(jet.times(direction), direction) / 2
+
+    if problem.hessian == "full":
+        trace = dot(sigma.covariance(), state[2]) / 2
+    elif problem.hessian and problem.diffusion.independent:
+        trace = dot(sigma.row_product(sigma), state[2]) / 2
+    elif motions <= _EXACT_TRACE:
+        trace = sum(curvature(tf.zeros_like(t) + unit) for unit in np.eye(motions))
+    else:
+        first, second = _random_traces(jet, sigma, tf.unstack(signs[:2, :, :motions]))
+        return known + first / 2, known + second / 2
+    return known + trace, known + trace
+
+
+def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:
+    """ξ'Aξ for A = σ'D²uσ and each ξ, less a term of mean zero that cancels much of its noise.
+
+    The noise comes from A's off-diagonal. Where u depends mostly on one statistic of x, that
+    is close to βqq', with q along σ'Du. Each ξ takes its β from the other, which keeps it unbiased.
+    """
+    products = [sigma.transposed(jet.times(sigma(sign))) for sign in signs]
+    q = sigma.transposed(jet.z)
+    q = tf.stop_gradient(tf.math.divide_no_nan(q, tf.sqrt(dot(q, q))))
+    along, spread = dot(jet.times(sigma(q)), sigma(q)), tf.maximum(1 - dot(q**2, q**2), 0.5)
+    traces = []
+    for mine, other in ((0, 1), (1, 0)):
+        beta = (along - dot(q**2, signs[other] * products[other])) / spread
+        noise = beta * (dot(q, signs[mine]) ** 2 - dot(q, q))
+        traces.append(dot(signs[mine], products[mine]) - tf.stop_gradient(noise) * E("CV", 1))
+    return traces
+
+
+class ResidualLoss(Loss):
+    """One set of paths feeds as many steps as it has times, a point of each path a step."""
+
+    def __init__(self, problem: Problem, u: Ansatz, recipe: Recipe, paths: int, xla: bool) -> None:
+        super().__init__(problem, u, recipe, paths, xla)
+
+        def local(value: tf.Tensor) -> tf.Variable:
+            return tf.Variable(
+                value,
+                trainable=False,
+                synchronization=tf.VariableSynchronization.ON_READ,
+                aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA,
+            )
+
+        self._pool = local(tf.zeros((recipe.time_steps * paths, problem.dim + 1), u.dtype))
+        self._round = local(tf.constant(-1, tf.int64))
+        self._points = graphs.compiled(self._simulate, xla)
+
+    def new_epoch(self) -> None:
+        self._round.assign(-1)
+
+    def _simulate(self, *random: tf.Tensor) -> tf.Tensor:
+        start, increments, offset, uniform = random
+        times, _ = scattered_times(self.problem.horizon, self.recipe.time_steps, offset)
+        steering = Steering(mixed_dial(uniform), self.u.x_scale)
+        paths = simulate(self.problem, self.u, times[:-1], start, increments, steering)
+        return flat(tf.concat([paths.t[1:], paths.x[1:]], -1))
+
+    def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
+        problem, n, steps = self.problem, self.paths, self.recipe.time_steps
+        step = tf.cast(noise.step, tf.int64)
+
+        def refill() -> None:
+            fresh = noise.fork(step // steps)
+            increments = fresh.normal(steps, n, problem.diffusion.motions)
+            random = fresh.starts(problem, n), increments, fresh.uniform(n, 1), fresh.uniform(n, 1)
+            self._pool.assign(self._points(*random))
+            self._round.assign(step // steps)
+
+        tf.cond(self._round != step // steps, refill, lambda: None)
+        path = np.arange(n)
+        points = tf.gather(self._pool, (step + path * steps // n) % steps * n + path)
+        return points, noise.signs(3, n, signs_needed(problem))
+
+    def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
+        problem, (steps, n, _) = self.problem, increments.shape
+        times = grid(problem.horizon, steps, n, noise.dtype)
+        paths = simulate(problem, self.u, times, at_x0(problem, n, noise.dtype), increments)
+        signs = tf.repeat(noise.signs(3, steps, signs_needed(problem)), n, axis=1)
+        return flat(tf.concat([times[:-1], paths.x[:-1]], -1)), signs
+
+    def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        points, signs = batch
+        u, t, x = self.u, points[:, :1], points[:, 1:]
+        # Rare far points of heavy-tailed paths would otherwise own the gradient.
+        distance = tf.reduce_mean(((x - u.x_mean) / u.x_scale) ** 2, -1, keepdims=True)
+        weight = self.problem.horizon / u.u_scale / (1 + distance * E("DW", 0.125))
+        first, second = (weight * value for value in residuals(self.problem, u, t, x, signs))
+        return tf.reduce_mean(first * second), tf.reduce_mean((first + second) ** 2) / 4

@@ -1,0 +1,72 @@
+"""Pictures of a solution, each on a matplotlib axis."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fbsnns import files
+
+BLUE, ORANGE = "#0072B2", "#D55E00"
+
+
+def axis(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # Only here, for it picks a backend and keeps the figure.
+
+    return plt.subplots(layout="constrained")[1]
+
+
+@contextmanager
+def saved(path: Path) -> Iterator[Axes]:
+    figure = Figure(layout="constrained")
+    yield figure.subplots()
+    with files.atomic(path) as partial:
+        figure.savefig(partial, dpi=120)
+
+
+def paths(ax: Axes, t: np.ndarray, learned: np.ndarray, exact: np.ndarray | None) -> Axes:
+    ax.plot(t, learned.T, color=BLUE)[0].set_label("learned")
+    if exact is not None:
+        ax.plot(t, exact.T, "--", color=ORANGE)[0].set_label("exact")
+    ax.set(xlabel="$t$", ylabel="$Y_t = u(t, X_t)$")
+    ax.legend()
+    return ax
+
+
+def section(ax: Axes, x: np.ndarray, u: np.ndarray, du: np.ndarray, index: int, t: float) -> Axes:
+    name = f"x_{{{index + 1}}}"
+    ax.plot(x, u, color=BLUE)
+    ax.set(xlabel=f"${name}$", title=f"$t = {t:g}$, other states at their start")
+    ax.set_ylabel("$u$", color=BLUE)
+    twin = ax.twinx()
+    twin.plot(x, du, "--", color=ORANGE)
+    twin.set_ylabel(rf"$\partial u / \partial {name}$ (dashed)", color=ORANGE)
+    return ax
+
+
+def history(ax: Axes, table: pd.DataFrame) -> Axes:
+    ax.plot(table["step"], table["loss"], color=BLUE)
+    if (table["loss"] > 0).any():
+        ax.set_yscale("log")
+    ax.set_xlabel("step")
+    ax.set_ylabel("loss", color=BLUE)
+    twin = ax.twinx()
+    twin.plot(table["step"], table["y0"], "--", color=ORANGE)
+    twin.set_ylabel("$Y_0$ (dashed)", color=ORANGE)
+    return ax
+
+
+def errors(ax: Axes, table: pd.DataFrame) -> Axes:
+    ax.plot(table["t"], table["mean"], color=BLUE, label="mean")
+    ax.plot(table["t"], table["mean_plus_2std"], "--", color=ORANGE, label="mean + 2 deviations")
+    ax.set(xlabel="$t$", ylabel="relative error")
+    ax.set_ylim(bottom=0)
+    ax.ticklabel_format(axis="y", scilimits=(-2, 2))
+    ax.legend()
+    return ax

@@ -1,0 +1,61 @@
+"""The catalogue: problems with known answers, by name."""
+
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+from fbsnns import validation
+from fbsnns.problem import Problem
+from fbsnns.problems import control, finance, nonlinear, paper, semilinear
+
+__all__ = ["get", "names"]
+
+_CATALOGUE: dict[str, Callable[..., Problem]] = {
+    "bsb": paper.bsb,
+    "hjb": paper.hjb,
+    "allen-cahn": paper.allen_cahn,
+    "bsb-uneven": paper.bsb_uneven,
+    "hjb-uneven": paper.hjb_uneven,
+    "allen-cahn-100": semilinear.allen_cahn_100,
+    "reaction-diffusion": semilinear.reaction_diffusion,
+    "bender-zhang": semilinear.bender_zhang,
+    "geometric-basket": finance.geometric_basket,
+    "bergman": finance.bergman,
+    "default-risk": finance.default_risk,
+    "different-rates": finance.different_rates,
+    "barenblatt": nonlinear.barenblatt,
+    "uncertain-volatility": nonlinear.uncertain_volatility,
+    "g-brownian": nonlinear.g_brownian,
+    "merton": nonlinear.merton,
+    "lq-control": control.lq_control,
+    "hjb-control": control.hjb_control,
+    "bounded-control": control.bounded_control,
+}
+
+
+def names() -> list[str]:
+    return list(_CATALOGUE)
+
+
+def _defaults(name: str) -> dict[str, Any]:
+    signature = inspect.signature(_CATALOGUE[name])
+    return {key: parameter.default for key, parameter in signature.parameters.items()}
+
+
+def get(name: str, **parameters: Any) -> Problem:
+    """A catalogue problem, such as `get("bsb", dim=20)`. `fbsnns list` shows the parameters."""
+    values = _defaults(validation.choice("name", name, _CATALOGUE))
+    for key, value in parameters.items():
+        default = values[validation.choice(f"A parameter of {name}", key, values)]
+        if key == "dim":
+            values[key] = validation.dimension(key, value)
+        elif isinstance(default, int):
+            values[key] = validation.integer(key, value, low=0)
+        elif isinstance(value, numbers.Real):
+            values[key] = float(validation.array(key, value))
+        else:
+            raise ValueError(f"{key} must be a number, got {value!r:.80}.")
+    problem = _CATALOGUE[name](**values)
+    problem._origin = {"name": name, "parameters": values}
+    return problem

@@ -1,0 +1,98 @@
+"""Checks of plain arguments, and the size limits."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+MAX_DIMENSION = 100_000
+MAX_PATHS = 1_000_000
+MAX_TIME_STEPS = 10_000
+MAX_BYTES = 16e9
+
+
+def array(name: str, value: Any, *, infinite: bool = False) -> np.ndarray:
+    """`value` as a float64 copy, free of NaN."""
+    try:
+        if np.asarray(value).dtype.kind in "cSU":
+            raise TypeError
+        result = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.") from None
+    bad = np.isnan(result) if infinite else ~np.isfinite(result)
+    if bad.any():
+        where = f" at index {np.argwhere(bad)[0].tolist()}" if result.ndim else ""
+        raise ValueError(f"{name} must hold finite numbers, got {result[bad][0]}{where}.")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
+    return float(value)
+
+
+def integer(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not low <= value <= high:
+        raise ValueError(f"{name} must be a whole number from {low} to {high:,}, got {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        close = difflib.get_close_matches(str(value), options, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}.{hint}")
+    return value
+
+
+def box(name: str, value: Any, size: int, *, infinite: bool = False) -> np.ndarray:
+    """A pair (low, high) of numbers or of `size` numbers each, as a (2, size) array."""
+    if not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(f"{name} must be a pair (low, high), got {value!r:.80}.")
+    sides = []
+    for side, default in zip(value, (-np.inf, np.inf), strict=True):
+        side = array(name, default if side is None else side, infinite=infinite)
+        if side.shape not in ((), (size,)):
+            raise ValueError(
+                f"Each side of {name} must be a number or {size} numbers, got shape {side.shape}."
+            )
+        sides.append(np.broadcast_to(side, size))
+    low, high = sides
+    if (low > high).any():
+        i = int(np.argmax(low > high))
+        raise ValueError(f"{name} is crossed at index {i}: low {low[i]} is above high {high[i]}.")
+    return np.stack(sides)
+
+
+def within_horizon(t: np.ndarray, horizon: float) -> np.ndarray:
+    """Which times lie in [0, T]. T rounded to float32 does."""
+    return (t >= 0) & (t <= horizon * (1 + 2e-7))
+
+
+def memory(what: str, size: float, remedy: str) -> None:
+    """Refuse work that would hold more than MAX_BYTES at once."""
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take about {size / 1e9:,.0f} GB, and the limit is "
+            f"{MAX_BYTES / 1e9:.0f} GB. {remedy}"
+        )
+
+
+def count(name: str, value: Any, limit: int, bytes_each: float) -> int:
+    """A whole number up to `limit`. The refusal says what memory it would have taken."""
+    if isinstance(value, numbers.Integral) and int(value) > limit:
+        raise ValueError(
+            f"{name} is {value:,}, and the limit is {limit:,}: it would take about "
+            f"{int(value) * bytes_each / 1e9:,.1f} GB."
+        )
+    return integer(name, value, high=limit)
+
+
+def dimension(name: str, value: Any) -> int:
+    return count(name, value, MAX_DIMENSION, bytes_each=160e3)
