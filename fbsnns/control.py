@@ -85,7 +85,9 @@ class ControlProblem(Problem):
         elif self.minimization == "searched":
             control = minimizers.search(cost, zero, self.bounds)
         elif self._inverse is not None:
-            control = -tf.matmul(minimizers.slope(cost, zero)[1], tf.constant(self._inverse, x.dtype))
+            control = -tf.matmul(
+                minimizers.slope(cost, zero)[1], tf.constant(self._inverse, x.dtype)
+            )
         else:
             hessian = minimizers.curvature(lambda a: self.running_cost(t, x, a), zero)
             control = -tf.linalg.solve(hessian, minimizers.slope(cost, zero)[1][..., None])[..., 0]

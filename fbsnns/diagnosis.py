@@ -63,7 +63,12 @@ def _replay(problem: Problem, u: Ansatz) -> None:
         if problem.drift:
             call(problem.drift, y, z)
         if problem.generator:
-            call(problem.generator, y, z, *([jet.hessian(problem.hessian)] if problem.hessian else []))
+            call(
+                problem.generator,
+                y,
+                z,
+                *([jet.hessian(problem.hessian)] if problem.hessian else []),
+            )
         if isinstance(problem, ControlProblem):
             if problem.minimizer:
                 call(problem.minimizer, z)

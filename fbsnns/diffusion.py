@@ -46,7 +46,9 @@ class Sigma:
 
     def per_row(self, factor: tf.Tensor) -> "Sigma":
         """Each state's row times a factor (n, d)."""
-        return self.like(self.values * (factor if self.values.shape.rank == 2 else factor[..., None]))
+        return self.like(
+            self.values * (factor if self.values.shape.rank == 2 else factor[..., None])
+        )
 
     def row_product(self, other: "Sigma") -> tf.Tensor:
         """The diagonal of σ other', (n, d)."""

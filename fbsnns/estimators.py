@@ -94,7 +94,7 @@ class Estimator:
         def draw(noise: Noise) -> tuple[tf.Tensor, ...]:
             return (noise.normal(steps, n, problem.diffusion.motions),)
 
-        target = (2e-4 if steered else 1e-4) / self.effort**0.5
+        target = 2e-4 / self.effort**0.5
         purpose = Purpose.CHECK if steered else Purpose.ROLLOUT
         rows, paths = self._repeat(run, draw, 1.5 * steps * n, lambda m: target * abs(m), purpose)
         mean, error = _mean_and_error(rows[:, 0])

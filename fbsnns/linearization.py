@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from fbsnns.derivatives import ZERO, Field, Jet, dot
+from fbsnns.derivatives import ZERO, Field, Jet, dot, finite_or_zero
 from fbsnns.diffusion import Sigma
 from fbsnns.problem import Problem
 
@@ -32,13 +32,13 @@ class Steering(NamedTuple):
 class Node(NamedTuple):
     y: tf.Tensor
     z: tf.Tensor
-    gamma: tf.Tensor | None
     drift: tf.Tensor
     sigma: Sigma
     stretch: tf.Tensor | None  # The factor on each state's noise, where that is all of C.
     source: tf.Tensor
     growth: tf.Tensor
     parabolic: tf.Tensor
+    gamma_hedge: tf.Tensor  # Of mean zero: what u's curvature along Z adds to the step of Y.
 
 
 def steers_noise(problem: Problem) -> bool:
@@ -96,8 +96,21 @@ def linearize(
                 beyond = None
             sigma, stretch, change, parabolic = steer(sigma, 2 * slope[0], beyond)
             source += 0.5 * dot(change, state[2])
-    gamma = state[2] if problem.hessian else None
-    return Node(y, z, gamma, drift, sigma, stretch, source, growth, parabolic)
+    moving = sigma if stretch is None else sigma.per_row(stretch)
+    q, along = curvature_along_gradient(jet, moving)
+    gamma_hedge = 0.5 * step * along * (dot(q, noise) ** 2 - dot(q, q))
+    return Node(y, z, drift, sigma, stretch, source, growth, parabolic, finite_or_zero(gamma_hedge))
+
+
+def curvature_along_gradient(jet: Jet, sigma: Sigma) -> tuple[tf.Tensor, tf.Tensor]:
+    """The unit noise q (n, k) that moves u most, and u's second derivative along σq (n, 1).
+
+    Where u depends mostly on one statistic of x, most of its curvature lies that way.
+    """
+    q = sigma.transposed(jet.z)
+    q = tf.math.divide_no_nan(q, tf.reduce_max(tf.abs(q), -1, keepdims=True))
+    q = tf.stop_gradient(q * tf.math.rsqrt(tf.maximum(dot(q, q), 1)))
+    return q, tf.stop_gradient(dot(jet.times(sigma(q)), sigma(q)))
 
 
 def _steer_diagonal(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> tuple:

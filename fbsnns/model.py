@@ -164,7 +164,7 @@ class FBSNN(keras.Model):
                 optimizer = keras.optimizers.Adam(self.recipe.rate, epsilon=1e-8)
             elif optimizer is None:
                 rate = QuadraticDecay(self.recipe.rate, self.recipe.steps)
-                optimizer = SOAP(rate, global_clipnorm=1.0)
+                optimizer = SOAP(rate, global_clipnorm=1.0, weight_decay=0.03)
             # XLA goes around the loss alone, so that the noise is the same without it.
             super().compile(optimizer, jit_compile=False, auto_scale_loss=False, **kwargs)
             if not self.optimizer.built:
@@ -173,6 +173,13 @@ class FBSNN(keras.Model):
     @property
     def metrics(self) -> list[Any]:
         return []  # The logs are the last step's own.
+
+    def make_train_function(self, force: bool = False) -> None:
+        if self.train_function is None or force:
+            super().make_train_function(force=True)
+            run: Any = self.train_function
+            # The logs have a leading axis for the sake of many workers. Callbacks want numbers.
+            self.train_function = lambda data: {k: v.numpy().item() for k, v in run(data).items()}
 
     def train_step(self, data: tf.Tensor) -> dict[str, tf.Tensor]:
         return self._step(self.optimizer, data)  # type: ignore[misc]
@@ -245,7 +252,9 @@ class FBSNN(keras.Model):
             )
         options = tf.data.Options()
         options.autotune.enabled = False  # Its thread can take ten seconds to stop.
-        options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
+        options.experimental_distribute.auto_shard_policy = (
+            tf.data.experimental.AutoShardPolicy.DATA
+        )
         return tf.data.Dataset.from_tensors(rows).repeat().with_options(options)
 
     def _compiles(self) -> bool:
@@ -262,7 +271,9 @@ class FBSNN(keras.Model):
         return [variable.numpy() for variable in (*self.u.weights, *self.optimizer.variables)]
 
     def _restore(self, state: list[np.ndarray]) -> None:
-        for variable, value in zip((*self.u.weights, *self.optimizer.variables), state, strict=True):
+        for variable, value in zip(
+            (*self.u.weights, *self.optimizer.variables), state, strict=True
+        ):
             variable.assign(value)
 
     def export(self, filepath: Any, format: str = "tf_saved_model", verbose: bool = False) -> None:

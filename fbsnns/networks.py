@@ -1,6 +1,6 @@
-"""u(t, x): scaling, the terminal condition and the layers."""
+"""u(t, x): the scaling, the features and the terminal condition around a network."""
 
-import os
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,67 +10,10 @@ import tensorflow as tf
 
 from fbsnns import graphs
 from fbsnns.derivatives import Jet
+from fbsnns.layers import SiluLayers, SineLayers
 from fbsnns.survey import Survey
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
-
-
-class SineLayers(keras.layers.Layer):
-    """The paper's layers: sine activations, truncated-normal Glorot weights, zero biases."""
-
-    def __init__(self, inputs: int, width: int, depth: int, seed: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        rng = np.random.default_rng(seed)
-        sizes = [inputs, *[width] * depth, 1]
-        self.kernels, self.biases = [], []
-        for i, shape in enumerate(zip(sizes, sizes[1:], strict=False)):
-            start = keras.initializers.TruncatedNormal(
-                stddev=(2 / sum(shape)) ** 0.5, seed=int(rng.integers(2**30))
-            )
-            self.kernels.append(self.add_weight(shape, start, name=f"kernel{i}"))
-            self.biases.append(self.add_weight(shape[1:], "zeros", name=f"bias{i}"))
-        self.built = True
-
-    def call(self, values: tf.Tensor) -> tf.Tensor:
-        for i, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
-            values = tf.nn.bias_add(tf.matmul(tf.sin(values) if i else values, kernel), bias)
-        return values
-
-
-class GatedLayers(keras.layers.Layer):
-    """SiLU layers. Each kernel's last row is its bias, so that SOAP rotates both together."""
-
-    def __init__(
-        self, gains: np.ndarray, width: int, depth: int, seed: int, output: float, **kwargs: Any
-    ) -> None:
-        super().__init__(**kwargs)
-        rng = np.random.default_rng(seed)
-        self.gate = E("GATE", 0)
-        first = rng.normal(size=(len(gains) + 1, width + width * self.gate)) * np.append(gains, 0.3)[:, None]
-        hidden = [rng.normal(size=(width + 1, width)) * E("HG", 1.0) / width**0.5 for _ in range(depth - 1)]
-        last = rng.normal(size=(width + 1, 1)) * output / width**0.5
-        self.kernels = [
-            self.add_weight(start.shape, lambda _, dtype, s=start: tf.constant(s, dtype), name=f"kernel{i}")
-            for i, start in enumerate([first, *hidden, last])
-        ]
-        self.built = True
-
-    def call(self, values: tf.Tensor) -> tf.Tensor:
-        def affine(values: tf.Tensor, kernel: Any) -> tf.Tensor:
-            return tf.matmul(values, kernel[:-1]) + kernel[-1]
-
-        def silu(values: tf.Tensor) -> tf.Tensor:
-            return values * tf.sigmoid(values)
-
-        first, *hidden, last = (tf.convert_to_tensor(kernel) for kernel in self.kernels)
-        if self.gate:
-            a, b = tf.split(first, 2, 1)
-            values = silu(affine(values, a)) * affine(values, b)
-        else:
-            values = silu(affine(values, first))
-        for kernel in hidden:
-            values = silu(affine(values, kernel)) + (values if E("RES", 1) else 0)
-        return affine(values, last)
+_SHARPNESS = 3.0  # Of the soft maximum and minimum, per standard deviation.
 
 
 class Ansatz(keras.layers.Layer):
@@ -106,15 +49,21 @@ class Ansatz(keras.layers.Layer):
         elif method == "euler":
             self.net = SineLayers(dim + 1, width, depth, seed, dtype=self.dtype, name="layers")
         else:
-            xg = E("XG", 0.02) if method == "residual" else E("XGR", 0.05)
-            gains = np.array([0.7, *[xg] * dim, *[xg * E("QG", 0.3)] * dim * E("SQ", 1), *[0.5] * self.reads_payoff, *[0.5] * 2 * E("POOL", int(method != "residual"))])
-            output = 0.0 if method == "residual" else 0.1
-            self.net = GatedLayers(gains, width, depth, seed, output, dtype=self.dtype, name="layers")
+            # The states start nearly switched off, and the output of "residual" at u = g.
+            if method == "residual":
+                gains, form, output = [0.7, *[0.02] * dim, *[0.006] * dim, 0.5], dim, 0.0
+            else:
+                gains, form, output = [0.7, *[0.05] * dim, *[0.015] * dim, 0.5, 0.5], 0, 0.1
+            self.net = SiluLayers(
+                np.array(gains), form, width, depth, seed, output, dtype=self.dtype, name="layers"
+            )
         self.built = True
 
     def _constant(self, name: str, *shape: int) -> keras.Variable:
         start = "ones" if name.endswith("scale") else "zeros"
-        return self.add_weight(shape, start, trainable=False, name=name, aggregation="only_first_replica")
+        return self.add_weight(
+            shape, start, trainable=False, name=name, aggregation="only_first_replica"
+        )
 
     def adapt(self, survey: Survey) -> None:
         for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
@@ -126,24 +75,32 @@ class Ansatz(keras.layers.Layer):
         if self.method == "euler":
             return self.net(tf.concat([t, x], 1), training=False)
         left = (self.horizon - t) / self.horizon
-        standard = (x - self.x_mean) / self.x_scale
-        shrink = min(1.0, E("SH", 0.5) / self.dim**0.5)
-        features = [standard * shrink]
-        if self.own_layers and E("SQ", 1):
-            features.append((standard**2 - 1) * (E("SQS", 0.3) * shrink))
-        pooled = [(tf.reduce_logsumexp(s * E("BETA", 3.0) * standard, 1, True) - np.log(self.dim)) / E("BETA", 3.0) - 1 for s in (1, -1)] * E("POOL", int(self.method != "residual"))
         correction = self.shift * left**2
         if self.method == "residual":
             g = self.terminal(x)
             payoff = [(g - self.g_mean) / self.g_scale] * self.reads_payoff
-            net = self.net(tf.concat([2 - 4 * left, *features, *payoff, *pooled], 1), training=False)
-            return g + (left * self.u_scale * net + correction)
+            inputs = tf.concat([2 - 4 * left, *self._features(x), *payoff], 1)
+            return g + (left * self.u_scale * self.net(inputs, training=False) + correction)
         ended = left <= 0
         root = tf.sqrt(tf.where(ended, tf.ones_like(left), left))
-        net = self.net(tf.concat([2 - 4 * root, *features, *pooled], 1), training=False)
+        net = self.net(tf.concat([2 - 4 * root, *self._features(x)], 1), training=False)
         # The inner `where` keeps a NaN derivative of g away from earlier times.
         g = self.terminal(tf.where(ended, x, tf.stop_gradient(x)))
         return tf.where(ended, g, self.g_mean + self.u_scale * net + correction)
+
+    def _features(self, x: tf.Tensor) -> list[tf.Tensor]:
+        standard = (x - self.x_mean) / self.x_scale
+        if not self.own_layers:
+            return [standard * min(1.0, 2 / self.dim**0.5)]
+        # Small, for the optimiser moves each of the d weights into a unit equally fast.
+        shrink = 0.5 / self.dim**0.5
+        features = [standard * shrink, (standard**2 - 1) * (0.3 * shrink)]
+        if self.method == "regression":
+            # Kinks often come from a best or a worst state, which sums of states describe badly.
+            for sign in (1, -1):
+                soft = tf.reduce_logsumexp(sign * _SHARPNESS * standard, 1, keepdims=True)
+                features.append((soft - math.log(self.dim)) / _SHARPNESS - 1)
+        return features
 
 
 def _inputs(network: keras.Model | None) -> int | None:

@@ -26,6 +26,7 @@ class Paths(NamedTuple):
     source: tf.Tensor
     growth: tf.Tensor
     parabolic: tf.Tensor
+    gamma_hedge: tf.Tensor
 
 
 def weak_order(problem: Problem) -> int:
@@ -39,8 +40,8 @@ def grid(horizon: float, steps: int, paths: int, dtype: str, power: float = 1.0)
 
 
 def mixed_dial(uniform: tf.Tensor) -> tf.Tensor:
-    """Dials for training: 40% steered, 40% natural, and 20% that explore a weaker policy."""
-    exploring = FREE + (NATURAL - FREE) * uniform / 0.2
+    """Dials for training: 40% steered, 40% natural, 10% free, and 10% between the last two."""
+    exploring = tf.maximum(uniform / 0.1 - 1, FREE)
     return tf.where(uniform > 0.6, tf.cast(STEERED, uniform.dtype), tf.minimum(exploring, NATURAL))
 
 
@@ -69,12 +70,13 @@ def simulate(
             # The last step has no next node to correct it, so Y and Z stay as they were.
             before = problem._drift(t, predicted, node.y, node.z)
             end += 0.5 * step * (problem._drift(t + step, ahead, node.y, node.z) - before)
-        values = predicted, node.y, node.z, kick, node.source, node.growth, node.parabolic
+        values = [predicted, node.y, node.z, kick, node.source, node.growth]
+        values += [node.parabolic, node.gamma_hedge]
         records = [record.write(i, value) for record, value in zip(records, values, strict=True)]
         state = [tf.ensure_shape(value, start.shape) for value in (ahead, node.drift, end)]
         return i + 1, state[0], state[1], step, state[2], records
 
-    records = [tf.TensorArray(start.dtype, steps) for _ in range(7)]
+    records = [tf.TensorArray(start.dtype, steps) for _ in Paths._fields[1:]]
     initial = 0, start, tf.zeros_like(start), tf.zeros_like(times[0]), start, records
     *_, end, records = tf.while_loop(
         lambda i, *_: i < steps, advance, initial, maximum_iterations=steps, parallel_iterations=1
@@ -124,13 +126,14 @@ def discounts(paths: Paths) -> tf.Tensor:
 def path_sums(problem: Problem, paths: Paths, z: tf.Tensor | None = None) -> tf.Tensor:
     """At each step, g(X_T) − Σ source Δt − Σ Z'σΔW over the rest of the path, discounted.
 
-    Its conditional mean is u. The last sum has mean zero and only removes variance.
+    Its conditional mean is u. The last sum, and the gamma hedge beside it, have mean zero and
+    only remove variance.
     """
     discount = discounts(paths)
     step = paths.t[1:] - paths.t[:-1]
     after = tf.concat([paths.source[1:], paths.source[-1:]], 0)
     hedge = tf.reshape(dot(flat(paths.z if z is None else z), flat(paths.kick)), step.shape)
     spent = step * (discount[:-1] * paths.source + discount[1:] * after) / 2
-    spent += discount[:-1] * hedge
+    spent += discount[:-1] * (hedge + paths.gamma_hedge)
     payoff = discount[-1] * problem.terminal(paths.x[-1])
     return (payoff - tf.cumsum(spent, reverse=True)) / discount[:-1]

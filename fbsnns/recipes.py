@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 from fbsnns import validation
-from fbsnns.networks import E
 from fbsnns.problem import Problem
 
 PAPER_STAGES = ((20_000, 1e-3), (30_000, 1e-4), (30_000, 1e-5), (20_000, 1e-6))
@@ -38,8 +37,10 @@ class Recipe:
 
 DEFAULTS = {
     "euler": Recipe("paper", "euler", 256, 4, paths=100, time_steps=50, steps=100_000, rate=1e-3),
-    "residual": Recipe("auto", "residual", E("W", 64), E("D", 3), paths=E("N", 192), time_steps=25, steps=E("S", 6000), rate=1e-2),
-    "regression": Recipe("auto", "regression", E("W", 64), E("D", 3), paths=E("N", 32), time_steps=E("TS", 24), steps=E("S", 3000), rate=1e-2),
+    "residual": Recipe("auto", "residual", 48, 3, paths=128, time_steps=25, steps=5000, rate=1e-2),
+    "regression": Recipe(
+        "auto", "regression", 32, 3, paths=32, time_steps=16, steps=4000, rate=2e-2
+    ),
 }
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns import graphs
-from fbsnns.derivatives import Jet, dot
-from fbsnns.linearization import FREE, Steering
+from fbsnns.derivatives import Jet, dot, value_and_gradient
+from fbsnns.linearization import FREE, NATURAL, Steering, hamiltonian
 from fbsnns.noise import Noise, Purpose
-from fbsnns.paths import Paths, flat, grid, mixed_dial, simulate
+from fbsnns.paths import Paths, flat, grid, simulate
 from fbsnns.problem import Problem
 
 _STEPS = 25
@@ -68,21 +68,31 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _refinement(problem: Problem, dtype: str) -> int:
-    """Power iteration on the drift's Jacobian at the start. Explicit steps must resolve it."""
-    if "x" not in problem._drift_reads:
+    """Explicit steps must resolve the fastest rate at which steered paths part or merge.
+
+    That rate comes from power iteration on the Jacobian of their drift, with Dg for Z.
+    """
+    if problem.hessian and not problem._drift_reads:
         return 1
     t, x = (tf.constant(value, dtype) for value in problem._probe("t", "x").values())
-    with tf.GradientTape(persistent=True) as tape:
-        tape.watch(x)
-        drift = problem._drift(t, x, tf.stop_gradient(problem.terminal(x)), tf.zeros_like(x))
-    vector, logs = Noise(0, Purpose.SURVEY, dtype).normal(*x.shape), []
+    x = problem.x0 + (x - problem.x0) / problem.dim**0.5
+
+    def velocity(x: tf.Tensor) -> tf.Tensor:
+        y, z = value_and_gradient(lambda t, x: problem.terminal(x), t, x)
+        if problem.hessian:
+            return problem._drift(t, x, y, z)
+        return value_and_gradient(lambda t, z: hamiltonian(problem, t, x, y, z), t, z)[1]
+
+    # Differences, not derivatives, for a policy passes on no gradient.
+    velocity, size = graphs.as_graph(velocity), 0.01 * np.where(problem.x0, problem.x0, 1)
+    vector, base, logs = Noise(0, Purpose.SURVEY, dtype).normal(*x.shape), velocity(x), []
     for _ in range(12):
-        vector = tape.gradient(drift, x, vector, tf.UnconnectedGradients.ZERO)
-        size = tf.norm(vector, axis=1, keepdims=True)
-        vector = tf.math.divide_no_nan(vector, size)
-        logs.append(np.log(size))
+        vector = (velocity(x + size * vector) - base) / size
+        length = tf.norm(vector, axis=1, keepdims=True)
+        vector = tf.math.divide_no_nan(vector, length)
+        logs.append(np.log(length))
     rate = np.nan_to_num(np.median(np.exp(np.mean(logs[4:], 0))))
-    return int(np.clip(math.ceil(4 * rate * problem.horizon / _STEPS), 1, _MAX_REFINEMENT))
+    return int(np.clip(math.ceil(2 * rate * problem.horizon / _STEPS), 1, _MAX_REFINEMENT))
 
 
 def _pilot(problem: Problem, dtype: str, steps: int) -> Paths:
@@ -102,7 +112,8 @@ def _pilot(problem: Problem, dtype: str, steps: int) -> Paths:
     run = graphs.compiled(run, xla=False)
     paths = run(FREE * tf.ones((n, 1), dtype), tf.ones(problem.dim, dtype))
     if "z" in problem._drift_reads:
-        dial = tf.minimum(mixed_dial(noise.uniform(n, 1)), 1)
+        # Dg is a poor policy, so half the paths stay free of it.
+        dial = tf.constant(np.resize([FREE, NATURAL], (n, 1)), dtype)
         paths = run(dial, tf.constant(_location(paths.x.numpy(), problem.x0)[1], dtype))
     return paths
 

@@ -113,8 +113,14 @@ class Table:
                 for delimiter in ",;\t|":
                     keys = {_key(cell).strip('"') for cell in line.split(delimiter)}
                     if len(keys & wanted) > best:
-                        best, self._header_row, self._delimiter = len(keys & wanted), number, delimiter
-                        self._padded = bool(re.search(rf"(?i){re.escape(delimiter)} +\"?(t|x)", line))
+                        best, self._header_row, self._delimiter = (
+                            len(keys & wanted),
+                            number,
+                            delimiter,
+                        )
+                        self._padded = bool(
+                            re.search(rf"(?i){re.escape(delimiter)} +\"?(t|x)", line)
+                        )
                 if best == len(wanted):
                     break
         if not best:
@@ -132,7 +138,9 @@ class Table:
         with self._open() as file:
             lines = itertools.islice(self._lines(file), number, None)
             if self._padded:
-                lines = (re.sub(rf'" +(?={re.escape(self._delimiter)}|\r?$)', '"', s) for s in lines)
+                lines = (
+                    re.sub(rf'" +(?={re.escape(self._delimiter)}|\r?$)', '"', s) for s in lines
+                )
             reader = csv.reader(
                 lines, delimiter=self._delimiter, skipinitialspace=self._padded, strict=True
             )

@@ -68,7 +68,8 @@ def _verify(model: FBSNN, problem: Problem) -> Verdict:
     scale = max(abs(estimate.value), 0.1 * spread)
     # The paper's recipe stays the paper's, and a shift found at x0 says nothing of a region.
     shifted = u.method != "euler" and problem.region is None
-    shifted = shifted and abs(gap) > estimate.standard_error
+    stalled = abs(gap) > 2 * TOLERANCE * scale + 3 * estimate.standard_error
+    shifted = shifted and not stalled and abs(gap) > estimate.standard_error
     if shifted:
         u.shift.assign_add(np.asarray(gap, u.dtype))
     parts = {
@@ -85,7 +86,7 @@ def _verify(model: FBSNN, problem: Problem) -> Verdict:
         slack = 2.2 * played.standard_error + played.step_bias
         parts["rollout"] = float(np.maximum(abs(played.value - y0) - slack, 0))
     error = float(np.nan_to_num(sum(parts.values()), nan=math.inf, posinf=math.inf))
-    return Verdict(y0, error, _objection(estimate, gap, error, parts, scale), parts, rollout)
+    return Verdict(y0, error, _objection(estimate, stalled, y0, parts, scale), parts, rollout)
 
 
 def _contradicts(problem: Problem, estimate: Estimate) -> bool:
@@ -123,7 +124,7 @@ def _nonlinearity(model: FBSNN, problem: Problem, estimate: Estimate, gap: float
 
 
 def _objection(
-    estimate: Estimate, gap: float, error: float, parts: dict[str, float], scale: float
+    estimate: Estimate, stalled: bool, y0: float, parts: dict[str, float], scale: float
 ) -> str | None:
     backward = 1 - float(np.mean(estimate.paths.parabolic))
     if backward > 0.05:
@@ -132,12 +133,13 @@ def _objection(
             "generator grows with Γ faster than ½ tr(σσ'Γ) does, so it has no stable solution. "
             "Check the sign of Γ in the generator."
         )
-    if abs(gap) > 2 * TOLERANCE * scale + 3 * estimate.standard_error:
+    if stalled:
         return (
-            f"Training stalled: the network's Y0 was {estimate.value - gap:.6g}, but the check on "
+            f"Training stalled: the network's Y0 is {y0:.6g}, but the check on "
             f"fresh paths gives {estimate.value:.6g}. {_MORE_EFFORT}"
         )
-    if error > TOLERANCE * scale:
+    error = sum(parts.values())
+    if not error <= TOLERANCE * scale:
         cause = max(parts, key=parts.__getitem__)
         advice = _MORE_EFFORT
         if cause == "time_steps":

@@ -9,11 +9,10 @@ import tensorflow as tf
 from fbsnns.derivatives import value_and_gradient
 from fbsnns.linearization import NATURAL, Steering
 from fbsnns.losses.base import Loss
-from fbsnns.networks import E
 from fbsnns.noise import Noise, at_x0
 from fbsnns.paths import flat, grid, mixed_dial, path_sums, simulate
 
-GRID_POWER = E("GP", 1.5)  # Short steps near T, where a kink makes hedging hardest.
+GRID_POWER = 1.5  # Short steps near T, where a kink makes hedging hardest.
 
 
 class RegressionLoss(Loss):
@@ -24,7 +23,7 @@ class RegressionLoss(Loss):
         position = tf.concat([ends, inner / steps, ends + 1], 0)
         times = problem.horizon * (1 - (1 - position) ** GRID_POWER)
         increments = noise.normal(steps, n, problem.diffusion.motions)
-        return times, noise.starts(problem, n), increments, mixed_dial(noise.uniform(n, 1) * E("DS", 1.0) + 1 - E("DS", 1.0))
+        return times, noise.starts(problem, n), increments, mixed_dial(noise.uniform(n, 1))
 
     def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
         steps, n, _ = increments.shape
@@ -37,7 +36,8 @@ class RegressionLoss(Loss):
         u = self.u
         paths = simulate(self.problem, u, times, start, increments, Steering(dial, u.x_scale))
         y, z = value_and_gradient(u, flat(times[:-1]), flat(paths.x[:-1]))
+        # The gradient flows through the hedge too, which trains Du as well as u.
         z = tf.reshape(z, paths.z.shape)
-        target = path_sums(self.problem, paths, z if E("THRU", 1) else None)
+        target = path_sums(self.problem, paths, z)
         loss = tf.reduce_mean(((y - flat(target)) / u.u_scale) ** 2)
         return loss, loss

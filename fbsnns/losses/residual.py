@@ -11,16 +11,18 @@ import tensorflow as tf
 from fbsnns import graphs
 from fbsnns.derivatives import Jet, dot
 from fbsnns.diffusion import Sigma
-from fbsnns.linearization import Steering, hamiltonian
+from fbsnns.linearization import Steering, curvature_along_gradient, hamiltonian
 from fbsnns.losses.base import Loss
-from fbsnns.networks import Ansatz, E
+from fbsnns.networks import Ansatz
 from fbsnns.noise import Noise, at_x0
 from fbsnns.paths import flat, grid, mixed_dial, simulate
 from fbsnns.problem import Problem
 from fbsnns.recipes import Recipe
 
 _EXACT_TRACE = 4  # With at most this many Brownian motions, all directions are taken.
-_POWER = E("POWER", 1.5)
+_ROUND = 25
+_HANDOVER = 0.3  # The share of training over which the policy takes over the paths.
+_POWER = 1.5
 
 
 def scattered_times(horizon: float, steps: int, offset: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -70,23 +72,22 @@ def residuals(
 def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:
     """ξ'Aξ for A = σ'D²uσ and each ξ, less a term of mean zero that cancels much of its noise.
 
-    The noise comes from A's off-diagonal. Where u depends mostly on one statistic of x, that
-    is close to βqq', with q along σ'Du. Each ξ takes its β from the other, which keeps it unbiased.
+    The noise comes from A's off-diagonal. That is often close to βqq', with q along σ'Du.
+    Each ξ takes its β from the other, which keeps it unbiased.
     """
     products = [sigma.transposed(jet.times(sigma(sign))) for sign in signs]
-    q = sigma.transposed(jet.z)
-    q = tf.stop_gradient(tf.math.divide_no_nan(q, tf.sqrt(dot(q, q))))
-    along, spread = dot(jet.times(sigma(q)), sigma(q)), tf.maximum(1 - dot(q**2, q**2), 0.5)
+    q, along = curvature_along_gradient(jet, sigma)
+    spread = tf.maximum(1 - dot(q**2, q**2), 0.5)
     traces = []
     for mine, other in ((0, 1), (1, 0)):
         beta = (along - dot(q**2, signs[other] * products[other])) / spread
         noise = beta * (dot(q, signs[mine]) ** 2 - dot(q, q))
-        traces.append(dot(signs[mine], products[mine]) - tf.stop_gradient(noise) * E("CV", 1))
+        traces.append(dot(signs[mine], products[mine]) - tf.stop_gradient(noise))
     return traces
 
 
 class ResidualLoss(Loss):
-    """One set of paths feeds as many steps as it has times, a point of each path a step."""
+    """One set of paths feeds _ROUND steps, with a point of each path in each."""
 
     def __init__(self, problem: Problem, u: Ansatz, recipe: Recipe, paths: int, xla: bool) -> None:
         super().__init__(problem, u, recipe, paths, xla)
@@ -99,7 +100,7 @@ class ResidualLoss(Loss):
                 aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA,
             )
 
-        self._pool = local(tf.zeros((recipe.time_steps * paths, problem.dim + 1), u.dtype))
+        self._pool = local(tf.zeros((_ROUND * paths, problem.dim + 1), u.dtype))
         self._round = local(tf.constant(-1, tf.int64))
         self._points = graphs.compiled(self._simulate, xla)
 
@@ -107,26 +108,33 @@ class ResidualLoss(Loss):
         self._round.assign(-1)
 
     def _simulate(self, *random: tf.Tensor) -> tf.Tensor:
-        start, increments, offset, uniform = random
+        start, increments, offset, dial = random
         times, _ = scattered_times(self.problem.horizon, self.recipe.time_steps, offset)
-        steering = Steering(mixed_dial(uniform), self.u.x_scale)
+        steering = Steering(dial, self.u.x_scale)
         paths = simulate(self.problem, self.u, times[:-1], start, increments, steering)
-        return flat(tf.concat([paths.t[1:], paths.x[1:]], -1))
+        # Each path keeps its own evenly spaced choice of times.
+        steps, n = self.recipe.time_steps, self.paths
+        share = np.arange(_ROUND)[:, None] + (np.arange(n) * 0.618034 + 0.5) % 1
+        rows = (share * steps / _ROUND).astype(int) * n + np.arange(n)
+        return tf.gather(flat(tf.concat([paths.t[1:], paths.x[1:]], -1)), rows.ravel())
 
     def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
         problem, n, steps = self.problem, self.paths, self.recipe.time_steps
         step = tf.cast(noise.step, tf.int64)
 
         def refill() -> None:
-            fresh = noise.fork(step // steps)
+            fresh = noise.fork(step // _ROUND)
             increments = fresh.normal(steps, n, problem.diffusion.motions)
-            random = fresh.starts(problem, n), increments, fresh.uniform(n, 1), fresh.uniform(n, 1)
-            self._pool.assign(self._points(*random))
-            self._round.assign(step // steps)
+            # An untrained policy can trap all paths in one spot, so it takes over by degrees.
+            trust = tf.cast(step // _ROUND * _ROUND, noise.dtype) / (_HANDOVER * self.recipe.steps)
+            dial = mixed_dial(fresh.uniform(n, 1)) * tf.minimum(trust, 1)
+            start, offset = fresh.starts(problem, n), fresh.uniform(n, 1)
+            self._pool.assign(self._points(start, increments, offset, dial))
+            self._round.assign(step // _ROUND)
 
-        tf.cond(self._round != step // steps, refill, lambda: None)
+        tf.cond(self._round != step // _ROUND, refill, lambda: None)
         path = np.arange(n)
-        points = tf.gather(self._pool, (step + path * steps // n) % steps * n + path)
+        points = tf.gather(self._pool, (step + path) % _ROUND * n + path)
         return points, noise.signs(3, n, signs_needed(problem))
 
     def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
@@ -141,6 +149,6 @@ class ResidualLoss(Loss):
         u, t, x = self.u, points[:, :1], points[:, 1:]
         # Rare far points of heavy-tailed paths would otherwise own the gradient.
         distance = tf.reduce_mean(((x - u.x_mean) / u.x_scale) ** 2, -1, keepdims=True)
-        weight = self.problem.horizon / u.u_scale / (1 + distance * E("DW", 0.125))
+        weight = self.problem.horizon / u.u_scale / (1 + distance / 8)
         first, second = (weight * value for value in residuals(self.problem, u, t, x, signs))
         return tf.reduce_mean(first * second), tf.reduce_mean((first + second) ** 2) / 4

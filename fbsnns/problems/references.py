@@ -82,15 +82,15 @@ def finite_differences(
     variance: float,
     lognormal: bool = False,
 ) -> Exact:
-    """An explicit scheme for −u_t = rate(x, u, u_x, u_xx) in one dimension.
+    """An explicit scheme for −u_t = rate(x, u, u_x, u_xx) in one dimension, on two grids.
 
     `variance` bounds the squared volatility. With `lognormal`, the grid is even in ln x.
     """
     to_grid, from_grid = (np.log, np.exp) if lognormal else (np.asarray, np.asarray)
 
     @functools.cache
-    def solved() -> interpolate.RectBivariateSpline:
-        nodes, dx = np.linspace(*to_grid(interval), 1201, retstep=True)
+    def solved(cells: int) -> interpolate.RectBivariateSpline:
+        nodes, dx = np.linspace(*to_grid(interval), cells + 1, retstep=True)
         x = from_grid(nodes[1:-1])
         # Cell averages keep second order wherever a kink falls.
         u = payoff(from_grid(nodes[:, None] + dx * (np.arange(32) - 15.5) / 32)).mean(1)
@@ -106,7 +106,11 @@ def finite_differences(
             layers.append(u)
         return interpolate.RectBivariateSpline(times, nodes, np.array(layers))
 
-    return lambda left, x: solved().ev(left, to_grid(x[:, 0]))
+    def formula(left: np.ndarray, x: np.ndarray) -> np.ndarray:
+        fine, coarse = (solved(cells).ev(left, to_grid(x[:, 0])) for cells in (1200, 600))
+        return np.where(left > 0, fine + (fine - coarse) / 3, payoff(x[:, 0]))
+
+    return formula
 
 
 def black_scholes(

@@ -1,0 +1,91 @@
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+import fbsnns
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT)}
+
+
+def total(values):
+    return tf.reduce_sum(values, -1, keepdims=True)
+
+
+def linear(**changes):
+    """Its solution is x1 + x2 - 2(T - t)."""
+    definition = {
+        "x0": [0, 0],
+        "horizon": 1,
+        "diffusion": 2**0.5,
+        "generator": lambda t, x, y, z: total(z**2),
+        "terminal": total,
+    }
+    return fbsnns.Problem(**{**definition, **changes})
+
+
+def call_option(unit=1.0, clock=1.0, spot=100.0, strike=100.0, volatility=0.2, **changes):
+    rate = 0.05 / clock
+    return fbsnns.Problem(
+        x0=[spot * unit],
+        horizon=clock,
+        drift=lambda t, x, y, z: rate * x,
+        diffusion=lambda t, x, y: volatility / clock**0.5 * x,
+        generator=lambda t, x, y, z: rate * y,
+        terminal=lambda x: tf.nn.relu(x - strike * unit),
+        **changes,
+    )
+
+
+class Formula(keras.Model):
+    """A closed form in place of a network."""
+
+    def __init__(self, formula, dtype="float32"):
+        super().__init__(dtype=dtype)
+        self.formula = formula
+        self.unused = self.add_weight((), "zeros")
+
+    def call(self, inputs):
+        return self.formula(inputs[:, :1], inputs[:, 1:]) + 0 * self.unused
+
+
+def exact_model(problem, formula, dtype="float64", **options):
+    return fbsnns.FBSNN(problem, "paper", network=Formula(formula, dtype), dtype=dtype, **options)
+
+
+def small_network(dtype="float32", seed=0):
+    def start(offset):
+        return keras.initializers.GlorotUniform(seed + offset)
+
+    return keras.Sequential(
+        [
+            keras.layers.Dense(16, "tanh", kernel_initializer=start(1), dtype=dtype),
+            keras.layers.Dense(1, kernel_initializer=start(2), dtype=dtype),
+        ]
+    )
+
+
+def solve(problem, effort, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Not converged")
+        return fbsnns.solve(problem, effort=effort, verbose=0, **options)
+
+
+def same_weights(first, second):
+    pairs = zip(first._state(), second._state(), strict=True)
+    return all(np.array_equal(a, b) for a, b in pairs)
+
+
+def python(*arguments, check=True, **options):
+    command = [sys.executable, *map(str, arguments)]
+    options = {"env": ENVIRONMENT, "timeout": 400, **options}
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert not check or result.returncode == 0, result.stderr[-3000:]
+    return result

@@ -1,0 +1,48 @@
+"""The examples, and the Python blocks of the README and the docs, run as written but tiny."""
+
+import re
+import runpy
+
+import pytest
+
+import fbsnns
+from fbsnns.solver import solve
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    if "```python" in page.read_text()
+]
+
+
+@pytest.fixture(autouse=True)
+def tiny(monkeypatch, tmp_path):
+    def short_solve(problem, **options):
+        solution = solve(problem, **{**options, "effort": 0.002})
+        assert solution.model.failure is None
+        return solution
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(fbsnns, "solve", short_solve, raising=False)
+    monkeypatch.setattr(fbsnns.FBSNN, "_compiles", lambda self: False)  # Not worth the wait here.
+    fit = fbsnns.FBSNN.fit
+    monkeypatch.setattr(
+        fbsnns.FBSNN, "fit", lambda self, **o: fit(self, **{**o, "epochs": 1, "steps_per_epoch": 2})
+    )
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path, capsys, tmp_path):
+    assert len(path.read_text().splitlines()) < 40
+    runpy.run_path(str(path))
+    assert capsys.readouterr().out or list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.stem)
+def test_page(page):
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert {"solution", "model"} & set(namespace)
