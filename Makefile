@@ -13,7 +13,8 @@ RUNS := runs/$(RECIPE)-effort$(EFFORT)-seed$(SEED)-code$(CODE)
 FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
-.PHONY: help figures $(FIGURES) test lint bench compare ablation scaling package-check test-oldest
+.PHONY: help figures $(FIGURES) test lint bench generality bench-paper bench-evaluate
+.PHONY: package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -47,14 +48,14 @@ lint: $(VENV)/.test ## Run ruff and mypy alone
 bench: $(VENV)/.run ## Solve the catalogue on three seeds; ONLY="bsb hjb" picks problems
 	$(BIN)/python -m benchmarks.catalogue $(ONLY)
 
-compare: $(VENV)/.run ## Error against time for auto, paper and Deep BSDE
-	$(BIN)/python -m benchmarks.compare
+generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same defaults
+	$(BIN)/python -m benchmarks.generality $(ONLY)
 
-ablation: $(VENV)/.run ## Take away each ingredient of auto in turn
-	$(BIN)/python -m benchmarks.ablation
+bench-paper: $(VENV)/.run ## Time the paper's recipe, and give its early errors
+	$(BIN)/python -m benchmarks.paper_recipe
 
-scaling: $(VENV)/.run ## Time, memory and error against dimension and effort
-	$(BIN)/python -m benchmarks.scaling
+bench-evaluate: $(VENV)/.run ## Time `fbsnns evaluate` on up to a million rows
+	$(BIN)/python -m benchmarks.streaming
 
 package-check: ## Install a wheel and the git HEAD in new environments, and use each
 	PYTHON=$(PYTHON) sh tests/package_check.sh

@@ -20,6 +20,10 @@ RESULTS = Path("build") / "benchmarks"
 Y0_WITHOUT_EXACT = {"default-risk": 57.300, "different-rates": 21.175}
 
 
+def gigabytes(maxrss: int) -> float:
+    return maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def true_y0(name: str, problem: fbsnns.Problem) -> float:
     if problem.exact is None:
         return Y0_WITHOUT_EXACT[name]
@@ -56,7 +60,7 @@ def measure(name: str, parameters: dict[str, Any], **options: Any) -> dict[str, 
     row = {
         "method": solution.model.recipe.method,
         "seconds": seconds,
-        "gb": peak / (1e9 if sys.platform == "darwin" else 1e6),
+        "gb": gigabytes(peak),
         "y0": abs(solution.y0 / truth - 1),
         "bound": solution.y0_error / abs(truth),
         "converged": solution.converged,

@@ -137,4 +137,6 @@ class Estimator:
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
-    return float(values.mean()), float(values.std(ddof=1) / len(values) ** 0.5)
+    """The error grows by the largest single share, for a heavy tail hides from the deviation."""
+    mean, n = values.mean(), len(values)
+    return float(mean), float(values.std(ddof=1) / n**0.5 + np.abs(values - mean).max() / n)

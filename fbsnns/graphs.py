@@ -116,9 +116,9 @@ def digest(concrete: Any) -> str:
             sources = [re.sub(r"^[^:]+", lambda m, o=order: o.get(m[0], ""), s) for s in node.input]  # type: ignore[misc]
             result.update(repr((node.op, sources)).encode())
             for key, value in sorted(node.attr.items()):
-                if not key.startswith("_") and key not in ("token", "config_proto"):
-                    if not value.HasField("func"):
-                        result.update(value.SerializeToString(deterministic=True))
+                named = key in ("token", "config_proto") or value.HasField("func")
+                if not named and not key.startswith("_"):
+                    result.update(value.SerializeToString(deterministic=True))
         hashes.append(result.hexdigest())
     return hashlib.sha256("".join(sorted(hashes)).encode()).hexdigest()
 

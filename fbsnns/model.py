@@ -72,6 +72,7 @@ class FBSNN(keras.Model):
             seen = survey(problem, self.dtype)
         method = method or ("residual" if seen.smooth else "regression")
         chosen = recipes.choose(
+            problem,
             "euler" if recipe == "paper" else method,
             effort,
             seen.refinement,

@@ -81,13 +81,15 @@ def _bytes_a_point(problem: Problem, recipe: Recipe) -> float:
     return 4.0 * numbers
 
 
-def choose(method: str, effort: float, refinement: int, **overrides: Any) -> Recipe:
+def choose(problem: Problem, method: str, effort: float, refinement: int, **overrides: Any) -> Recipe:
     """The defaults of a method, scaled by `effort`, with the overrides that are not None."""
     recipe = dataclasses.replace(DEFAULTS[method], effort=float(effort))
     if method == "euler":
         recipe = dataclasses.replace(recipe, steps=sum(steps for steps, _ in recipe.stages))
     else:
-        steps = max(1, round(recipe.steps * effort))
+        # A Hessian makes a step d times dearer, so a large one gets fewer.
+        share = min(1, max(0.3, 30 / problem.dim)) if problem.hessian else 1
+        steps = max(1, round(recipe.steps * effort * share))
         unit = _EPOCH if steps >= 10 * _EPOCH else 10 if steps >= 100 else 1
         recipe = dataclasses.replace(
             recipe, steps=unit * round(steps / unit), time_steps=recipe.time_steps * refinement

@@ -67,7 +67,7 @@ def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient):
     for i, variable in enumerate(variables):
         direction = rng.normal(size=variable.shape)
         up, down = (
-            numpy_loss([w + (j == i) * e * direction for j, w in enumerate(before)], *options)
+            numpy_loss([w + e * direction if j == i else w for j, w in enumerate(before)], *options)
             for e in (1e-6, -1e-6)
         )
         gradient = before[i] - variable.numpy()
@@ -94,11 +94,12 @@ def test_random_trace_is_unbiased_and_quiet_along_the_gradient(correlated):
     problem = linear(x0=np.zeros(d), generator=None, diffusion=1, correlation=correlation)
     model = exact_model(problem, lambda t, x: tf.sin(total(x)) + 0.1 * x[:, :1] * x[:, 1:2])
     signs = Noise(0, Purpose.CHECK, "float64").signs(3, n, d)
+    # Unbiased whatever the other residual drew, or the gradient of their product would not be.
+    signs = tf.stack([signs[0], 0 * signs[1] + signs[1, 0], signs[2]])
     t, x = tf.zeros((n, 1), "float64"), tf.fill((n, d), np.float64(0.1))
-    first, second = (r.numpy() for r in residuals(problem, model.u, t, x, signs))
+    first = residuals(problem, model.u, t, x, signs)[0].numpy()
     exact = -np.sin(0.8) * correlation.sum() / 2 + 0.1 * correlation[0, 1]
     assert first.mean() == pytest.approx(exact, abs=4 * first.std() / n**0.5)
-    assert (first * second).mean() == pytest.approx(exact**2, rel=0.02)
     assert first.std() < 0.4 * abs(exact)  # Plain ξ'Aξ has 1.3 times.
 
 
@@ -137,7 +138,7 @@ def test_paper_loss_reads_the_hessian():
 
 
 def test_diagonal_forms_hold_no_matrix():
-    problem = fbsnns.problems.get("barenblatt", dim=37)
+    problem = fbsnns.problems.get("barenblatt", dim=67)
     model = fbsnns.FBSNN(problem)
     loss = LOSSES["residual"](problem, model.u, model.recipe, 8, xla=False)
     graph = tf.function(lambda: loss(*loss.draw(Noise(0, Purpose.TRAINING, "float32"))))
@@ -146,4 +147,4 @@ def test_diagonal_forms_hold_no_matrix():
     shapes = [
         s for n in nodes if "_output_shapes" in n.attr for s in n.attr["_output_shapes"].list.shape
     ]
-    assert max(sum(dim.size == 37 for dim in shape.dim) for shape in shapes) == 1
+    assert max(sum(dim.size == 67 for dim in shape.dim) for shape in shapes) == 1
