@@ -3,6 +3,8 @@
 The port shares no code with the package, so tuning the package cannot move the unit.
 """
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 
@@ -45,7 +47,13 @@ def plain_port() -> Callable[[], tf.Tensor]:
     return step
 
 
-def budget_seconds(steps: int = 40) -> float:
+def budget_seconds() -> float:
+    """Timed in a process of its own, or later children would inherit its peak memory."""
+    command = [sys.executable, "-m", "benchmarks.budget"]
+    return float(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def _time(steps: int = 60) -> float:
     step = plain_port()
     for _ in range(3):
         step().numpy()
@@ -56,4 +64,4 @@ def budget_seconds(steps: int = 40) -> float:
 
 
 if __name__ == "__main__":
-    print(budget_seconds())
+    print(_time())

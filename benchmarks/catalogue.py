@@ -1,6 +1,7 @@
 """`solve(problem)` with defaults on the catalogue, on three seeds, against the targets."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -44,8 +45,22 @@ CASES = [
 ]
 
 
+def run_seeds(case: Case) -> pd.DataFrame:
+    """The first seed runs alone, and its time is reported. The others then run side by side.
+
+    Sharing the machine only slows them, so their times still have to meet the limit.
+    """
+
+    def run(seed: int) -> dict[str, Any]:
+        return measure.in_new_process(case.name, case.parameters, seed=seed)
+
+    first = run(SEEDS[0])
+    with ThreadPoolExecutor() as pool:
+        return pd.DataFrame([first, *pool.map(run, SEEDS[1:])])
+
+
 def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
-    """One row: each seed's errors, and the worst time and memory."""
+    """One row: each seed's errors, the first seed's time, and the most memory."""
     limits = {**case.targets, "budgets": case.budgets, "gb": case.gb}
     missed = [key for key, limit in limits.items() if not (runs[key] <= limit).all()]
     missed += [] if runs["converged"].all() else ["converged"]
@@ -57,7 +72,7 @@ def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
         "problem": runs["problem"].iloc[0],
         "target": ", ".join(f"{key} {limit:.1e}" for key, limit in case.targets.items()),
         **each,
-        "budgets": runs["budgets"].max(),
+        "budgets": runs["budgets"].iloc[0],
         "gb": runs["gb"].max(),
         "missed": ", ".join(missed),
     }
@@ -69,9 +84,7 @@ def main(only: list[str]) -> None:
     budget, rows, tables = budget_seconds(), [], []
     print(f"One budget is {budget:.0f} s.", file=sys.stderr)
     for case in (case for case in CASES if case.name in only or not only):
-        runs = pd.DataFrame(
-            measure.in_new_process(case.name, case.parameters, seed=s) for s in SEEDS
-        )
+        runs = run_seeds(case)
         tables.append(runs.assign(budgets=runs["seconds"] / budget))
         rows.append(summarize(case, tables[-1]))
     runs = pd.concat(tables)

@@ -107,6 +107,76 @@ def ripples() -> Problem:
     )
 
 
+def bond() -> Problem:
+    """A 30-year bond under a short rate in hundredths that reverts to its mean (Vasicek)."""
+
+    def price(left: np.ndarray, x: np.ndarray) -> np.ndarray:
+        b = (1 - np.exp(-0.8 * left)) / 0.8
+        level = (0.04 - 0.02**2 / (2 * 0.8**2)) * (b - left) - 0.02**2 * b**2 / (4 * 0.8)
+        return np.exp(level - b * x[:, 0])
+
+    return Problem(
+        x0=[0.01],
+        horizon=30,
+        drift=lambda t, x, y, z: 0.8 * (0.04 - x),
+        diffusion=0.02,
+        generator=lambda t, x, y, z: x * y,
+        terminal=lambda x: 1.0,
+        exact=references.exact(30, price),
+    )
+
+
+def storm() -> Problem:
+    """Very large noise: a power payoff on three assets with volatilities up to 150%."""
+    volatility = np.array([0.8, 1.2, 1.5])
+    return Problem(
+        x0=[1e4, 2e4, 3e4],
+        horizon=1,
+        diffusion=lambda t, x, y: x * volatility,
+        terminal=lambda x: total(x**2),
+        exact=references.exact(1, lambda s, x: (np.exp(s[:, None] * volatility**2) * x**2).sum(1)),
+    )
+
+
+def straddles() -> Problem:
+    """Eight kinks at once: a sum of absolute values of correlated Brownian motions."""
+    centers = np.linspace(-0.5, 0.5, 8)
+
+    def value(left: np.ndarray, x: np.ndarray) -> np.ndarray:
+        spread = 0.7 * left[:, None] ** 0.5 + 1e-100
+        ratio = (x - centers) / spread
+        mean = (2 / np.pi) ** 0.5 * np.exp(-(ratio**2) / 2) + ratio * special.erf(ratio / 2**0.5)
+        return (spread * mean).sum(1)
+
+    return Problem(
+        x0=np.zeros(8),
+        horizon=4,
+        diffusion=0.7,
+        correlation=0.6 ** np.abs(np.subtract.outer(range(8), range(8))),
+        terminal=lambda x: total(tf.abs(x - centers)),
+        exact=references.exact(4, value),
+    )
+
+
+def bump() -> Problem:
+    """A growing Gaussian bump in 30 dimensions, off centre and with uneven noise."""
+    sigma = np.linspace(0.05, 0.4, 30)
+
+    def value(left: np.ndarray, x: np.ndarray) -> np.ndarray:
+        width = 1 + left[:, None] * sigma**2
+        return np.exp(0.5 * left - (x**2 / width + np.log(width)).sum(1) / 2)
+
+    return Problem(
+        x0=np.full(30, 0.2),
+        horizon=0.8,
+        diffusion=sigma,
+        generator=lambda t, x, y, z: -0.5 * y,
+        terminal=lambda x: tf.exp(-total(x**2) / 2),
+        exact=references.exact(0.8, value),
+    )
+
+
 PROBLEMS: dict[str, Callable[[], Problem]] = {
-    build.__name__: build for build in (reservoirs, digital, exchange, burgers, ripples)
+    build.__name__: build
+    for build in (reservoirs, digital, exchange, burgers, ripples, bond, storm, straddles, bump)
 }

@@ -33,7 +33,7 @@ class SteppedLearningRate(keras.callbacks.Callback):
         self._rates = [validation.positive("rate", rate) for _, rate in stages]
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._first, self._stage = int(self.model.optimizer.iterations), -1
+        self._first, self._stage = self.model._steps_taken, -1
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
         stage = min(bisect.bisect_right(self._ends, self._first + batch), len(self._ends) - 1)
@@ -94,7 +94,7 @@ class Guard(keras.callbacks.Callback):
         model.stop_training = True
         model.failure = (
             f"Training met a NaN or an infinity, and keeps its weights from step "
-            f"{int(model.optimizer.iterations)}. {source_of_nan(model.problem, model.u)}"
+            f"{model._steps_taken}. {source_of_nan(model.problem, model.u)}"
         )
 
 
@@ -104,7 +104,7 @@ class Progress(keras.callbacks.Callback):
     def on_train_begin(self, logs: Any = None) -> None:
         self._bar = tqdm(
             total=self.model.recipe.steps,
-            initial=int(self.model.optimizer.iterations),
+            initial=self.model._steps_taken,
             file=sys.stderr,
             mininterval=0.2 if sys.stderr.isatty() else 10,
             bar_format="{percentage:3.0f}% |{bar:24}| step {n}/{total}{postfix}, {remaining} left",
@@ -112,7 +112,7 @@ class Progress(keras.callbacks.Callback):
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self._bar.set_postfix_str(f"Y0 {logs['y0']:.7g}", refresh=False)
-        self._bar.update(int(self.model.optimizer.iterations) - self._bar.n)
+        self._bar.update(self.model._steps_taken - self._bar.n)
 
     def on_train_end(self, logs: Any = None) -> None:
         self._bar.close()

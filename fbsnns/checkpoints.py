@@ -18,7 +18,7 @@ def _newest_first(folder: Path) -> list[Path]:
 
 def save(folder: Path, model: FBSNN, history: list[list[float]]) -> None:
     """Write the weights, the optimiser's state and the history. Then drop the oldest."""
-    path = folder / f"step-{int(model.optimizer.iterations):010d}.npz"
+    path = folder / f"step-{model._steps_taken:010d}.npz"
     with files.atomic(path) as partial:
         np.savez(partial, *model._state(), history=np.array(history))
     for old in [other for other in _newest_first(folder) if other <= path][_KEPT:]:

@@ -67,7 +67,7 @@ def _quiet_start() -> Iterator[None]:
             os.close(saved)
 
 
-def _say(message: Any, *_: Any) -> None:
+def _say(message: Any, *_: Any, **__: Any) -> None:
     print(f"fbsnns: {message}", file=sys.stderr)
 
 

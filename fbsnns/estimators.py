@@ -120,7 +120,7 @@ class Estimator:
     ) -> tuple[np.ndarray, Paths]:
         """Batches of rows, until the first column's mean is precise or the work is spent."""
         problem, run = self.problem, graphs.compiled(run, self.xla)
-        each = self.u.count_params() + 100 * problem.dim + 5000
+        each = self.u.count_params() + 100 * problem.dim + 15_000
         each *= 1 + problem.dim * bool(problem.hessian) / 4
         most = max(4, int(_WORK * min(self.effort, 4) / (each * evaluations)))
         batches: list[np.ndarray] = []

@@ -126,8 +126,15 @@ def digest(concrete: Any) -> str:
 def freeze(name: str, function: Callable[..., tf.Tensor], widths: Sequence[int], dtype: str) -> Any:
     """`function` of (n, width) tensors as JSON data: TensorFlow operations, no Python."""
     specs = [tf.TensorSpec((None, width), dtype) for width in widths]
-    concrete = as_graph(function).get_concrete_function(*specs)
+    # This inlines nested tf.functions, which would come back without their gradients.
+    before = tf.config.functions_run_eagerly()
+    tf.config.run_functions_eagerly(True)
+    try:
+        concrete = as_graph(function).get_concrete_function(*specs)
+    finally:
+        tf.config.run_functions_eagerly(before)
     definition = _with_constants(concrete)
+    _rename_functions(definition)
     frozen = {
         "graph": base64.b64encode(definition.SerializeToString(deterministic=True)).decode(),
         "inputs": [tensor.name for tensor in concrete.inputs[: len(specs)]],
@@ -137,10 +144,29 @@ def freeze(name: str, function: Callable[..., tf.Tensor], widths: Sequence[int],
     return frozen
 
 
+def _rename_functions(definition: Any) -> None:
+    """Nested functions share one namespace a process, where their counters could clash."""
+    suffix = hashlib.sha256(definition.SerializeToString(deterministic=True)).hexdigest()[:16]
+    names = {f.signature.name: f"{f.signature.name}_{suffix}" for f in definition.library.function}
+    for function in definition.library.function:
+        function.signature.name = names[function.signature.name]
+    for node in _nodes(definition):
+        node.op = names.get(node.op, node.op)
+        for value in node.attr.values():
+            for reference in [value.func] if value.HasField("func") else value.list.func:
+                reference.name = names.get(reference.name, reference.name)
+        # It names a Python gradient that is not stored. The operation's own then applies.
+        node.attr.pop("_gradient_op_type", None)
+
+
 def thaw(name: str, frozen: Any) -> Callable[..., tf.Tensor]:
     """The differentiable function that `freeze` stored."""
     definition = tf.compat.v1.GraphDef.FromString(base64.b64decode(frozen["graph"]))
     _refuse_side_effects(name, definition)
+
+    # Imported eagerly, nested functions become known to the runtime. Inside a trace they do not.
+    with tf.init_scope():
+        tf.graph_util.import_graph_def(tf.compat.v1.GraphDef(library=definition.library))
 
     @tf.function(autograph=False, reduce_retracing=True)
     def function(*inputs: tf.Tensor) -> tf.Tensor:

@@ -63,6 +63,7 @@ class FBSNN(keras.Model):
         self._xla = self._own_optimizer = True
         self._problem: Problem | None = None
         self._step: Step | None = None
+        self.train_function: Any = None
         if isinstance(problem, Blueprint):
             self._assemble(problem, network)
             return
@@ -122,6 +123,10 @@ class FBSNN(keras.Model):
             self._blueprint = self._blueprint.matched(problem, self.dtype)
         self._accept(problem)
 
+    @property
+    def _steps_taken(self) -> int:
+        return int(self.optimizer.iterations.numpy())
+
     def _description(self) -> str:
         recipe, smooth = self.recipe, self._blueprint.smooth
         text = f"recipe {recipe.name}, method {recipe.method}"
@@ -165,7 +170,7 @@ class FBSNN(keras.Model):
                 optimizer = keras.optimizers.Adam(self.recipe.rate, epsilon=1e-8)
             elif optimizer is None:
                 rate = QuadraticDecay(self.recipe.rate, self.recipe.steps)
-                optimizer = SOAP(rate, global_clipnorm=1.0, weight_decay=0.03)
+                optimizer = SOAP(rate, global_clipnorm=1.0, weight_decay=self.recipe.weight_decay)
             # XLA goes around the loss alone, so that the noise is the same without it.
             super().compile(optimizer, jit_compile=False, auto_scale_loss=False, **kwargs)
             if not self.optimizer.built:
@@ -221,7 +226,7 @@ class FBSNN(keras.Model):
             steps_per_epoch = self.recipe.steps_per_epoch if x is None else 1
         validation.integer("steps_per_epoch", steps_per_epoch)
         if epochs is None:
-            done = int(self.optimizer.iterations)
+            done = self._steps_taken
             initial_epoch = initial_epoch or done // steps_per_epoch
             epochs = initial_epoch + max(0, math.ceil((self.recipe.steps - done) / steps_per_epoch))
         validation.integer("epochs", epochs, low=0)

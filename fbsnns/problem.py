@@ -135,7 +135,7 @@ class Problem:
         d = self.dim
         n = next(rows for rows in (7, 11, 13) if rows not in (d, *widths.values()))
         rng = np.random.default_rng(0)
-        shapes = {"t": (1,), "x": (d,), "y": (1,), "z": (d,)}
+        shapes: dict[str, tuple[int, ...]] = {"t": (1,), "x": (d,), "y": (1,), "z": (d,)}
         shapes["gamma"] = (d, d) if self.hessian == "full" else (d,)
         shapes.update({name: (width,) for name, width in widths.items()})
         probe = {name: rng.uniform(0.1, 0.9, (n, *shapes[name])) for name in (*names, *widths)}

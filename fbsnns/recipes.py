@@ -20,6 +20,7 @@ class Recipe:
     time_steps: int
     steps: int
     rate: float
+    weight_decay: float | None = None
     effort: float = 1.0
     terminal_gradient: bool = True
 
@@ -37,10 +38,8 @@ class Recipe:
 
 DEFAULTS = {
     "euler": Recipe("paper", "euler", 256, 4, paths=100, time_steps=50, steps=100_000, rate=1e-3),
-    "residual": Recipe("auto", "residual", 48, 3, paths=128, time_steps=25, steps=5000, rate=1e-2),
-    "regression": Recipe(
-        "auto", "regression", 32, 3, paths=32, time_steps=16, steps=4000, rate=2e-2
-    ),
+    "residual": Recipe("auto", "residual", 48, 3, 128, 25, 5000, rate=1e-2, weight_decay=0.03),
+    "regression": Recipe("auto", "regression", 32, 3, 32, 24, 8000, rate=2e-2),
 }
 
 
@@ -81,14 +80,17 @@ def _bytes_a_point(problem: Problem, recipe: Recipe) -> float:
     return 4.0 * numbers
 
 
-def choose(problem: Problem, method: str, effort: float, refinement: int, **overrides: Any) -> Recipe:
+def choose(
+    problem: Problem, method: str, effort: float, refinement: int, **overrides: Any
+) -> Recipe:
     """The defaults of a method, scaled by `effort`, with the overrides that are not None."""
     recipe = dataclasses.replace(DEFAULTS[method], effort=float(effort))
     if method == "euler":
         recipe = dataclasses.replace(recipe, steps=sum(steps for steps, _ in recipe.stages))
     else:
-        # A Hessian makes a step d times dearer, so a large one gets fewer.
-        share = min(1, max(0.3, 30 / problem.dim)) if problem.hessian else 1
+        # Whole paths and Hessians make a step dear in high dimension, so there it gets fewer.
+        cheap_up_to = 15 if method == "regression" else 30 if problem.hessian else problem.dim
+        share = min(1, max(0.3, cheap_up_to / problem.dim))
         steps = max(1, round(recipe.steps * effort * share))
         unit = _EPOCH if steps >= 10 * _EPOCH else 10 if steps >= 100 else 1
         recipe = dataclasses.replace(

@@ -47,7 +47,7 @@ class Solution:
         lines = [
             f"Y0 = {self.y0:.8g} ± {self.y0_error:.2g} (95% bound)",
             "converged" if self.converged else f"NOT CONVERGED. {self.reason}",
-            f"{self.model._description()}, {int(self.model.optimizer.iterations):,} steps taken",
+            f"{self.model._description()}, {self.model._steps_taken:,} steps taken",
         ]
         if self.rollout:
             cost, error = self.rollout

@@ -26,6 +26,7 @@ from fbsnns.solution import Solution
 from fbsnns.verification import verify
 
 _CHECKPOINT_SECONDS = 15
+_WORTH_COMPILING = 300  # Steps. A shorter run ends before XLA has paid for itself.
 _OVERRIDES = ("method", "paths", "time_steps")
 
 
@@ -108,9 +109,12 @@ def _identity(model: FBSNN, options: dict[str, Any]) -> dict[str, Any]:
 
 def _train(model: FBSNN, folder: Path | None, verbose: int, callbacks: Sequence[Any]) -> Solution:
     recipe, strategy = model.recipe, model.distribute_strategy
-    # Callbacks that act on single steps rule out running an epoch as one call.
-    stepwise = callbacks or recipe.method == "euler"
-    model.compile(steps_per_execution=1 if stepwise else recipe.steps_per_epoch)
+    # An epoch is one call, unless callbacks or other replicas have to act at each step.
+    stepwise = callbacks or recipe.method == "euler" or strategy.num_replicas_in_sync > 1
+    model.compile(
+        jit_compile=recipe.steps >= _WORTH_COMPILING,
+        steps_per_execution=1 if stepwise else recipe.steps_per_epoch,
+    )
     history = checkpoints.restore(folder, model) if folder else []
     if folder and not _agree(strategy, len(history)):
         raise ValueError(f"The workers see different checkpoints in {folder}. They must share it.")
@@ -131,7 +135,7 @@ def _agree(strategy: tf.distribute.Strategy, number: int) -> bool:
     """Wait for all workers, and say whether they hold the same number."""
     if strategy.num_replicas_in_sync == 1:
         return True
-    held = strategy.gather(strategy.run(lambda: tf.constant([float(number)])), 0)
+    held = strategy.gather(graphs.as_graph(strategy.run)(lambda: tf.constant([float(number)])), 0)
     return bool(tf.reduce_all(held == number))
 
 
@@ -144,7 +148,7 @@ class _Recorder(keras.callbacks.Callback):
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         model, recipe = self.model, self.model.recipe
-        step = int(model.optimizer.iterations)
+        step = model._steps_taken
         if not model.failure:
             self._history.append([step, float(logs["loss"]), float(logs["y0"])])
         epochs = recipe.steps // recipe.steps_per_epoch

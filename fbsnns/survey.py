@@ -147,12 +147,13 @@ def _is_smooth(problem: Problem, x: np.ndarray, mean: np.ndarray, scale: np.ndar
     exact = dot(jet.times(tf.constant(direction)), direction).numpy()
     if not np.isfinite(exact[:8]).all():
         return False
-    size = np.abs(jet.y) + dot(tf.abs(jet.z), np.abs(points)).numpy()
-    rounding = 20 * np.finfo(np.float32).eps * size
 
     def missed(distance: float) -> tuple[float, float]:
-        sides = sum(problem.terminal(at + side * distance * direction) for side in (1, -1))
-        second = (sides - 2 * jet.y).numpy()
+        up, down = (problem.terminal(at + side * distance * direction) for side in (1, -1))
+        second = (up + down - 2 * jet.y).numpy()
+        size = np.abs(up) + np.abs(down) + dot(tf.abs(jet.z), np.abs(points) + np.abs(direction))
+        size = size.numpy() + np.nanmedian(size)  # Terms can cancel where g itself is small.
+        rounding = 10 * np.finfo(np.float32).eps * size
         gap = np.maximum(np.abs(second - distance**2 * exact) - rounding, 0)
         usable = np.isfinite(gap)
         return gap[usable].sum() / distance**2, np.abs(second[usable]).sum() / distance**2

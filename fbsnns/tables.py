@@ -136,7 +136,7 @@ class Table:
         """Numbered rows from the header on, without the empty ones."""
         number = self._header_row - 1
         with self._open() as file:
-            lines = itertools.islice(self._lines(file), number, None)
+            lines: Iterator[str] = itertools.islice(self._lines(file), number, None)
             if self._padded:
                 lines = (
                     re.sub(rf'" +(?={re.escape(self._delimiter)}|\r?$)', '"', s) for s in lines

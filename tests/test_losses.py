@@ -89,7 +89,7 @@ def test_every_loss_vanishes_on_the_solution_and_only_there(method, dtype, toler
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_random_trace_is_unbiased_and_quiet_along_the_gradient(correlated):
-    d, n = 8, 40_000
+    d, n = 16, 40_000
     correlation = 0.3 * correlated + (1 - 0.3 * correlated) * np.eye(d)
     problem = linear(x0=np.zeros(d), generator=None, diffusion=1, correlation=correlation)
     model = exact_model(problem, lambda t, x: tf.sin(total(x)) + 0.1 * x[:, :1] * x[:, 1:2])
@@ -98,9 +98,9 @@ def test_random_trace_is_unbiased_and_quiet_along_the_gradient(correlated):
     signs = tf.stack([signs[0], 0 * signs[1] + signs[1, 0], signs[2]])
     t, x = tf.zeros((n, 1), "float64"), tf.fill((n, d), np.float64(0.1))
     first = residuals(problem, model.u, t, x, signs)[0].numpy()
-    exact = -np.sin(0.8) * correlation.sum() / 2 + 0.1 * correlation[0, 1]
+    exact = -np.sin(1.6) * correlation.sum() / 2 + 0.1 * correlation[0, 1]
     assert first.mean() == pytest.approx(exact, abs=4 * first.std() / n**0.5)
-    assert first.std() < 0.4 * abs(exact)  # Plain ξ'Aξ has 1.3 times.
+    assert first.std() < 0.4 * abs(exact)  # Plain ξ'Aξ has 1.4 times.
 
 
 @pytest.mark.parametrize("form", ["diagonal", "full"])

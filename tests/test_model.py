@@ -100,8 +100,10 @@ def test_eager_graph_and_xla_agree_and_seeds_differ(dtype):
         model = fbsnns.FBSNN(
             fbsnns.problems.get("hjb", dim=6), seed=seed, dtype=dtype, time_steps=3
         )
-        model.compile(keras.optimizers.SGD(0.01), **options)
-        return model.fit(epochs=3, steps_per_epoch=1, verbose=0).history["loss"]
+        model.compile(keras.optimizers.SGD(1e-4), **options)
+        history = model.fit(epochs=3, steps_per_epoch=1, verbose=0).history
+        assert model.failure is None
+        return history["loss"]
 
     graph = losses(jit_compile=False)
     assert losses(jit_compile=True) == pytest.approx(graph, rel=1e-3)
@@ -149,7 +151,8 @@ def test_saved_user_model_evaluates_and_resumes_exactly(tmp_path):
     weight = tf.Variable([1.0, 2.0])
 
     def problem():
-        return linear(terminal=lambda x: tf.math.log(1 + total(weight * x**2)))
+        nested = tf.function(lambda x: tf.nn.silu(x) ** 2)
+        return linear(terminal=lambda x: tf.math.log(1 + total(weight * nested(x))))
 
     model = fitted(problem(), steps=7)
     model.save(tmp_path / "m.keras")
@@ -229,7 +232,7 @@ def test_global_precision_is_neither_used_nor_changed():
 
 def test_soap_beats_adam_on_an_ill_conditioned_problem():
     rng = np.random.default_rng(0)
-    mixing = np.linalg.qr(rng.normal(size=(12, 12)))[0] * np.geomspace(1, 1e-2, 12)
+    mixing = np.linalg.qr(rng.normal(size=(12, 12)))[0] * np.geomspace(1, 0.05, 12)
     target = rng.normal(size=(12, 3))
 
     def distance(optimizer):

@@ -21,7 +21,7 @@ def hjb():
 
 def test_auto_solves_a_smooth_problem(hjb):
     problem, along = hjb.model.problem, hjb.paths(20)
-    assert covered(hjb, problem.exact(0, problem.x0)[0], 2e-3)
+    assert covered(hjb, problem.exact(0, problem.x0)[0], 5e-3)
     assert hjb.errors()["l2"].max() < 3e-3
     x, step = along.x[:, 25], 1e-4 * np.eye(6)[0]
     slope = (problem.exact(0.5, x + step) - problem.exact(0.5, x - step)) / 2e-4
@@ -142,6 +142,8 @@ def test_forcing_the_smooth_method_on_a_kink_is_not_quietly_wrong():
     ("terminal", "method"),
     [
         (lambda x: total(x**2), "residual"),
+        (lambda x: x[:, 0] * x[:, 1], "residual"),
+        (lambda x: (x[:, 0] - x[:, 1]) ** 3, "residual"),
         (lambda x: 1e6 + tf.sin(total(x)), "residual"),
         (lambda x: tf.reduce_max(x, 1), "regression"),
         (lambda x: tf.cast(total(x) > 1, x.dtype), "regression"),

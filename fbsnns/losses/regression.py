@@ -12,7 +12,7 @@ from fbsnns.losses.base import Loss
 from fbsnns.noise import Noise, at_x0
 from fbsnns.paths import flat, grid, mixed_dial, path_sums, simulate
 
-GRID_POWER = 1.5  # Short steps near T, where a kink makes hedging hardest.
+GRID_POWER = 2.0  # Short steps near T, where a kink makes hedging hardest.
 
 
 class RegressionLoss(Loss):

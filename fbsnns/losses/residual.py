@@ -19,7 +19,7 @@ from fbsnns.paths import flat, grid, mixed_dial, simulate
 from fbsnns.problem import Problem
 from fbsnns.recipes import Recipe
 
-_EXACT_TRACE = 4  # With at most this many Brownian motions, all directions are taken.
+_EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are taken.
 _ROUND = 25
 _HANDOVER = 0.3  # The share of training over which the policy takes over the paths.
 _POWER = 1.5

@@ -43,7 +43,7 @@ def geometric_basket(
     validation.memory(f"A correlation matrix for dim={dim:,}", 64.0 * dim**2, "Lower dim.")
     volatility = np.linspace(0.15, 0.35, dim)
     correlation = rho + (1 - rho) * np.eye(dim)
-    variance = volatility @ correlation @ volatility / dim**2
+    variance = float(volatility @ correlation @ volatility) / dim**2
     growth = r - np.mean(volatility**2) / 2 + variance / 2
 
     def price(left: np.ndarray, x: np.ndarray) -> np.ndarray:

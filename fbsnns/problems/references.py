@@ -87,10 +87,11 @@ def finite_differences(
     `variance` bounds the squared volatility. With `lognormal`, the grid is even in ln x.
     """
     to_grid, from_grid = (np.log, np.exp) if lognormal else (np.asarray, np.asarray)
+    low, high = to_grid(interval)
 
     @functools.cache
     def solved(cells: int) -> interpolate.RectBivariateSpline:
-        nodes, dx = np.linspace(*to_grid(interval), cells + 1, retstep=True)
+        nodes, dx = np.linspace(low, high, cells + 1, retstep=True)
         x = from_grid(nodes[1:-1])
         # Cell averages keep second order wherever a kink falls.
         u = payoff(from_grid(nodes[:, None] + dx * (np.arange(32) - 15.5) / 32)).mean(1)
