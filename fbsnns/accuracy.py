@@ -11,7 +11,7 @@ from fbsnns.derivatives import value_and_gradient
 from fbsnns.networks import Ansatz
 from fbsnns.noise import Noise, Purpose, at_x0
 from fbsnns.paths import grid, simulate
-from fbsnns.problem import Problem
+from fbsnns.problem import Function, Problem
 
 
 class Sample(NamedTuple):
@@ -49,16 +49,26 @@ def sample(
 
 def exact_along(problem: Problem, t: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The reference (paths, times) at times (times,) and states (paths, times, d)."""
-    if problem.exact is None:
+    exact, times = check_exact(problem), np.tile(t, len(x))[:, None]
+    return np.reshape(exact(times, x.reshape(len(times), -1).astype(np.float64)), x.shape[:2])
+
+
+def check_exact(problem: Problem) -> Function:
+    """`exact`, tried at the start, as a function of t (n, 1) even if it was written for (n,)."""
+    exact = problem.exact
+    if exact is None:
         raise ValueError("This needs a reference, but the problem has no `exact`.")
-    times = np.tile(t, len(x))[:, None]
-    values = np.asarray(problem.exact(times, x.reshape(len(times), -1).astype(np.float64)))
-    if values.shape not in ((len(times),), (len(times), 1)):
-        raise ValueError(
-            f"exact(t, x) must return shape (n,) or (n, 1) for t of shape (n, 1), but it returned "
-            f"{values.shape} for n = {len(times)}."
-        )
-    return values.reshape(x.shape[:2])
+    t, x = np.zeros((3, 1)), np.tile(problem.x0, (3, 1))
+    try:
+        shape = np.shape(exact(t, x))
+    except (ValueError, IndexError):
+        shape = ()
+    if shape in ((3,), (3, 1)):
+        return exact
+    shape = np.shape(exact(t[:, 0], x))
+    if shape not in ((3,), (3, 1)):
+        raise ValueError(f"exact(t, x) must return shape (n,) or (n, 1), got {shape} for n = 3.")
+    return lambda t, x: exact(t[:, 0], x)
 
 
 def error_statistics(problem: Problem, along: Sample) -> pd.DataFrame:
@@ -75,8 +85,3 @@ def error_statistics(problem: Problem, along: Sample) -> pd.DataFrame:
     return pd.DataFrame(
         {"t": along.t, "mean": mean, "std": std, "mean_plus_2std": mean + 2 * std, "l2": l2}
     )
-
-
-def check_exact(problem: Problem) -> None:
-    """Try `exact` at the start, so that a fault in it does not wait for the end of training."""
-    exact_along(problem, np.zeros(1), np.tile(problem.x0, (3, 1, 1)))

@@ -101,8 +101,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # As after `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return DONE
-    except (ValueError, TypeError, OSError) as error:
-        _say(f"{error}{_users_line(error, getattr(options, 'problem', ''))}")
+    except Exception as error:
+        line = _users_line(error, getattr(options, "problem", ""))
+        if not line and not isinstance(error, ValueError | TypeError | OSError):
+            raise  # A fault of ours: the traceback is what a report needs.
+        _say(f"{error}{line}")
         missing = FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError
         failed = isinstance(error, OSError) and not isinstance(error, missing)
         return SYSTEM_FAILURE if failed else BAD_INPUT

@@ -91,8 +91,13 @@ def solve(options: Namespace) -> bool:
     problem = _problem(options.problem, _parameters(options.set))
     warnings.filterwarnings("ignore", "Not converged")  # The summary says so.
     names = "recipe", "seed", "effort", "out", "method", "time_steps", "dtype"
-    with scope:
-        solution = solver.solve(problem, **{name: getattr(options, name) for name in names})
+    try:
+        with scope:
+            solution = solver.solve(problem, **{name: getattr(options, name) for name in names})
+    except tf.errors.OpError as error:
+        cause = "\n".join(error.message.strip().splitlines()[-3:])
+        kind = ValueError if isinstance(error, tf.errors.InvalidArgumentError) else OSError
+        raise kind(f"TensorFlow stopped with {type(error).__name__}: {cause}") from error
     print(solution)
     return solution.converged
 

@@ -18,6 +18,7 @@ from fbsnns.networks import Ansatz
 from fbsnns.noise import Noise, Purpose, at_x0
 from fbsnns.paths import Paths, discounts, flat, grid, path_sums, simulate, weak_order
 from fbsnns.problem import Problem
+from fbsnns.recipes import evaluation_work
 
 _COARSE_STEPS = 16
 _WORK = 3e11  # Roughly, the multiplications that a check may spend at full effort.
@@ -119,9 +120,10 @@ class Estimator:
         purpose: Purpose = Purpose.CHECK,
     ) -> tuple[np.ndarray, Paths]:
         """Batches of rows, until the first column's mean is precise or the work is spent."""
-        problem, run = self.problem, graphs.compiled(run, self.xla)
-        each = self.u.count_params() + 100 * problem.dim + 15_000
-        each *= 1 + problem.dim * bool(problem.hessian) / 4
+        run, each = (
+            graphs.compiled(run, self.xla),
+            evaluation_work(self.problem, self.u.count_params()),
+        )
         most = max(4, int(_WORK * min(self.effort, 4) / (each * evaluations)))
         batches: list[np.ndarray] = []
         for step in range(most):

@@ -122,6 +122,7 @@ class FBSNN(keras.Model):
         if isinstance(problem, Problem):
             self._blueprint = self._blueprint.matched(problem, self.dtype)
         self._accept(problem)
+        self.u.terminal = problem.terminal
 
     @property
     def _steps_taken(self) -> int:

@@ -38,7 +38,7 @@ class Ansatz(keras.layers.Layer):
     ) -> None:
         super().__init__(**kwargs)
         self.method, self.dim, self.horizon = method, dim, horizon
-        self.terminal = lambda x: terminal(x)
+        self.terminal = terminal
         self.own_layers = network is None
         self.x_mean, self.x_scale = (self._constant(name, dim) for name in ("x_mean", "x_scale"))
         self.g_mean, self.g_scale = (self._constant(name) for name in ("g_mean", "g_scale"))

@@ -23,6 +23,7 @@ class Recipe:
     weight_decay: float | None = None
     effort: float = 1.0
     terminal_gradient: bool = True
+    longest_epoch: int = _EPOCH
 
     @property
     def stages(self) -> list[tuple[int, float]]:
@@ -32,7 +33,7 @@ class Recipe:
     @property
     def steps_per_epoch(self) -> int:
         """Short epochs, at least ten a run, for checkpoints fall between them."""
-        longest = max(1, min(_EPOCH, self.steps // 10))
+        longest = max(1, min(self.longest_epoch, self.steps // 10))
         return next(size for size in range(longest, 0, -1) if self.steps % size == 0)
 
 
@@ -96,4 +97,14 @@ def choose(
         recipe = dataclasses.replace(
             recipe, steps=unit * round(steps / unit), time_steps=recipe.time_steps * refinement
         )
-    return dataclasses.replace(recipe, **{k: v for k, v in overrides.items() if v is not None})
+    recipe = dataclasses.replace(recipe, **{k: v for k, v in overrides.items() if v is not None})
+    # An epoch of some 20 s on two cores at most. It is counted, not timed, so that runs repeat.
+    points = recipe.paths * (15 if method == "residual" else recipe.time_steps)
+    weights = recipe.width * (recipe.width * recipe.depth + 2 * problem.dim)
+    work = points * evaluation_work(problem, weights)
+    return dataclasses.replace(recipe, longest_epoch=int(min(_EPOCH, 1 + 2e11 / work)))
+
+
+def evaluation_work(problem: Problem, weights: int) -> float:
+    """Roughly, the multiplications that one point of a path costs."""
+    return (weights + 100 * problem.dim + 15_000) * (1 + problem.dim * bool(problem.hessian) / 4)

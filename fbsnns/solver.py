@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,10 @@ def _train_in(
     with runs.claimed(folder, identity) if chief else contextlib.nullcontext():
         solution = _train(model, folder / "checkpoints", verbose, callbacks)
         if chief:
-            runs.write(folder, solution, identity)
+            # Saving makes Keras create variables, which inside a strategy's scope would wait for
+            # the other workers. A new thread is outside it.
+            with ThreadPoolExecutor(1) as thread:
+                thread.submit(runs.write, folder, solution, identity).result()
     _agree(strategy, 0)  # No worker leaves before the folder is whole.
     return solution
 

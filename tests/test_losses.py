@@ -79,7 +79,7 @@ def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient):
 def test_every_loss_vanishes_on_the_solution_and_only_there(method, dtype, tolerance):
     def loss(rate):
         problem = linear()
-        model = exact_model(problem, lambda t, x: total(x) - rate * (1 - t), dtype, time_steps=4)
+        model = exact_model(problem, lambda t, x: total(x) - rate * (1 - t), dtype, time_steps=12)
         loss = LOSSES[method](problem, model.u, model.recipe, 8, xla=False)
         return float(loss(*loss.draw(Noise(0, Purpose.TRAINING, dtype)))[1])
 

@@ -192,4 +192,4 @@ def two_rate_bounds(
         lower += np.exp(lag - borrow * t) * gap * position.clip(0) * step
         best = np.max([cash(logs - share * gap * t, horizon - t) for share in (0, 0.5, 1)], 0)
         upper += np.exp(-lend * t) * gap * np.maximum(best, position).clip(0) * step
-    return base + lower.mean(), base + upper.mean(), upper.std() / paths**0.5
+    return float(base + lower.mean()), float(base + upper.mean()), float(upper.std() / paths**0.5)
