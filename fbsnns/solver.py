@@ -126,6 +126,7 @@ def _train(model: FBSNN, folder: Path | None, verbose: int, callbacks: Sequence[
     if verbose:
         print(model._description(), file=sys.stderr)
     model._fit(callbacks=[recorder, *callbacks, *[Progress()] * bool(verbose)], verbose=0)
+    model.steps_per_execution, model.train_function = 1, None  # For the user's own `fit`.
     if verbose and not model.failure:
         print("Checking on fresh paths", file=sys.stderr)
     with graphs.full_precision():

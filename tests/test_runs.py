@@ -112,6 +112,14 @@ def test_another_run_is_refused_untouched(whole, broken, shift, options, message
         assert contents(folder) == before
 
 
+def test_same_network_under_other_layer_names_resumes(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem(), 0.004, out=tmp_path, network=small_network(), callbacks=[Interrupt()])
+    model = solve(problem(), 0.004, out=tmp_path, network=small_network()).model
+    model.fit(epochs=1, steps_per_epoch=3, verbose=0)
+    assert int(model.optimizer.iterations) == 23
+
+
 def test_strangers_and_other_writers_are_refused(broken, tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(ValueError, match="thesis.tex"):
