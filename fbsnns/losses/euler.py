@@ -11,6 +11,8 @@ from fbsnns.losses.base import Loss
 from fbsnns.noise import Noise, at_x0
 from fbsnns.paths import grid
 
+_ROWS = 1000  # In one pass of the network. Both smaller and larger passes are slower on a CPU.
+
 
 class EulerLoss(Loss):
     summed = True
@@ -32,9 +34,12 @@ class EulerLoss(Loss):
         problem, (steps, paths, _) = self.problem, increments.shape
         times = tf.unstack(grid(problem.horizon, steps, paths, x.dtype))
         step = problem.horizon / steps
-        y, z = value_and_gradient(self.u, times[0], x)
+        moves = tf.unstack(increments * step**0.5)
+        coupled = {"y", "z"} & (problem._drift_reads | problem.diffusion.reads)
+        known = None if coupled else self._along_whole_paths(times, x, moves)
+        y, z = known[0] if known else value_and_gradient(self.u, times[0], x)
         squares = []
-        for n, increment in enumerate(tf.unstack(increments * step**0.5)):
+        for n, increment in enumerate(moves):
             gamma = None
             if problem.hessian:
                 gamma = Jet(self.u, times[n], x).trainable_hessian(problem.hessian, signs[n])
@@ -42,7 +47,7 @@ class EulerLoss(Loss):
             kick = problem.diffusion(times[n], x, y)(increment)
             predicted = y + generator * step + dot(z, kick)
             x = x + drift * step + kick
-            y, z = value_and_gradient(self.u, times[n + 1], x)
+            y, z = known[n + 1] if known else value_and_gradient(self.u, times[n + 1], x)
             squares.append(tf.reduce_sum((y - predicted) ** 2))
         g, slope = value_and_gradient(lambda t, x: problem.terminal(x), times[-1], x)
         squares.append(tf.reduce_sum((y - g) ** 2))
@@ -50,3 +55,19 @@ class EulerLoss(Loss):
             squares.append(tf.reduce_sum((z - finite_or_zero(slope)) ** 2))
         loss = tf.add_n(squares)
         return loss, loss
+
+    def _along_whole_paths(
+        self, times: list[tf.Tensor], x: tf.Tensor, moves: list[tf.Tensor]
+    ) -> list[tuple[tf.Tensor, tf.Tensor]]:
+        """Y and Z at every time. X reads neither, so many times can share a pass of the network."""
+        problem, states = self.problem, [x]
+        step, no_y, no_z = problem.horizon / len(moves), tf.zeros_like(times[0]), tf.zeros_like(x)
+        for t, move in zip(times, moves, strict=False):
+            x = x + problem._drift(t, x, no_y, no_z) * step + problem.diffusion(t, x, no_y)(move)
+            states.append(x)
+        size, fields = max(1, _ROWS // x.shape[0]), []
+        for first in range(0, len(times), size):
+            t, part = times[first : first + size], states[first : first + size]
+            y, z = value_and_gradient(self.u, tf.concat(t, 0), tf.concat(part, 0))
+            fields += list(zip(tf.split(y, len(t)), tf.split(z, len(t)), strict=True))
+        return fields
