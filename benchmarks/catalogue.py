@@ -45,18 +45,24 @@ CASES = [
 ]
 
 
-def run_seeds(case: Case) -> pd.DataFrame:
-    """The first seed runs alone, and its time is reported. The others then run side by side.
+def run_seeds(cases: list[Case]) -> tuple[list[pd.DataFrame], float]:
+    """Each case's runs, and the budget. The first seed runs alone, and its time is reported.
 
-    Sharing the machine only slows them, so their times still have to meet the limit.
+    The others run two at a time. That only slows them, so they still have to meet the limit.
     """
 
-    def run(seed: int) -> dict[str, Any]:
+    def run(case: Case, seed: int) -> dict[str, Any]:
         return measure.in_new_process(case.name, case.parameters, seed=seed)
 
-    first = run(SEEDS[0])
-    with ThreadPoolExecutor() as pool:
-        return pd.DataFrame([first, *pool.map(run, SEEDS[1:])])
+    with ThreadPoolExecutor(2) as pool:
+        others = [[pool.submit(run, case, seed) for seed in SEEDS[1:]] for case in cases]
+    budget = budget_seconds()
+    print(f"One budget is {budget:.0f} s.", file=sys.stderr)
+    tables = [
+        pd.DataFrame([run(case, SEEDS[0]), *(future.result() for future in futures)])
+        for case, futures in zip(cases, others, strict=True)
+    ]
+    return [runs.assign(budgets=runs["seconds"] / budget) for runs in tables], budget
 
 
 def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
@@ -81,16 +87,12 @@ def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
 def main(only: list[str]) -> None:
     if unknown := set(only) - {case.name for case in CASES}:
         sys.exit(f"No benchmark for {', '.join(sorted(unknown))}.")
-    budget, rows, tables = budget_seconds(), [], []
-    print(f"One budget is {budget:.0f} s.", file=sys.stderr)
-    for case in (case for case in CASES if case.name in only or not only):
-        runs = run_seeds(case)
-        tables.append(runs.assign(budgets=runs["seconds"] / budget))
-        rows.append(summarize(case, tables[-1]))
+    cases = [case for case in CASES if case.name in only or not only]
+    tables, budget = run_seeds(cases)
     runs = pd.concat(tables)
     measure.report(
         "catalogue",
-        pd.DataFrame(rows),
+        pd.DataFrame(map(summarize, cases, tables)),
         f"One budget: {budget:.0f} s.",
         f"The bound covered the error of Y0 in {(runs['y0'] <= runs['bound']).sum()} of "
         f"{len(runs)} runs. Its median ratio to it: {(runs['bound'] / runs['y0']).median():.1f}.",
