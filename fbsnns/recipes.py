@@ -89,14 +89,16 @@ def choose(
     if method == "euler":
         recipe = dataclasses.replace(recipe, steps=sum(steps for steps, _ in recipe.stages))
     else:
-        # Whole paths and Hessians make a step dear in high dimension, so there it gets fewer.
-        cheap_up_to = 15 if method == "regression" else 30 if problem.hessian else problem.dim
+        # In high dimension a step is dear, sooner with whole paths or Hessians. It gets fewer.
+        cheap_up_to = 15 if method == "regression" else 30 if problem.hessian else 1000
         share = min(1, max(0.3, cheap_up_to / problem.dim))
         steps = max(1, round(recipe.steps * effort * share))
         unit = _EPOCH if steps >= 10 * _EPOCH else 10 if steps >= 100 else 1
         recipe = dataclasses.replace(
             recipe, steps=unit * round(steps / unit), time_steps=recipe.time_steps * refinement
         )
+    if method == "residual" and effort < 1:  # A short run has as far to go, in fewer steps.
+        recipe = dataclasses.replace(recipe, rate=recipe.rate * min(3, effort ** (-1 / 3)))
     recipe = dataclasses.replace(recipe, **{k: v for k, v in overrides.items() if v is not None})
     # An epoch of some 20 s on two cores at most. It is counted, not timed, so that runs repeat.
     points = recipe.paths * (15 if method == "residual" else recipe.time_steps)

@@ -22,10 +22,14 @@ from fbsnns.recipes import Recipe
 _EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are taken.
 _ROUND = 25
 _HANDOVER = 0.3  # The share of training over which the policy takes over the paths.
+_FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
 _POWER = 1.5
+_CROWDING = 2000  # Steps over which times crowd towards 0. At once, that slows a short run.
 
 
-def scattered_times(horizon: float, steps: int, offset: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def scattered_times(
+    horizon: float, steps: int, offset: tf.Tensor, power: float | tf.Tensor = _POWER
+) -> tuple[tf.Tensor, tf.Tensor]:
     """Times (steps + 2, n, 1) from 0 to T, denser near 0, and quadrature weights for the inner.
 
     Each path's inner times are shifted by its own uniform `offset` (n, 1), so that together
@@ -33,8 +37,8 @@ def scattered_times(horizon: float, steps: int, offset: tf.Tensor) -> tuple[tf.T
     """
     position = (tf.range(steps, dtype=offset.dtype)[:, None, None] + offset) / steps
     ends = tf.zeros_like(position[:1])
-    times = tf.concat([ends, horizon * position**_POWER, ends + horizon], 0)
-    return times, horizon * _POWER * position ** (_POWER - 1) / steps
+    times = tf.concat([ends, horizon * position**power, ends + horizon], 0)
+    return times, horizon * power * position ** (power - 1) / steps
 
 
 def signs_needed(problem: Problem) -> int:
@@ -108,8 +112,8 @@ class ResidualLoss(Loss):
         self._round.assign(-1)
 
     def _simulate(self, *random: tf.Tensor) -> tf.Tensor:
-        start, increments, offset, dial = random
-        times, _ = scattered_times(self.problem.horizon, self.recipe.time_steps, offset)
+        start, increments, offset, dial, power = random
+        times, _ = scattered_times(self.problem.horizon, self.recipe.time_steps, offset, power)
         steering = Steering(dial, self.u.x_scale)
         paths = simulate(self.problem, self.u, times[:-1], start, increments, steering)
         # Each path keeps its own evenly spaced choice of times.
@@ -125,11 +129,13 @@ class ResidualLoss(Loss):
         def refill() -> None:
             fresh = noise.fork(step // _ROUND)
             increments = fresh.normal(steps, n, problem.diffusion.motions)
+            done = tf.cast(step // _ROUND * _ROUND, noise.dtype)
+            power = 1 + (_POWER - 1) * tf.minimum(done / _CROWDING, 1)
             # An untrained policy can trap all paths in one spot, so it takes over by degrees.
-            trust = tf.cast(step // _ROUND * _ROUND, noise.dtype) / (_HANDOVER * self.recipe.steps)
+            trust = done / (_HANDOVER * self.recipe.steps)
             dial = mixed_dial(fresh.uniform(n, 1)) * tf.minimum(trust, 1)
             start, offset = fresh.starts(problem, n), fresh.uniform(n, 1)
-            self._pool.assign(self._points(start, increments, offset, dial))
+            self._pool.assign(self._points(start, increments, offset, dial, power))
             self._round.assign(step // _ROUND)
 
         tf.cond(self._round != step // _ROUND, refill, lambda: None)
@@ -149,6 +155,6 @@ class ResidualLoss(Loss):
         u, t, x = self.u, points[:, :1], points[:, 1:]
         # Rare far points of heavy-tailed paths would otherwise own the gradient.
         distance = tf.reduce_mean(((x - u.x_mean) / u.x_scale) ** 2, -1, keepdims=True)
-        weight = self.problem.horizon / u.u_scale / (1 + distance / 8)
+        weight = self.problem.horizon / u.u_scale / (1 + distance / _FAR)
         first, second = (weight * value for value in residuals(self.problem, u, t, x, signs))
         return tf.reduce_mean(first * second), tf.reduce_mean((first + second) ** 2) / 4
