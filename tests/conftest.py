@@ -1,7 +1,11 @@
+import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Most of the suite's time goes into tracing and compiling graphs that run only briefly.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+gc.set_threshold(100_000)
 
 from hypothesis import settings  # noqa: E402
 

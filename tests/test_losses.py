@@ -52,7 +52,8 @@ def numpy_loss(weights, noise, coupled, terminal_gradient, sign=1):
 
 
 @pytest.mark.parametrize(("coupled", "terminal_gradient"), [(0, True), (1, True), (1, False)])
-def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient):
+def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient, monkeypatch):
+    monkeypatch.setattr("fbsnns.losses.euler._ROWS", 10)  # Passes of two, two and one times.
     rng = np.random.default_rng(0)
     problem = fbsnns.Problem(x0=X0, horizon=0.7, **equation(coupled, tf, total))
     model = fbsnns.FBSNN(problem, "paper", dtype="float64", terminal_gradient=terminal_gradient)

@@ -29,10 +29,10 @@ def fitted(problem, steps=3, jit_compile=False, **options):
     return model
 
 
-@pytest.mark.parametrize("recipe", ["auto", "paper"])
-@pytest.mark.parametrize(("dim", "paths", "steps"), [(1, 4, 3), (2, 1, 3), (2, 4, 1), (3, 3, 3)])
-def test_awkward_sizes_fit_predict_and_export(recipe, dim, paths, steps, tmp_path):
-    method = "regression" if recipe == "auto" and paths == 4 else None
+@pytest.mark.parametrize("method", ["residual", "regression", "euler"])
+@pytest.mark.parametrize(("dim", "paths", "steps"), [(1, 1, 1), (3, 3, 3)])
+def test_awkward_sizes_fit_predict_and_export(method, dim, paths, steps, tmp_path):
+    recipe = "paper" if method == "euler" else "auto"
     problem = fbsnns.problems.get("bsb", dim=dim)
     model = fitted(problem, recipe=recipe, paths=paths, time_steps=steps, method=method)
     t, x = np.full((3, 1), 0.5, "float32"), np.ones((3, dim), "float32")
