@@ -14,7 +14,7 @@ FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
 .PHONY: help figures $(FIGURES) test lint bench generality bench-paper bench-evaluate
-.PHONY: package-check test-oldest
+.PHONY: comparison effort scaling ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -56,6 +56,18 @@ bench-paper: $(VENV)/.run ## Time the paper's recipe, and give its early errors
 
 bench-evaluate: $(VENV)/.run ## Time `fbsnns evaluate` on up to a million rows
 	$(BIN)/python -m benchmarks.streaming
+
+comparison: $(VENV)/.run ## Plot error against time for auto, paper and Deep BSDE
+	$(BIN)/python -m benchmarks.comparison $(ONLY)
+
+effort: $(VENV)/.run ## Solve at a twentieth of the default effort, and at four times it
+	$(BIN)/python -m benchmarks.effort
+
+scaling: $(VENV)/.run ## Solve bsb-uneven at d = 10 to 10,000
+	$(BIN)/python -m benchmarks.scaling
+
+ablation: $(VENV)/.run ## Take away each ingredient of auto in turn
+	$(BIN)/python -m benchmarks.ablation
 
 package-check: ## Install a wheel and the git HEAD in new environments, and use each
 	PYTHON=$(PYTHON) sh tests/package_check.sh

@@ -1,19 +1,23 @@
 """One timed solve in a process of its own, with its errors on fresh paths."""
 
+import contextlib
 import json
 import resource
 import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import fbsnns
 from benchmarks import unseen
+from fbsnns.callbacks import Guard
 
 RESULTS = Path("build") / "benchmarks"
 # Han, Jentzen and E's value, and the middle of `references.two_rate_bounds`.
@@ -47,11 +51,25 @@ def field_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str
     }
 
 
+@contextlib.contextmanager
+def epoch_ends() -> Iterator[list[float]]:
+    """The clock after each epoch. A callback of our own would make `solve` go a step a call."""
+    ends: list[float] = []
+    guard = Guard.on_epoch_end
+
+    def on_epoch_end(*arguments: Any) -> None:
+        guard(*arguments)
+        ends.append(time.perf_counter())
+
+    with mock.patch.object(Guard, "on_epoch_end", on_epoch_end):
+        yield ends
+
+
 def measure(name: str, parameters: dict[str, Any], **options: Any) -> dict[str, Any]:
     start = time.perf_counter()
     build = unseen.PROBLEMS.get(name)
     problem = build() if build else fbsnns.problems.get(name, **parameters)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), epoch_ends() as ends:
         warnings.filterwarnings("ignore", "Not converged")
         solution = fbsnns.solve(problem, verbose=0, **options)
     seconds = time.perf_counter() - start
@@ -60,6 +78,7 @@ def measure(name: str, parameters: dict[str, Any], **options: Any) -> dict[str, 
     row = {
         "method": solution.model.recipe.method,
         "seconds": seconds,
+        "ms a step": 1e3 * np.diff(ends).mean() / solution.model.recipe.steps_per_epoch,
         "gb": gigabytes(peak),
         "y0": abs(solution.y0 / truth - 1),
         "bound": solution.y0_error / abs(truth),
