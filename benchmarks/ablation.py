@@ -31,7 +31,6 @@ def _unclipped(rate: Any, global_clipnorm: float, **options: Any) -> optimizers.
     return optimizers.SOAP(rate, **options)
 
 
-_NO_DECAY = dataclasses.replace(recipes.DEFAULTS["residual"], weight_decay=None)
 WITHOUT = {
     "nothing": mock.patch.dict(recipes.DEFAULTS),
     "SOAP's rotations, which leaves Adam": mock.patch.object(optimizers, "_MAX_SIDE", 0),
@@ -43,9 +42,7 @@ WITHOUT = {
         model, "survey", lambda seen: dataclasses.replace(seen, g_scale=1e30)
     ),
     "the inputs x²": _altered(networks.Ansatz, "_features", lambda x: [x[0], 0 * x[1]]),
-    "weight decay": mock.patch.dict(recipes.DEFAULTS, residual=_NO_DECAY),
     "gradient clipping": mock.patch.object(model, "SOAP", _unclipped),
-    "denser times near 0": mock.patch.object(residual, "_CROWDING", 1e30),
     "less weight on far points": mock.patch.object(residual, "_FAR", 1e30),
     "steered paths": _altered(residual, "mixed_dial", lambda dial: tf.minimum(dial, NATURAL)),
 }
@@ -53,7 +50,7 @@ WITHOUT = {
 
 def error(ingredient: str, name: str) -> float:
     with WITHOUT[ingredient]:
-        l2 = measure.measure(name, {})["l2"]
+        l2 = measure.measure(name, {}, alone=False)["l2"]
     print(f"{name} without {ingredient}: {l2:.1e}", file=sys.stderr)
     return l2
 

@@ -48,11 +48,11 @@ CASES = [
 def run_seeds(cases: list[Case]) -> tuple[list[pd.DataFrame], float]:
     """Each case's runs, and the budget. The first seed runs alone, and its time is reported.
 
-    The others run two at a time. That only slows them, so they still have to meet the limit.
+    The others run two at a time, on one thread each. They still have to meet the limit.
     """
 
     def run(case: Case, seed: int) -> dict[str, Any]:
-        return measure.in_new_process(case.name, case.parameters, seed=seed)
+        return measure.in_new_process(case.name, case.parameters, alone=seed == SEEDS[0], seed=seed)
 
     with ThreadPoolExecutor(2) as pool:
         others = [[pool.submit(run, case, seed) for seed in SEEDS[1:]] for case in cases]

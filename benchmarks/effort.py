@@ -18,7 +18,7 @@ if __name__ == "__main__":
     with ThreadPoolExecutor(2) as pool:  # Side by side, so their times are left out.
         twins = "bsb-uneven", "hjb-uneven"
         long = pd.DataFrame(
-            pool.map(lambda n: measure.in_new_process(n, {}, effort=4, seed=0), twins)
+            pool.map(lambda n: measure.in_new_process(n, {}, alone=False, effort=4, seed=0), twins)
         )
     columns = ["problem", "effort", "seed", "l2", "du", "y0", "bound", "budgets"]
     table = pd.concat([short, long]).astype({"effort": str})[columns]

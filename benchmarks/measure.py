@@ -14,6 +14,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import tensorflow as tf
 
 import fbsnns
 from benchmarks import unseen
@@ -65,7 +66,12 @@ def epoch_ends() -> Iterator[list[float]]:
         yield ends
 
 
-def measure(name: str, parameters: dict[str, Any], **options: Any) -> dict[str, Any]:
+def measure(
+    name: str, parameters: dict[str, Any], alone: bool = True, **options: Any
+) -> dict[str, Any]:
+    if not alone:  # Side by side, spare threads only get in each other's way.
+        tf.config.threading.set_intra_op_parallelism_threads(1)
+        tf.config.threading.set_inter_op_parallelism_threads(1)
     start = time.perf_counter()
     build = unseen.PROBLEMS.get(name)
     problem = build() if build else fbsnns.problems.get(name, **parameters)

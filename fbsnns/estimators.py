@@ -21,6 +21,7 @@ from fbsnns.problem import Problem
 from fbsnns.recipes import evaluation_work
 
 _COARSE_STEPS = 16
+_EARLY = 1.5  # Times crowd towards 0, where paths part fastest.
 _WORK = 3e11  # Roughly, the multiplications that a check may spend at full effort.
 
 
@@ -51,7 +52,7 @@ class Estimator:
         n = self._batch(steps)
 
         def run(increments: tf.Tensor, offset: tf.Tensor, signs: tf.Tensor) -> Any:
-            times, weights = scattered_times(problem.horizon, steps, offset)
+            times, weights = scattered_times(problem.horizon, steps, offset, _EARLY)
             paths = self._simulate(times, increments, steered=True)
             pair = residuals(problem, u, flat(times[1:-1]), flat(paths.x[1:-1]), signs)
             weights *= discounts(paths)[1:-1]

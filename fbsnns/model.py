@@ -171,7 +171,7 @@ class FBSNN(keras.Model):
                 optimizer = keras.optimizers.Adam(self.recipe.rate, epsilon=1e-8)
             elif optimizer is None:
                 rate = QuadraticDecay(self.recipe.rate, self.recipe.steps)
-                optimizer = SOAP(rate, global_clipnorm=1.0, weight_decay=self.recipe.weight_decay)
+                optimizer = SOAP(rate, global_clipnorm=1.0)
             # XLA goes around the loss alone, so that the noise is the same without it.
             super().compile(optimizer, jit_compile=False, auto_scale_loss=False, **kwargs)
             if not self.optimizer.built:

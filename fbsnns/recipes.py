@@ -20,7 +20,6 @@ class Recipe:
     time_steps: int
     steps: int
     rate: float
-    weight_decay: float | None = None
     effort: float = 1.0
     terminal_gradient: bool = True
     longest_epoch: int = _EPOCH
@@ -39,7 +38,7 @@ class Recipe:
 
 DEFAULTS = {
     "euler": Recipe("paper", "euler", 256, 4, paths=100, time_steps=50, steps=100_000, rate=1e-3),
-    "residual": Recipe("auto", "residual", 48, 3, 128, 25, 5000, rate=1e-2, weight_decay=0.03),
+    "residual": Recipe("auto", "residual", 48, 3, 128, 25, 5000, rate=1e-2),
     "regression": Recipe("auto", "regression", 32, 3, 32, 24, 8000, rate=2e-2),
 }
 

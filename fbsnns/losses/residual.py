@@ -23,14 +23,12 @@ _EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are
 _ROUND = 25
 _HANDOVER = 0.3  # The share of training over which the policy takes over the paths.
 _FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
-_POWER = 1.5
-_CROWDING = 2000  # Steps over which times crowd towards 0. At once, that slows a short run.
 
 
 def scattered_times(
-    horizon: float, steps: int, offset: tf.Tensor, power: float | tf.Tensor = _POWER
+    horizon: float, steps: int, offset: tf.Tensor, power: float = 1
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Times (steps + 2, n, 1) from 0 to T, denser near 0, and quadrature weights for the inner.
+    """Times (steps + 2, n, 1) from 0 to T, and quadrature weights for the inner.
 
     Each path's inner times are shifted by its own uniform `offset` (n, 1), so that together
     they cover all of [0, T], and the quadrature is unbiased.
@@ -112,8 +110,8 @@ class ResidualLoss(Loss):
         self._round.assign(-1)
 
     def _simulate(self, *random: tf.Tensor) -> tf.Tensor:
-        start, increments, offset, dial, power = random
-        times, _ = scattered_times(self.problem.horizon, self.recipe.time_steps, offset, power)
+        start, increments, offset, dial = random
+        times, _ = scattered_times(self.problem.horizon, self.recipe.time_steps, offset)
         steering = Steering(dial, self.u.x_scale)
         paths = simulate(self.problem, self.u, times[:-1], start, increments, steering)
         # Each path keeps its own evenly spaced choice of times.
@@ -129,13 +127,11 @@ class ResidualLoss(Loss):
         def refill() -> None:
             fresh = noise.fork(step // _ROUND)
             increments = fresh.normal(steps, n, problem.diffusion.motions)
-            done = tf.cast(step // _ROUND * _ROUND, noise.dtype)
-            power = 1 + (_POWER - 1) * tf.minimum(done / _CROWDING, 1)
             # An untrained policy can trap all paths in one spot, so it takes over by degrees.
-            trust = done / (_HANDOVER * self.recipe.steps)
+            trust = tf.cast(step // _ROUND * _ROUND, noise.dtype) / (_HANDOVER * self.recipe.steps)
             dial = mixed_dial(fresh.uniform(n, 1)) * tf.minimum(trust, 1)
             start, offset = fresh.starts(problem, n), fresh.uniform(n, 1)
-            self._pool.assign(self._points(start, increments, offset, dial, power))
+            self._pool.assign(self._points(start, increments, offset, dial))
             self._round.assign(step // _ROUND)
 
         tf.cond(self._round != step // _ROUND, refill, lambda: None)
