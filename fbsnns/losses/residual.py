@@ -21,7 +21,7 @@ from fbsnns.recipes import Recipe
 
 _EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are taken.
 _ROUND = 25
-_HANDOVER = 0.3  # The share of training over which the policy takes over the paths.
+_HANDOVER = 0.6  # The share of training over which the policy takes over the paths.
 _FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
 
 
@@ -128,8 +128,9 @@ class ResidualLoss(Loss):
             fresh = noise.fork(step // _ROUND)
             increments = fresh.normal(steps, n, problem.diffusion.motions)
             # An untrained policy can trap all paths in one spot, so it takes over by degrees.
-            trust = tf.cast(step // _ROUND * _ROUND, noise.dtype) / (_HANDOVER * self.recipe.steps)
-            dial = mixed_dial(fresh.uniform(n, 1)) * tf.minimum(trust, 1)
+            # The root leaves u most time at middling strengths, where it can still get them out.
+            done = tf.cast(step // _ROUND * _ROUND, noise.dtype) / (_HANDOVER * self.recipe.steps)
+            dial = mixed_dial(fresh.uniform(n, 1)) * tf.sqrt(tf.minimum(done, 1))
             start, offset = fresh.starts(problem, n), fresh.uniform(n, 1)
             self._pool.assign(self._points(start, increments, offset, dial))
             self._round.assign(step // _ROUND)
