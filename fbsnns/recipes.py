@@ -23,6 +23,7 @@ class Recipe:
     effort: float = 1.0
     terminal_gradient: bool = True
     longest_epoch: int = _EPOCH
+    first_ease: float = 1.0  # The strength at which the terms that are nonlinear in Z start.
 
     @property
     def stages(self) -> list[tuple[int, float]]:
@@ -96,8 +97,9 @@ def choose(
         recipe = dataclasses.replace(
             recipe, steps=unit * round(steps / unit), time_steps=recipe.time_steps * refinement
         )
-    if method == "residual" and effort < 1:  # A short run has as far to go, in fewer steps.
-        recipe = dataclasses.replace(recipe, rate=recipe.rate * min(3, effort ** (-1 / 3)))
+    if method == "residual":
+        haste = min(3, max(1, effort ** (-1 / 3)))  # A short run has as far to go, in fewer steps.
+        recipe = dataclasses.replace(recipe, rate=recipe.rate * haste, first_ease=1 / refinement)
     recipe = dataclasses.replace(recipe, **{k: v for k, v in overrides.items() if v is not None})
     # An epoch of some 20 s on two cores at most. It is counted, not timed, so that runs repeat.
     points = recipe.paths * (15 if method == "residual" else recipe.time_steps)

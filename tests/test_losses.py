@@ -149,3 +149,25 @@ def test_diagonal_forms_hold_no_matrix():
         s for n in nodes if "_output_shapes" in n.attr for s in n.attr["_output_shapes"].list.shape
     ]
     assert max(sum(dim.size == 67 for dim in shape.dim) for shape in shapes) == 1
+
+
+@pytest.mark.parametrize(("ease", "kept"), [(1, 1), (0.5, 0.625), (0.1, 0.145)])
+def test_easing_weakens_only_what_is_nonlinear_in_z(ease, kept):
+    problem = linear(
+        x0=np.zeros(3), generator=lambda t, x, y, z: 7 + 2 * total(z) + 50 * total(z**2)
+    )
+    model = exact_model(problem, lambda t, x: total(x))
+    t, x, signs = (tf.ones(shape, "float64") for shape in ((2, 1), (2, 3), (3, 2, 3)))
+    eased = residuals(problem, model.u, t, x, signs, tf.constant(ease, "float64"))[0]
+    np.testing.assert_allclose(eased, -(7 + 6 + 150 * kept))
+
+
+def test_fast_dynamics_start_eased_and_end_on_the_true_equation():
+    model = fbsnns.FBSNN(fbsnns.problems.get("hjb-control", dim=3, strength=50))
+    loss = LOSSES["residual"](model.problem, model.u, model.recipe, 2, False)
+    eases = [
+        float(loss.draw(Noise(0, Purpose.TRAINING, "float32", step))[2])
+        for step in (0, model.recipe.steps // 3)
+    ]
+    assert eases[0] < 0.2 and eases[1] == 1
+    assert fbsnns.FBSNN(linear()).recipe.first_ease == 1

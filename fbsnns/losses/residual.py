@@ -21,7 +21,7 @@ from fbsnns.recipes import Recipe
 
 _EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are taken.
 _ROUND = 25
-_HANDOVER = 0.6  # The share of training over which the policy takes over the paths.
+_HANDOVER = 0.3  # The share of training over which the policy gains its full strength.
 _FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
 
 
@@ -43,8 +43,24 @@ def signs_needed(problem: Problem) -> int:
     return max(problem.dim if problem.hessian else 0, problem.diffusion.motions)
 
 
+def _eased_hamiltonian(
+    problem: Problem, t: tf.Tensor, x: tf.Tensor, state: list[tf.Tensor], ease: tf.Tensor | None
+) -> tf.Tensor:
+    """The Hamiltonian up to ease · z, and its secant from there on, which is nearer to linear."""
+    if ease is None:
+        return hamiltonian(problem, t, x, *state)
+    y, z, *gamma = state
+    end, half = (hamiltonian(problem, t, x, y, part * ease * z, *gamma) for part in (1, 0.5))
+    return end + (end - half) * 2 * (1 / ease - 1)
+
+
 def residuals(
-    problem: Problem, u: Ansatz, t: tf.Tensor, x: tf.Tensor, signs: tf.Tensor
+    problem: Problem,
+    u: Ansatz,
+    t: tf.Tensor,
+    x: tf.Tensor,
+    signs: tf.Tensor,
+    ease: tf.Tensor | None = None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Two independent, unbiased estimates (n, 1) of the residual, from `signs` (3, n, ·)."""
     jet = Jet(u, t, x)
@@ -52,7 +68,7 @@ def residuals(
     if problem.hessian:
         direction = signs[2, :, : problem.dim] * u.x_scale
         state.append(jet.trainable_hessian(problem.hessian, direction))
-    known = jet.rate + hamiltonian(problem, t, x, *state)
+    known = jet.rate + _eased_hamiltonian(problem, t, x, state, ease)
     sigma, motions = problem.diffusion(t, x, jet.y), problem.diffusion.motions
 
     def curvature(noise: tf.Tensor) -> tf.Tensor:
@@ -123,14 +139,14 @@ class ResidualLoss(Loss):
     def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
         problem, n, steps = self.problem, self.paths, self.recipe.time_steps
         step = tf.cast(noise.step, tf.int64)
+        done = tf.cast(step // _ROUND * _ROUND, noise.dtype)
+        trust = tf.minimum(done / (_HANDOVER * self.recipe.steps), 1)
 
         def refill() -> None:
             fresh = noise.fork(step // _ROUND)
             increments = fresh.normal(steps, n, problem.diffusion.motions)
             # An untrained policy can trap all paths in one spot, so it takes over by degrees.
-            # The root leaves u most time at middling strengths, where it can still get them out.
-            done = tf.cast(step // _ROUND * _ROUND, noise.dtype) / (_HANDOVER * self.recipe.steps)
-            dial = mixed_dial(fresh.uniform(n, 1)) * tf.sqrt(tf.minimum(done, 1))
+            dial = mixed_dial(fresh.uniform(n, 1)) * trust
             start, offset = fresh.starts(problem, n), fresh.uniform(n, 1)
             self._pool.assign(self._points(start, increments, offset, dial))
             self._round.assign(step // _ROUND)
@@ -138,7 +154,11 @@ class ResidualLoss(Loss):
         tf.cond(self._round != step // _ROUND, refill, lambda: None)
         path = np.arange(n)
         points = tf.gather(self._pool, (step + path) % _ROUND * n + path)
-        return points, noise.signs(3, n, signs_needed(problem))
+        batch = points, noise.signs(3, n, signs_needed(problem))
+        if self.recipe.first_ease == 1:
+            return batch
+        # A strong term in Z gives the residual false minima near u = g, so it starts weak.
+        return *batch, self.recipe.first_ease ** (1 - trust)
 
     def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
         problem, (steps, n, _) = self.problem, increments.shape
@@ -148,10 +168,10 @@ class ResidualLoss(Loss):
         return flat(tf.concat([times[:-1], paths.x[:-1]], -1)), signs
 
     def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        points, signs = batch
+        points, signs, *ease = batch
         u, t, x = self.u, points[:, :1], points[:, 1:]
         # Rare far points of heavy-tailed paths would otherwise own the gradient.
         distance = tf.reduce_mean(((x - u.x_mean) / u.x_scale) ** 2, -1, keepdims=True)
         weight = self.problem.horizon / u.u_scale / (1 + distance / _FAR)
-        first, second = (weight * value for value in residuals(self.problem, u, t, x, signs))
+        first, second = (weight * part for part in residuals(self.problem, u, t, x, signs, *ease))
         return tf.reduce_mean(first * second), tf.reduce_mean((first + second) ** 2) / 4
