@@ -12,7 +12,7 @@ from benchmarks import deep_bsde, measure, paper_recipe
 from benchmarks.budget import budget_seconds
 
 EFFORTS = (0.02, 0.1, 0.5)
-PAPER_STEPS = 500
+PAPER_STEPS = 200
 STYLES = {
     "auto": {"color": "#0072B2", "marker": "o"},
     "paper": {"color": "#009E73"},
