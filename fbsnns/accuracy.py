@@ -42,7 +42,7 @@ def sample(
         values = along.x, tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
         return [tf.transpose(value[::refinement], (1, 0, 2)) for value in values]
 
-    with graphs.full_precision():
+    with graphs.strict_arithmetic():
         x, y, z = (value.numpy() for value in graphs.compiled(run, xla=False)(increments))
     return Sample(np.linspace(0, problem.horizon, steps + 1), x, y[..., 0], z)
 

@@ -53,14 +53,21 @@ def compiles(function: Callable[..., tf.Tensor], *arguments: tf.Tensor) -> bool:
 
 
 @contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """Switch TensorFloat-32 off for a while: its ten bits would drown a residual."""
-    before = tf.config.experimental.tensor_float_32_execution_enabled()
+def strict_arithmetic() -> Iterator[None]:
+    """Switch off, for a while, two of TensorFlow's short cuts.
+
+    TensorFloat-32's ten bits would drown a residual. Rewritten sums add their terms in an order
+    that depends on the threads' timing, so a run would not repeat.
+    """
+    short_floats = tf.config.experimental.tensor_float_32_execution_enabled()
+    rewrites = tf.config.optimizer.get_experimental_options().get("arithmetic_optimization")
     tf.config.experimental.enable_tensor_float_32_execution(False)
+    tf.config.optimizer.set_experimental_options({"arithmetic_optimization": False})
     try:
         yield
     finally:
-        tf.config.experimental.enable_tensor_float_32_execution(before)
+        tf.config.experimental.enable_tensor_float_32_execution(short_floats)
+        tf.config.optimizer.set_experimental_options({"arithmetic_optimization": rewrites})
 
 
 def inputs_read(concrete: Any, count: int) -> list[bool]:

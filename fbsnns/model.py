@@ -69,7 +69,7 @@ class FBSNN(keras.Model):
             return
         self._accept(problem)
         recipes.check_options(problem, recipe, method, effort, paths, time_steps)
-        with graphs.full_precision():
+        with graphs.strict_arithmetic():
             seen = survey(problem, self.dtype)
         method = method or ("residual" if seen.smooth else "regression")
         chosen = recipes.choose(
@@ -151,14 +151,14 @@ class FBSNN(keras.Model):
         if not x.shape.is_compatible_with((None, dim)):
             raise ValueError(f"x must have shape (n, {dim}), got {x.shape}.")
         t = tf.broadcast_to(tf.reshape(t, (-1, 1)), (tf.shape(x)[0], 1))
-        with graphs.full_precision():
+        with graphs.strict_arithmetic():
             y, z = value_and_gradient(self.u, t, x)
             if self._blueprint.policy:
                 return {"u": y, "du": z, "control": self._blueprint.policy(t, x, z)}
         return {"u": y, "du": z}
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
-        with graphs.full_precision():
+        with graphs.strict_arithmetic():
             return super().predict(*args, **kwargs)
 
     def compile(self, optimizer: Any = None, jit_compile: Any = "auto", **kwargs: Any) -> None:
@@ -238,7 +238,7 @@ class FBSNN(keras.Model):
         ours: list[keras.callbacks.Callback] = [Guard()]
         if self._own_optimizer and self.recipe.method == "euler":
             ours.append(SteppedLearningRate(self.recipe.stages))
-        with graphs.full_precision():
+        with graphs.strict_arithmetic():
             return super().fit(
                 data,
                 epochs=epochs,

@@ -148,7 +148,7 @@ class Solution:
             specs = [tf.TensorSpec((None, width), dtype) for width in (1, dim)]
             self._graphs[name] = graphs.as_graph(function, input_signature=specs)
         size = int(np.clip(2**21 // dim, 1, 8192))
-        with graphs.full_precision():
+        with graphs.strict_arithmetic():
             batches = [
                 self._graphs[name](t[i : i + size].astype(dtype), x[i : i + size].astype(dtype))
                 for i in range(0, max(len(x), 1), size)

@@ -129,7 +129,7 @@ def _train(model: FBSNN, folder: Path | None, verbose: int, callbacks: Sequence[
     model.steps_per_execution, model.train_function = 1, None  # For the user's own `fit`.
     if verbose and not model.failure:
         print("Checking on fresh paths", file=sys.stderr)
-    with graphs.full_precision():
+    with graphs.strict_arithmetic():
         verdict = verify(model)
         coverage = Coverage.of(model._require_problem(), model.u, model._blueprint.refinement)
     table = pd.DataFrame(history, columns=["step", "loss", "y0"]).astype({"step": int})

@@ -40,7 +40,7 @@ class Verdict:
 
 def verify(model: FBSNN) -> Verdict:
     """Check a trained model on fresh paths, and shift an "auto" one by what that shows."""
-    with graphs.full_precision(), np.errstate(all="ignore"):
+    with graphs.strict_arithmetic(), np.errstate(all="ignore"):
         return _verify(model, model._require_problem())
 
 

@@ -256,3 +256,16 @@ def test_exact_may_be_written_for_flat_times():
     np.testing.assert_array_equal(values, [[0, 2]] * 3)
     with pytest.raises(ValueError, match=r"exact\(t, x\) must return shape"):
         accuracy.check_exact(linear(exact=lambda t, x: x))
+
+
+def test_a_wide_problem_repeats_bit_for_bit_and_leaves_the_rewrites_as_they_were():
+    before = tf.config.optimizer.get_experimental_options()
+    model = fbsnns.FBSNN(fbsnns.problems.get("bsb"))  # Wide enough for threads to race.
+    model.compile(jit_compile=False)
+    start, ends = model._state(), set()
+    for _ in range(4):
+        model._restore(start)
+        model.fit(epochs=1, steps_per_epoch=6, verbose=0)
+        ends.add(model.get_weights()[-1].tobytes())
+    assert len(ends) == 1
+    assert tf.config.optimizer.get_experimental_options() == before

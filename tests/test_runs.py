@@ -14,6 +14,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
+from fbsnns import checkpoints
 from tests.helpers import ENVIRONMENT, FIXTURES, linear, same_weights, small_network, solve, total
 
 EFFORT = 0.02
@@ -155,6 +156,8 @@ def test_killed_command_ends_with_the_same_weights(tmp_path):
 @pytest.mark.parametrize("name", ["residual", "regression", "euler"])
 def test_format_1_still_opens(name):
     """These folders were written by the first release. Never regenerate them."""
+    if name == "euler" and tuple(map(int, keras.__version__.split(".")[:2])) < (3, 16):
+        pytest.skip("It holds stock layers saved by Keras 3.16, which an older Keras cannot read.")
     folder = FIXTURES / "format1" / name
     expected = json.loads((FIXTURES / "format1" / "expected.json").read_text())[name]
     solution, point = fbsnns.load(folder), (expected["t"], expected["x"])
@@ -168,6 +171,4 @@ def test_format_1_still_opens(name):
     served = saved.signatures["serving_default"](t=[[point[0]]], x=point[1])
     np.testing.assert_allclose(served["u"][0], expected["u"], 1e-5)
     last = max((folder / "checkpoints").iterdir())
-    assert (
-        fbsnns.checkpoints.restore(last.parent, solution.model) == solution.history.values.tolist()
-    )
+    assert checkpoints.restore(last.parent, solution.model) == solution.history.values.tolist()
