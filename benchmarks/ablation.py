@@ -12,11 +12,13 @@ from unittest import mock
 
 import pandas as pd
 import tensorflow as tf
+from fbsnns.losses import residual
 
 from benchmarks import measure
-from fbsnns import model, networks, optimizers, recipes
-from fbsnns.linearization import NATURAL
-from fbsnns.losses import residual
+from fbsnns.methods import ansatz, base, optimizers, residual
+from fbsnns.paths import residuals
+from fbsnns.paths.linearization import NATURAL
+from fbsnns.training import building
 
 TWINS = ("bsb-uneven", "hjb-uneven")
 
@@ -32,17 +34,21 @@ def _unclipped(rate: Any, global_clipnorm: float, **options: Any) -> optimizers.
 
 
 WITHOUT = {
-    "nothing": mock.patch.dict(recipes.DEFAULTS),
+    "nothing": mock.patch.dict({}),
     "SOAP's rotations, which leaves Adam": mock.patch.object(optimizers, "_MAX_SIDE", 0),
     "the product of two residuals": _altered(residual, "residuals", lambda pair: pair[:1] * 2),
     "the control variate": _altered(
-        residual, "curvature_along_gradient", lambda pair: [0 * part for part in pair]
+        residuals, "curvature_along_gradient", lambda pair: [0 * part for part in pair]
     ),
     "the input g(x)": _altered(
-        model, "survey", lambda seen: dataclasses.replace(seen, g_scale=1e30)
+        building,
+        "survey",
+        lambda seen: dataclasses.replace(
+            seen, scales=dataclasses.replace(seen.scales, g_scale=1e30)
+        ),
     ),
-    "the inputs x²": _altered(networks.Ansatz, "_features", lambda x: [x[0], 0 * x[1]]),
-    "gradient clipping": mock.patch.object(model, "SOAP", _unclipped),
+    "the inputs x²": _altered(ansatz.Ansatz, "features", lambda x: [x[0], 0 * x[1]]),
+    "gradient clipping": mock.patch.object(base, "SOAP", _unclipped),
     "less weight on far points": mock.patch.object(residual, "_FAR", 1e30),
     "steered paths": _altered(residual, "mixed_dial", lambda dial: tf.minimum(dial, NATURAL)),
 }

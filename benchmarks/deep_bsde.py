@@ -70,7 +70,7 @@ class DeepBSDE:
         for n, increment in enumerate(tf.unstack(increments)):
             t = zero + n * step
             sigma = problem.diffusion(t, x, zero).values + tf.zeros_like(x)
-            move = problem._drift(t, x, zero, tf.zeros_like(x)) * step + sigma * increment
+            move = problem.equation.drift(t, x, zero, tf.zeros_like(x)) * step + sigma * increment
             if self.settings.lognormal:
                 x *= tf.exp(move / x - (sigma / x) ** 2 * step / 2)
             else:
@@ -84,7 +84,9 @@ class DeepBSDE:
         zero = tf.zeros((PATHS, 1), DTYPE)
         y, hedges = zero + self.y0, [zero + self.z0, *tf.unstack(self.hedges(states[1:-1]))]
         for n, hedge in enumerate(hedges):
-            _, rate = problem._coefficients(zero + n * step, states[n], y, hedge / sigmas[n])
+            _, rate = problem.equation.coefficients(
+                zero + n * step, states[n], y, hedge / sigmas[n]
+            )
             y += rate * step + tf.reduce_sum(hedge * increments[n], 1, keepdims=True)
         return tf.reduce_mean((y - problem.terminal(states[-1])) ** 2)
 

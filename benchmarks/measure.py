@@ -18,7 +18,7 @@ import tensorflow as tf
 
 import fbsnns
 from benchmarks import unseen
-from fbsnns.callbacks import Guard
+from fbsnns.training.guards import Guard
 
 RESULTS = Path("build") / "benchmarks"
 # Han, Jentzen and E's value, and the middle of `references.two_rate_bounds`.

@@ -5,16 +5,17 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from fbsnns.backend.environment import require_tensorflow
 from fbsnns.version import __version__
 
 if TYPE_CHECKING:
     from fbsnns import callbacks, problems
-    from fbsnns.control import ControlProblem
-    from fbsnns.model import FBSNN
-    from fbsnns.problem import Problem
-    from fbsnns.runs import load
+    from fbsnns.equation.control import ControlProblem
+    from fbsnns.equation.problem import Problem
     from fbsnns.solution import Solution
     from fbsnns.solver import solve
+    from fbsnns.storage.runs import load
+    from fbsnns.training.model import FBSNN
 
 __all__ = [
     "FBSNN",
@@ -29,11 +30,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ControlProblem": "control",
-    "FBSNN": "model",
-    "Problem": "problem",
+    "ControlProblem": "equation.control",
+    "FBSNN": "training.model",
+    "Problem": "equation.problem",
     "Solution": "solution",
-    "load": "runs",
+    "load": "storage.runs",
     "solve": "solver",
 }
 
@@ -60,4 +61,5 @@ def _is_the_command() -> bool:
 # Keras can load a .keras file only once the model's class is registered. The command puts that
 # import off, so that `fbsnns --help` answers at once.
 if not _is_the_command():
-    importlib.import_module("fbsnns.model")
+    require_tensorflow()
+    importlib.import_module("fbsnns.training.model")

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fbsnns import files
+from fbsnns.backend import files
 
 BLUE, ORANGE = "#0072B2", "#D55E00"
 

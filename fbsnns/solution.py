@@ -1,8 +1,6 @@
 """What `solve` and `load` return."""
 
 import functools
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +8,14 @@ import pandas as pd
 import tensorflow as tf
 from matplotlib.axes import Axes
 
-from fbsnns import accuracy, graphs, plots, validation
-from fbsnns.coverage import Coverage
-from fbsnns.derivatives import Jet, gradient_drift
-from fbsnns.model import FBSNN
-from fbsnns.verification import Verdict
+from fbsnns import plots
+from fbsnns.backend import validation
+from fbsnns.backend.derivatives import gradient_drift
+from fbsnns.checks import accuracy
+from fbsnns.checks.coverage import Coverage
+from fbsnns.checks.verdict import Verdict
+from fbsnns.evaluator import Evaluator
+from fbsnns.training.model import FBSNN
 
 
 class Solution:
@@ -40,14 +41,13 @@ class Solution:
         self.y0, self.y0_error, self.error_parts = verdict.y0, verdict.error, verdict.parts
         self.converged, self.reason = verdict.reason is None, verdict.reason
         self.rollout = verdict.rollout
-        self._coverage = coverage
-        self._graphs: dict[str, Callable[..., Any]] = {}
+        self.coverage, self.evaluator = coverage, Evaluator(model, coverage)
 
     def __repr__(self) -> str:
         lines = [
             f"Y0 = {self.y0:.8g} ± {self.y0_error:.2g} (95% bound)",
             "converged" if self.converged else f"NOT CONVERGED. {self.reason}",
-            f"{self.model._description()}, {self.model._steps_taken:,} steps taken",
+            f"{describe(self.model)}, {self.model.progress.count:,} steps taken",
         ]
         if self.rollout:
             cost, error = self.rollout
@@ -56,34 +56,36 @@ class Solution:
 
     def value(self, t: Any, x: Any) -> np.ndarray:
         """u, (n,)."""
-        return self._apply("u", self.model.u, *self._points(t, x))[:, 0]
+        return self.evaluator.apply("u", self.model.u, *self.evaluator.points(t, x))[:, 0]
 
     def gradient(self, t: Any, x: Any) -> np.ndarray:
         """Du, (n, d)."""
-        return self._outputs(*self._points(t, x))["du"]
+        return self.evaluator.outputs(*self.evaluator.points(t, x))["du"]
 
     def hessian(self, t: Any, x: Any, diagonal: bool = False) -> np.ndarray:
         """D²u, (n, d, d), or its diagonal, (n, d)."""
-        return self._hessian(*self._points(t, x), diagonal)
+        return self.evaluator.hessians(*self.evaluator.points(t, x), diagonal)
 
     def policy(self, t: Any, x: Any) -> np.ndarray:
         """The control a(t, x) of a control problem, (n, m)."""
-        if not self.model._blueprint.policy:
+        if not self.model.blueprint.policy:
             raise ValueError("Only the solution of a ControlProblem has a policy.")
-        return self._outputs(*self._points(t, x))["control"]
+        return self.evaluator.outputs(*self.evaluator.points(t, x))["control"]
 
     def paths(self, paths: int = 100, steps: int = 50, seed: int = 0) -> "Trajectories":
         """Fresh paths from x0, on an even grid. Training used none of them."""
-        return Trajectories(self, self.model._sample(paths, steps, seed))
+        return Trajectories(
+            self, accuracy.sample(self.model.equation, self.model.u, paths, steps, seed)
+        )
 
     def errors(self, paths: int = 100, steps: int = 50, seed: int = 0) -> pd.DataFrame:
         """The statistics of the relative error against `exact`, at each time of fresh paths."""
-        along = self.model._sample(paths, steps, seed)
-        return accuracy.error_statistics(self.model._require_problem(), along)
+        along = accuracy.sample(self.model.equation, self.model.u, paths, steps, seed)
+        return accuracy.error_statistics(self.model.require_problem(), along)
 
     def plot_paths(self, ax: Axes | None = None, paths: int = 5, seed: int = 0) -> Axes:
         """Y on fresh paths, beside the exact Y where there is one."""
-        along, problem = self.paths(paths, seed=seed), self.model._require_problem()
+        along, problem = self.paths(paths, seed=seed), self.model.require_problem()
         exact = accuracy.exact_along(problem, along.t, along.x) if problem.exact else None
         return plots.paths(plots.axis(ax), along.t, along.y, exact)
 
@@ -91,12 +93,14 @@ class Solution:
         self, ax: Axes | None = None, coordinate: int = 0, t: float | None = None
     ) -> Axes:
         """u and its derivative along one coordinate through x0, by default halfway to T."""
-        u, x0, seen = self.model.u, self.model._blueprint.x0, self._coverage
+        u, x0, seen = self.model.u, self.model.blueprint.x0, self.coverage
         i = validation.integer("coordinate", coordinate, 0, u.dim - 1)
-        times, x = self._points(u.horizon / 2 if t is None else t, np.tile(x0, (201, 1)), False)
+        times, x = self.evaluator.points(
+            u.horizon / 2 if t is None else t, np.tile(x0, (201, 1)), False
+        )
         span = seen.span(times[0] / u.horizon)[0]
         x[:, i] = seen.center[span, i] + seen.spread[span, i] * np.linspace(-2, 2, len(x))
-        out = self._outputs(times, x)
+        out = self.evaluator.outputs(times, x)
         return plots.section(plots.axis(ax), x[:, i], out["u"], out["du"][:, i], i, times[0, 0])
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
@@ -108,59 +112,10 @@ class Solution:
         table = self.errors()
         return plots.errors(plots.axis(ax), table)
 
-    def _points(self, t: Any, x: Any, warn: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        dim, horizon = self.model.u.dim, self.model.u.horizon
-        t, x = validation.array("t", t), validation.array("x", x)
-        if x.ndim < 2 and (dim == 1 or x.size == dim):
-            x = x.reshape(-1, dim)
-        if x.ndim != 2 or x.shape[1] != dim:
-            raise ValueError(f"x must have shape (n, {dim}) or ({dim},), got {x.shape}.")
-        if t.shape[1:] not in ((), (1,)) or (t.size != len(x) and 1 not in (t.size, len(x))):
-            raise ValueError(
-                f"t must be a number or have shape ({len(x)},) or ({len(x)}, 1), got {t.shape}."
-            )
-        late = ~validation.within_horizon(t, horizon)
-        if late.any():
-            raise ValueError(f"t must lie in [0, {horizon}], got {t[late][0]}.")
-        n = len(x) if t.size == 1 else t.size
-        t = np.broadcast_to(t.reshape(-1, 1), (n, 1)).clip(0, horizon)
-        x = x if len(x) == n else np.repeat(x, n, 0)
-        if warn and (far := self._far(t, x)):
-            warnings.warn(far_message(far, n), RuntimeWarning, stacklevel=3)
-        return t, x
 
-    def _far(self, t: np.ndarray, x: np.ndarray) -> int:
-        return int(self._coverage.outside(t[:, 0] / self.model.u.horizon, x).sum())
-
-    def _outputs(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
-        return self._apply("outputs", lambda t, x: self.model.call((t, x)), t, x)
-
-    def _hessian(self, t: np.ndarray, x: np.ndarray, diagonal: bool) -> np.ndarray:
-        form = "diagonal" if diagonal else "full"
-        size = 8.0 * x.size * (1 if diagonal else x.shape[1])
-        validation.memory(f"The Hessians of {len(x):,} points", size, "Use diagonal=True.")
-        return self._apply(form, lambda t, x: Jet(self.model.u, t, x).hessian(form), t, x)
-
-    def _apply(self, name: str, function: Callable[..., Any], t: np.ndarray, x: np.ndarray) -> Any:
-        """A function of (t, x) on any number of points, in batches, traced once."""
-        dtype, dim = self.model.dtype, x.shape[1]
-        if name not in self._graphs:
-            specs = [tf.TensorSpec((None, width), dtype) for width in (1, dim)]
-            self._graphs[name] = graphs.as_graph(function, input_signature=specs)
-        size = int(np.clip(2**21 // dim, 1, 8192))
-        with graphs.strict_arithmetic():
-            batches = [
-                self._graphs[name](t[i : i + size].astype(dtype), x[i : i + size].astype(dtype))
-                for i in range(0, max(len(x), 1), size)
-            ]
-        return tf.nest.map_structure(lambda *parts: np.concatenate(parts), *batches)
-
-
-def far_message(far: int, total: int) -> str:
-    return (
-        f"{far:,} of {total:,} points lie far from where training went, and u is not reliable "
-        "there. Give the problem a `region` that holds them, and solve again."
-    )
+def describe(model: FBSNN) -> str:
+    method = model.method.describe(model.blueprint)
+    return f"recipe {model.recipe.name}, {method}, dimension {model.u.dim}"
 
 
 class Trajectories:
@@ -186,18 +141,18 @@ class Trajectories:
     @functools.cached_property
     def gamma(self) -> np.ndarray:
         """Γ = D²u, (paths, steps + 1, d, d)."""
-        return self._shaped(self._solution._hessian(*self._points, diagonal=False))
+        return self._shaped(self._solution.evaluator.hessians(*self._points, diagonal=False))
 
     @functools.cached_property
     def a(self) -> np.ndarray:
         """A, with dZ = A dt + Γ dX, (paths, steps + 1, d)."""
         model = self._solution.model
-        diffusion = model._require_problem().diffusion
+        diffusion = model.require_problem().diffusion
 
         def drift(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
             return gradient_drift(model.u, t, x, diffusion(t, x, model.u(t, x)), diffusion.motions)
 
-        return self._shaped(self._solution._apply("a", drift, *self._points))
+        return self._shaped(self._solution.evaluator.apply("a", drift, *self._points))
 
     @functools.cached_property
     def control(self) -> np.ndarray:

@@ -2,12 +2,8 @@
 
 import contextlib
 import dataclasses
-import hashlib
-import json
 import os
-import re
 import sys
-import time
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,17 +14,21 @@ import keras
 import pandas as pd
 import tensorflow as tf
 
-from fbsnns import accuracy, checkpoints, files, graphs, runs
-from fbsnns.callbacks import Progress
-from fbsnns.coverage import Coverage
-from fbsnns.model import FBSNN
-from fbsnns.problem import Problem
-from fbsnns.solution import Solution
-from fbsnns.verification import verify
+from fbsnns.backend import compilation, files
+from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.checks import accuracy
+from fbsnns.checks.coverage import Coverage
+from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.verdict import verify
+from fbsnns.equation.problem import Problem
+from fbsnns.methods.recipe import Recipe
+from fbsnns.solution import Solution, describe
+from fbsnns.storage import checkpoints, ownership, records, runs
+from fbsnns.training.bar import ProgressBar
+from fbsnns.training.model import FBSNN
+from fbsnns.training.rates import rate_callbacks
 
-_CHECKPOINT_SECONDS = 15
 _WORTH_COMPILING = 300  # Steps. A shorter run ends before XLA has paid for itself.
-_OVERRIDES = ("method", "paths", "time_steps")
 
 
 def solve(
@@ -57,9 +57,9 @@ def solve(
     """
     model = FBSNN(problem, recipe, seed, effort=effort, **options)
     if out is None:
-        solution = _train(model, None, verbose, callbacks)
+        solution = _train(_compiled(model, callbacks), None, verbose, callbacks)
     else:
-        solution = _train_in(Path(out), model, options, verbose, callbacks)
+        solution = _train_in(files.located(out), model, options, verbose, callbacks)
     if not solution.converged:
         warnings.warn(f"Not converged. {solution.reason}", RuntimeWarning, stacklevel=2)
     return solution
@@ -68,70 +68,96 @@ def solve(
 def _train_in(
     folder: Path, model: FBSNN, options: dict[str, Any], verbose: int, callbacks: Sequence[Any]
 ) -> Solution:
-    problem, strategy = model._require_problem(), model.distribute_strategy
+    problem, strategy = model.require_problem(), model.distribute_strategy
     # What would fail when the folder is written must fail before the training.
     if problem.exact:
         accuracy.check_exact(problem)
-    identity = _identity(model, options)
-    if runs.is_finished(folder, identity):
-        return runs.load(folder, problem)
-    chief = files.is_chief(strategy)
-    with runs.claimed(folder, identity) if chief else contextlib.nullcontext():
+    record, names = ownership.identity(model, options), [type(c).__name__ for c in callbacks]
+    if stored := ownership.stored(folder):
+        if not ownership.same_equation(folder, stored, problem.equation):
+            raise ValueError(
+                f"{folder} holds a run of another problem; an edit to the equation makes it "
+                "another. Choose a new folder."
+            )
+        ownership.require_same(folder, stored["settings"], record["settings"])
+        if (folder / "summary.json").exists():
+            solution = runs.read(folder, problem)
+            if _is_final(solution, records.read(folder / "summary.json"), names):
+                return solution
+        ownership.require_same(
+            folder, stored["resolved"], {"replicas": strategy.num_replicas_in_sync}
+        )
+        model, record = _as_begun(model, stored, options), stored
+    model, chief = _compiled(model, callbacks), files.is_chief(strategy)
+    with ownership.claimed(folder, record) if chief else contextlib.nullcontext():
         solution = _train(model, folder / "checkpoints", verbose, callbacks)
         if chief:
             # Saving makes Keras create variables, which inside a strategy's scope would wait for
             # the other workers. A new thread is outside it.
             with ThreadPoolExecutor(1) as thread:
-                thread.submit(runs.write, folder, solution, identity).result()
+                thread.submit(runs.write, folder, solution, record, {"callbacks": names}).result()
     _agree(strategy, 0)  # No worker leaves before the folder is whole.
     return solution
 
 
-def _identity(model: FBSNN, options: dict[str, Any]) -> dict[str, Any]:
-    recipe, network = model.recipe, model.get_config()["network"]
-    if network:
-        try:
-            keras.saving.deserialize_keras_object(network)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "network cannot be loaded again from a run folder. Use no Lambda layers, and mark "
-                "your own classes and functions with @keras.saving.register_keras_serializable()."
-            ) from error
-        # Keras numbers layers and objects differently in each process.
-        text = re.sub(r'_\d+"|, "shared_object_id": \d+', "", json.dumps(network))
-        network = hashlib.sha256(text.replace('"', "").encode()).hexdigest()[:16]
-    resolved = dataclasses.asdict(recipe)
-    chosen = {key: resolved[key] if options.get(key) else None for key in _OVERRIDES}
-    settings = {"recipe": resolved.pop("name"), "seed": model.seed, "dtype": model.dtype}
-    settings |= {key: resolved.pop(key) for key in ("effort", "terminal_gradient")}
-    return {
-        "equation": model._require_problem()._fingerprint(),
-        "settings": {**settings, **chosen, "network": network},
-        "resolved": {**resolved, "replicas": model.distribute_strategy.num_replicas_in_sync},
-    }
+def _is_final(solution: Solution, summary: dict[str, Any], callbacks: list[str]) -> bool:
+    """A run that callbacks cut short stands only for a call that has them too."""
+    whole = solution.model.progress.count >= solution.model.recipe.steps
+    if whole or summary["y0_error"] is None:  # The same NaN would end it again.
+        return True
+    return bool(callbacks) and summary.get("callbacks", callbacks) == callbacks
+
+
+def _as_begun(model: FBSNN, stored: dict[str, Any], options: dict[str, Any]) -> FBSNN:
+    """The model with the recipe that a run began with, whatever the defaults are now."""
+    fields = {key: value for key, value in stored["resolved"].items() if key != "replicas"}
+    fields |= {key: stored["settings"][key] for key in ("effort", "terminal_gradient")}
+    recipe = Recipe(model.recipe.name, **fields)
+    if recipe == model.recipe:
+        return model
+    blueprint: Any = dataclasses.replace(model.blueprint, recipe=recipe)
+    begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=model.dtype)
+    begun.problem = model.require_problem()
+    return begun
+
+
+def _compiled(model: FBSNN, callbacks: Sequence[Any]) -> FBSNN:
+    recipe, replicas = model.recipe, model.distribute_strategy.num_replicas_in_sync
+    stages = model.method.stages(recipe)
+    # An epoch is one call, unless callbacks or other replicas have to act at each step.
+    model.compile(
+        jit_compile=recipe.steps >= _WORTH_COMPILING,
+        steps_per_execution=1 if callbacks or stages or replicas > 1 else recipe.steps_per_epoch,
+    )
+    rate_callbacks(model.optimizer, stages, callbacks)  # A refusal must leave no folder behind.
+    return model
 
 
 def _train(model: FBSNN, folder: Path | None, verbose: int, callbacks: Sequence[Any]) -> Solution:
     recipe, strategy = model.recipe, model.distribute_strategy
-    # An epoch is one call, unless callbacks or other replicas have to act at each step.
-    stepwise = callbacks or recipe.method == "euler" or strategy.num_replicas_in_sync > 1
-    model.compile(
-        jit_compile=recipe.steps >= _WORTH_COMPILING,
-        steps_per_execution=1 if stepwise else recipe.steps_per_epoch,
-    )
     history = checkpoints.restore(folder, model) if folder else []
     if folder and not _agree(strategy, len(history)):
         raise ValueError(f"The workers see different checkpoints in {folder}. They must share it.")
-    recorder = _Recorder(history, folder if files.is_chief(strategy) else None)
+    recorder = checkpoints.Recorder(history, folder if files.is_chief(strategy) else None)
     if verbose:
-        print(model._description(), file=sys.stderr)
-    model._fit(callbacks=[recorder, *callbacks, *[Progress()] * bool(verbose)], verbose=0)
-    model.steps_per_execution, model.train_function = 1, None  # For the user's own `fit`.
+        print(describe(model), file=sys.stderr)
+    model.fit_quietly(
+        callbacks=[recorder, *callbacks, *[ProgressBar(recipe.steps)] * bool(verbose)]
+    )
+    model.steps_per_execution = 1  # For the user's own `fit`.
     if verbose and not model.failure:
         print("Checking on fresh paths", file=sys.stderr)
-    with graphs.strict_arithmetic():
-        verdict = verify(model)
-        coverage = Coverage.of(model._require_problem(), model.u, model._blueprint.refinement)
+    with strict_arithmetic():
+        estimator = Estimator(
+            model.equation,
+            model.u,
+            model.seed,
+            recipe.effort,
+            model.blueprint.refinement,
+            model.uses_xla(),
+        )
+        verdict = verify(model.method, estimator, model.failure)
+        coverage = Coverage.of(model.equation, model.u)
     table = pd.DataFrame(history, columns=["step", "loss", "y0"]).astype({"step": int})
     return Solution(model, verdict, table, coverage)
 
@@ -140,24 +166,7 @@ def _agree(strategy: tf.distribute.Strategy, number: int) -> bool:
     """Wait for all workers, and say whether they hold the same number."""
     if strategy.num_replicas_in_sync == 1:
         return True
-    held = strategy.gather(graphs.as_graph(strategy.run)(lambda: tf.constant([float(number)])), 0)
+    held = strategy.gather(
+        compilation.as_graph(strategy.run)(lambda: tf.constant([float(number)])), 0
+    )
     return bool(tf.reduce_all(held == number))
-
-
-class _Recorder(keras.callbacks.Callback):
-    """Keeps the history. Given a folder, saves checkpoints by the clock and by progress."""
-
-    def __init__(self, history: list[list[float]], folder: Path | None) -> None:
-        super().__init__()
-        self._history, self._folder, self._saved = history, folder, time.monotonic()
-
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        model, recipe = self.model, self.model.recipe
-        step = model._steps_taken
-        if not model.failure:
-            self._history.append([step, float(logs["loss"]), float(logs["y0"])])
-        epochs = recipe.steps // recipe.steps_per_epoch
-        due = (epoch + 1) % max(1, epochs // 10) == 0 or step >= recipe.steps or model.failure
-        if self._folder and (due or time.monotonic() - self._saved > _CHECKPOINT_SECONDS):
-            checkpoints.save(self._folder, model, self._history)
-            self._saved = time.monotonic()

@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 import fbsnns
+from fbsnns.training.guards import snapshot
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -79,7 +80,7 @@ def solve(problem, effort, **options):
 
 
 def same_weights(first, second):
-    pairs = zip(first._state(), second._state(), strict=True)
+    pairs = zip(snapshot(first), snapshot(second), strict=True)
     return all(np.array_equal(a, b) for a, b in pairs)
 
 

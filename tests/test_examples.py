@@ -26,7 +26,7 @@ def tiny(monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(fbsnns, "solve", short_solve, raising=False)
-    monkeypatch.setattr(fbsnns.FBSNN, "_compiles", lambda self: False)  # Not worth the wait here.
+    monkeypatch.setattr(fbsnns.FBSNN, "uses_xla", lambda self: False)  # Not worth the wait here.
     fit = fbsnns.FBSNN.fit
     monkeypatch.setattr(
         fbsnns.FBSNN, "fit", lambda self, **o: fit(self, **{**o, "epochs": 1, "steps_per_epoch": 2})

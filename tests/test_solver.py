@@ -120,10 +120,10 @@ def test_region_prices_every_spot():
     assert solution.value(1, [120])[0] == 20
 
 
-def test_strong_quadratic_term_is_right_or_says_so():
+def test_strong_quadratic_term_is_within_its_bound():
     problem = linear(generator=lambda t, x, y, z: 10 * total(z**2), terminal=lambda x: total(x**2))
     solution = solve(problem, 0.15)
-    assert abs(solution.y0 - 0.37136) <= solution.y0_error or solution.reason
+    assert abs(solution.y0 - 0.37136) <= solution.y0_error < 0.1
 
 
 def test_short_run_is_not_called_converged():

@@ -5,13 +5,13 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from fbsnns import validation
-from fbsnns.problem import Problem
+from fbsnns.backend import validation
+from fbsnns.equation.problem import Problem
 from fbsnns.problems import control, finance, nonlinear, paper, semilinear
 
 __all__ = ["get", "names"]
 
-_CATALOGUE: dict[str, Callable[..., Problem]] = {
+CATALOGUE: dict[str, Callable[..., Problem]] = {
     "bsb": paper.bsb,
     "hjb": paper.hjb,
     "allen-cahn": paper.allen_cahn,
@@ -35,17 +35,17 @@ _CATALOGUE: dict[str, Callable[..., Problem]] = {
 
 
 def names() -> list[str]:
-    return list(_CATALOGUE)
+    return list(CATALOGUE)
 
 
-def _defaults(name: str) -> dict[str, Any]:
-    signature = inspect.signature(_CATALOGUE[name])
+def defaults(name: str) -> dict[str, Any]:
+    signature = inspect.signature(CATALOGUE[name])
     return {key: parameter.default for key, parameter in signature.parameters.items()}
 
 
 def get(name: str, **parameters: Any) -> Problem:
     """A catalogue problem, such as `get("bsb", dim=20)`. `fbsnns list` shows the parameters."""
-    values = _defaults(validation.choice("name", name, _CATALOGUE))
+    values = defaults(validation.choice("name", name, CATALOGUE))
     for key, value in parameters.items():
         default = values[validation.choice(f"A parameter of {name}", key, values)]
         if key == "dim":
@@ -56,6 +56,6 @@ def get(name: str, **parameters: Any) -> Problem:
             values[key] = float(validation.array(key, value))
         else:
             raise ValueError(f"{key} must be a number, got {value!r:.80}.")
-    problem = _CATALOGUE[name](**values)
-    problem._origin = {"name": name, "parameters": values}
+    problem = CATALOGUE[name](**values)
+    problem.origin = {"name": name, "parameters": values}
     return problem

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns import validation
-from fbsnns.problem import Function, Problem
+from fbsnns.backend import validation
+from fbsnns.equation.problem import Function, Problem
 from fbsnns.problems import references
 from fbsnns.problems.paper import total
 

@@ -1,0 +1,1 @@
+"""TensorFlow plumbing, argument checks and safe writes. It knows nothing of equations."""

@@ -1,0 +1,219 @@
+"""A function frozen as TensorFlow operations: it can be called, hashed and stored."""
+
+import base64
+import functools
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from fbsnns.backend import operations
+from fbsnns.backend.compilation import as_graph
+from fbsnns.backend.derivatives import ZERO
+from fbsnns.backend.replay import Hook, Replay
+
+
+def nodes_of(definition: Any) -> list[Any]:
+    nested = [node for function in definition.library.function for node in function.node_def]
+    return [*definition.node, *nested]
+
+
+def kinds_in(definition: Any) -> set[str]:
+    nested = {function.signature.name for function in definition.library.function}
+    return {node.op for node in nodes_of(definition)} - nested
+
+
+def with_constants(concrete: Any) -> tuple[Any, dict[str, tf.Tensor]]:
+    """A traced function's GraphDef, with what it captured as constants, variables too.
+
+    A lookup table has no value to copy, so it comes back by itself.
+    """
+    definition, tables = concrete.graph.as_graph_def(), {}
+    variables = {id(variable.handle): variable for variable in concrete.variables}
+    captured = {inside.op.name: outside for outside, inside in concrete.graph.captures}
+    for node in definition.node:
+        node.device = ""
+        if node.name in captured:
+            outside = variables.get(id(captured[node.name]), captured[node.name])
+            if outside.dtype == tf.resource:
+                tables[node.name] = outside
+                continue
+            value = tf.make_tensor_proto(outside.numpy())
+            node.op = "Const"
+            node.ClearField("attr")
+            node.attr["dtype"].type = value.dtype
+            node.attr["value"].tensor.CopyFrom(value)
+        elif node.op == "ReadVariableOp":
+            dtype = node.attr["dtype"].type
+            node.op = "Identity"
+            node.ClearField("attr")
+            node.attr["T"].type = dtype
+    return definition, tables
+
+
+class Graph:
+    """Operations from inputs to outputs. `pullback` is a gradient that the user defined."""
+
+    def __init__(
+        self,
+        definition: Any,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        pullback: "Graph | None" = None,
+        tables: Mapping[str, tf.Tensor] | None = None,
+        source: Any = None,
+    ) -> None:
+        self.definition, self.outputs, self.pullback = definition, list(outputs), pullback
+        self.inputs = [name.partition(":")[0] for name in inputs]
+        self._tables = dict(tables or {})
+        self._source = source  # A call of Python lives only as long as the trace that made it.
+        self._replays = {widen: Replay(definition, widen) for widen in (False, True)}
+        self.nodes = self._replays[False].order(self.outputs)
+        by_name = {node.name: node for node in definition.node}
+        self.dtype = tf.as_dtype(by_name[self.inputs[0]].attr["dtype"].type)
+
+    @classmethod
+    def trace(cls, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]) -> "Graph":
+        return cls.of(as_graph(function).get_concrete_function(*specs), function, specs)
+
+    @classmethod
+    def of(
+        cls, concrete: Any, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]
+    ) -> "Graph":
+        """Freeze the trace `concrete` of `function`, with nested functions inlined."""
+        graph = cls._as_it_is(concrete, len(specs))
+        own_gradient = any(
+            node.op == "IdentityN" and "_gradient_op_type" in node.attr
+            for node in nodes_of(graph.definition)
+        )
+        if graph.definition.library.function or "ResourceGather" in graph.kinds:
+            inlined = as_graph(graph.run).get_concrete_function(*specs)
+            graph = cls._as_it_is(inlined, len(specs), concrete)
+        if own_gradient:
+
+            def pull(upstream: tf.Tensor, *inputs: tf.Tensor) -> list[tf.Tensor]:
+                with tf.GradientTape() as tape:
+                    tape.watch(inputs)
+                    output = function(*inputs)
+                slopes = tape.gradient(output, list(inputs), upstream, ZERO)
+                return [tf.convert_to_tensor(slope) for slope in slopes]
+
+            upstream = tf.TensorSpec.from_tensor(concrete.outputs[0])
+            traced = as_graph(pull).get_concrete_function(upstream, *specs)
+            graph.pullback = cls._as_it_is(traced, 1 + len(specs))
+        return graph
+
+    @classmethod
+    def _as_it_is(cls, concrete: Any, count: int, source: Any = None) -> "Graph":
+        definition, tables = with_constants(concrete)
+        inputs = [tensor.name for tensor in concrete.inputs[:count]]
+        outputs = [tensor.name for tensor in concrete.outputs]
+        for node in definition.node:
+            if node.op in operations.PYTHON_CALLS:
+                for output in concrete.graph.get_operation_by_name(node.name).outputs:
+                    node.attr["_output_shapes"].list.shape.append(output.shape.as_proto())
+        return cls(definition, inputs, outputs, tables=tables, source=source or concrete)
+
+    def run(
+        self, *arguments: tf.Tensor, hook: Hook | None = None, outputs: Sequence[str] = ()
+    ) -> list[tf.Tensor]:
+        """The outputs, or other tensors by name. float64 arguments get float64 arithmetic."""
+        replay = self._replays[arguments[0].dtype != self.dtype]
+        given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables}
+        return replay(given, outputs or self.outputs, hook)
+
+    def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
+        pullback = self.pullback
+        if pullback is None:
+            return self.run(*arguments)[0]
+
+        @tf.custom_gradient
+        def defined(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
+            return self.run(*inputs)[0], lambda upstream: pullback.run(upstream, *inputs)
+
+        return defined(*arguments)
+
+    @functools.cached_property
+    def kinds(self) -> set[str]:
+        """The types of its operations."""
+        return kinds_in(self.definition) | (self.pullback.kinds if self.pullback else set())
+
+    @property
+    def calls_python(self) -> bool:
+        return bool(self.kinds & operations.PYTHON_CALLS)
+
+    @functools.cached_property
+    def sources(self) -> dict[str, frozenset[int]]:
+        """For each node, the inputs whose values reach it."""
+        found = {name: frozenset([i]) for i, name in enumerate(self.inputs)}
+        for node in self.nodes:
+            if node.name not in found:
+                parents = [] if node.op in operations.SHAPE_ONLY else node.input
+                names = [name.partition(":")[0] for name in parents if not name.startswith("^")]
+                found[node.name] = frozenset().union(*(found[name] for name in names))
+        return found
+
+    @property
+    def inputs_read(self) -> frozenset[int]:
+        return self.sources[self.outputs[0].partition(":")[0]]
+
+    def digest(self) -> str:
+        """A hash of what it computes. Generated names, which vary, play no part."""
+        functions = {each.signature.name: each for each in self.definition.library.function}
+
+        def of_function(name: str) -> str:
+            body, signature = functions[name], functions[name].signature
+            outputs = [body.ret[argument.name] for argument in signature.output_arg]
+            return of_nodes(body.node_def, [each.name for each in signature.input_arg], outputs)
+
+        def of_attribute(value: Any) -> Any:
+            references = [value.func] if value.HasField("func") else value.list.func
+            nested = [of_function(reference.name) for reference in references]
+            return nested or value.SerializeToString(deterministic=True)
+
+        def of_nodes(nodes: Sequence[Any], inputs: Sequence[str], outputs: Sequence[str]) -> str:
+            order = {node.name: f"node{i}" for i, node in enumerate(nodes)}
+            order |= {name: f"input{i}" for i, name in enumerate(inputs)}
+
+            def renamed(references: Sequence[str]) -> list[str]:
+                parts = (name.partition(":") for name in references if not name.startswith("^"))
+                return [order[name] + colon + place for name, colon, place in parts]
+
+            result = hashlib.sha256(repr(renamed(outputs)).encode())
+            for node in nodes:
+                keys = sorted(key for key in node.attr if key != "token" and key[0] != "_")
+                attributes = [of_attribute(node.attr[key]) for key in keys if key != "config_proto"]
+                result.update(repr((node.op, renamed(node.input), attributes)).encode())
+            return result.hexdigest()
+
+        own = of_nodes(self.nodes, self.inputs, self.outputs)
+        return own + (self.pullback.digest() if self.pullback else "")
+
+    def to_config(self, name: str) -> dict[str, Any]:
+        """JSON data: TensorFlow operations, and no Python."""
+        refuse_strangers(name, self.kinds)
+        data = self.definition.SerializeToString(deterministic=True)
+        return {
+            "graph": base64.b64encode(data).decode(),
+            "inputs": self.inputs,
+            "outputs": self.outputs,
+            "pullback": self.pullback and self.pullback.to_config(name),
+        }
+
+    @classmethod
+    def from_config(cls, name: str, config: Mapping[str, Any]) -> "Graph":
+        definition = tf.compat.v1.GraphDef.FromString(base64.b64decode(config["graph"]))
+        refuse_strangers(name, kinds_in(definition))
+        pullback = config.get("pullback") and cls.from_config(name, config["pullback"])
+        outputs = config.get("outputs") or [config["output"]]  # Format 1 has just the one.
+        return cls(definition, config["inputs"], outputs, pullback or None)
+
+
+def refuse_strangers(name: str, kinds: set[str]) -> None:
+    """A stored graph must not be able to touch files, or to call Python that is gone."""
+    if strangers := sorted(kinds - operations.ALLOWED):
+        raise ValueError(
+            f"{name} cannot be stored or restored, because it uses the operation "
+            f"{', '.join(strangers)}. Write it with TensorFlow's arithmetic alone."
+        )

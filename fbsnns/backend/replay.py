@@ -1,0 +1,178 @@
+"""Runs the operations of a GraphDef again, one by one, on new tensors.
+
+They land in the caller's own trace, as if its Python had written them, so they have
+derivatives of any order. Nested functions are inlined, and variables are plain values.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+# Gets a node, its inputs, and a way to run it as it is. Returns the node's outputs.
+Hook = Callable[[Any, list[tf.Tensor], Callable[[], list[tf.Tensor]]], list[tf.Tensor]]
+
+_RENAMED = {"squeeze_dims": "axis"}
+_ON_VALUES: dict[str, Callable[..., tf.Tensor]] = {
+    "ReadVariableOp": lambda attrs, value: tf.identity(value),
+    "ResourceGather": lambda attrs, value, at: tf.gather(
+        value, at, batch_dims=attrs.get("batch_dims", 0)
+    ),
+    "ResourceGatherNd": lambda attrs, value, at: tf.gather_nd(value, at),
+    "VariableShape": lambda attrs, value: tf.shape(value, attrs.get("out_type", tf.int32)),
+    # Unlike the raw operation, this knows a static shape while tracing.
+    "Shape": lambda attrs, value: tf.shape(value, attrs.get("out_type", tf.int32)),
+}
+
+
+@functools.cache
+def _description(kind: str) -> tuple[Any, list[str]]:
+    parameters = list(inspect.signature(getattr(tf.raw_ops, kind)).parameters)
+    return tf.Graph().op_def_for_type(kind), parameters
+
+
+def _plain(value: Any) -> Any:
+    """An attribute as `tf.raw_ops` takes it."""
+    kind = value.WhichOneof("value")
+    convert = {"type": tf.as_dtype, "shape": tf.TensorShape, "func": lambda f: f.name}
+    if kind != "list":
+        return convert.get(kind, lambda same: same)(getattr(value, kind))
+    return [
+        convert.get(field.name, lambda same: same)(item)
+        for field, items in value.list.ListFields()
+        for item in items
+    ]
+
+
+def _grouped(node: Any, arguments: Iterable[Any], tensors: Sequence[Any]) -> list[Any]:
+    """Tensors in a row, as one tensor or one list for each of an operation's arguments."""
+    groups, rest = [], iter(tensors)
+    for argument in arguments:
+        if argument.number_attr:
+            groups.append([next(rest) for _ in range(node.attr[argument.number_attr].i)])
+        elif argument.type_list_attr:
+            groups.append([next(rest) for _ in node.attr[argument.type_list_attr].list.type])
+        else:
+            groups.append(next(rest))
+    return groups
+
+
+def _needed(nodes: Mapping[str, Any], outputs: Iterable[str], known: Iterable[str]) -> list[Any]:
+    """The nodes that the outputs depend on, each after its inputs."""
+    order, done = [], set(known)
+    stack = [(output.partition(":")[0], False) for output in outputs]
+    while stack:
+        name, ready = stack.pop()
+        if ready:
+            order.append(nodes[name])
+        elif name not in done:
+            done.add(name)
+            stack.append((name, True))
+            sources = reversed(nodes[name].input)
+            stack += [(s.partition(":")[0], False) for s in sources if not s.startswith("^")]
+    return order
+
+
+class Replay:
+    """With `widen`, whatever the graph did in float32 is done in float64."""
+
+    def __init__(self, definition: Any, widen: bool = False) -> None:
+        self._nodes = {node.name: node for node in definition.node}
+        self._functions = {each.signature.name: each for each in definition.library.function}
+        self._widen = widen
+
+    def order(self, outputs: Iterable[str], known: Iterable[str] = ()) -> list[Any]:
+        return _needed(self._nodes, outputs, known)
+
+    def __call__(
+        self, given: Mapping[str, tf.Tensor], outputs: Sequence[str], hook: Hook | None = None
+    ) -> list[tf.Tensor]:
+        return self._run(self._nodes, given, outputs, hook)
+
+    def _run(
+        self,
+        nodes: Mapping[str, Any],
+        given: Mapping[str, tf.Tensor],
+        outputs: Sequence[str],
+        hook: Hook | None = None,
+    ) -> list[tf.Tensor]:
+        values = {name: [tensor] for name, tensor in given.items()}
+
+        def find(reference: str) -> tf.Tensor:
+            name, *place = reference.split(":")
+            if len(place) < 2 or len(values[name]) == 1:
+                return values[name][int(place[-1]) if place else 0]
+            # Inside a function, an output goes by its argument's name.
+            arguments = _description(nodes[name].op)[0].output_arg
+            groups = _grouped(nodes[name], arguments, values[name])
+            index = [argument.name for argument in arguments].index(place[0])
+            return tf.nest.flatten(groups[index])[int(place[1])]
+
+        for node in _needed(nodes, outputs, given):
+            inputs = [find(source) for source in node.input if not source.startswith("^")]
+            run = functools.partial(self._apply, node, inputs)
+            values[node.name] = hook(node, inputs, run) if hook else run()
+        return [find(output) for output in outputs]
+
+    def _call(self, name: str, *arguments: tf.Tensor) -> list[tf.Tensor]:
+        function = self._functions[name]
+        names = [argument.name for argument in function.signature.input_arg]
+        outputs = [function.ret[argument.name] for argument in function.signature.output_arg]
+        nodes = {node.name: node for node in function.node_def}
+        return self._run(nodes, dict(zip(names, arguments, strict=True)), outputs)
+
+    def _apply(self, node: Any, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
+        if node.op == "Const":
+            value = np.asarray(tf.make_ndarray(node.attr["value"].tensor))
+            return [tf.constant(value, self._type(tf.as_dtype(node.attr["dtype"].type)))]
+        if node.op in self._functions:
+            return self._call(node.op, *inputs)
+        attrs = {
+            _RENAMED.get(key, key): tf.nest.map_structure(self._type, _plain(value))
+            for key, value in node.attr.items()
+            if not key.startswith("_")
+        }
+        kind = node.op.removeprefix("Stateless").removeprefix("Stateful")
+        if kind in ("PartitionedCall", "If", "Case", "While"):
+            return self._branch(kind, attrs, inputs)
+        if node.op in _ON_VALUES:
+            return [_ON_VALUES[node.op](attrs, *inputs)]
+        description, parameters = _description(node.op)
+        named = dict(zip(parameters, _grouped(node, description.input_arg, inputs), strict=False))
+        named |= {key: attrs[key] for key in parameters[len(named) :] if key in attrs}
+        outputs = tf.nest.flatten(getattr(tf.raw_ops, node.op)(**named))
+        if "_output_shapes" in node.attr:  # Only the user's `set_shape` knew a Python call's.
+            for output, shape in zip(outputs, _plain(node.attr["_output_shapes"]), strict=False):
+                if output.shape.rank is None:
+                    output.set_shape(shape)
+        return outputs
+
+    def _type(self, value: Any) -> Any:
+        return tf.float64 if self._widen and value is tf.float32 else value
+
+    def _branch(self, kind: str, attrs: dict[str, Any], inputs: list[tf.Tensor]) -> list[tf.Tensor]:
+        if kind == "PartitionedCall":
+            return self._call(attrs["f"], *inputs)
+        if kind == "While":
+            limit = tf.get_static_value(inputs[1]) if len(inputs) > 1 else None
+            shapes = [
+                value.shape if value.dtype == tf.variant else shape
+                for value, shape in zip(inputs, attrs["output_shapes"], strict=True)
+            ]
+            return list(
+                tf.while_loop(
+                    lambda *state: self._call(attrs["cond"], *state)[0],
+                    lambda *state: self._call(attrs["body"], *state),
+                    inputs,
+                    shapes,
+                    maximum_iterations=int(limit) if limit is not None and limit >= 0 else None,
+                )
+            )
+        names = attrs.get("branches") or [attrs["then_branch"], attrs["else_branch"]]
+        branches = [functools.partial(self._call, name, *inputs[1:]) for name in names]
+        if kind == "If":
+            return tf.nest.flatten(tf.cond(inputs[0], *branches))
+        return tf.nest.flatten(tf.switch_case(inputs[0], branches))

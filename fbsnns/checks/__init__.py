@@ -1,0 +1,1 @@
+"""How far to trust a trained u: estimates on fresh paths, and the verdict."""

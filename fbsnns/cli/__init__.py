@@ -1,0 +1,5 @@
+"""The `fbsnns` command."""
+
+from fbsnns.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,187 @@
+"""Reads a table of points as people save one, a chunk at a time."""
+
+import codecs
+import csv
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, TextIO
+
+import numpy as np
+
+from fbsnns.backend import validation
+from fbsnns.cli.numerals import Numerals
+
+_HEADER_WITHIN = 100
+_CELLS_A_CHUNK = 200_000
+_MAX_LINE = 2**24
+_OURS = re.compile(r"t|u|(x|du)\d+")
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+FALLBACK_ENCODING = "cp1252"
+
+
+class Chunk(NamedTuple):
+    rows: list[list[str]]
+    points: np.ndarray  # (n, 1 + d): t, then x.
+
+
+def detect_encoding(path: Path) -> str:
+    """What the file marks or proves, and otherwise the Western Windows code page."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+            raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+        for mark, name in _BOMS:
+            if start.startswith(mark):
+                return name
+        if start.count(0) > len(start) / 8:
+            return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        file.seek(0)
+        try:
+            for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            return FALLBACK_ENCODING
+    return "utf-8"
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_\ufeff\u200b]", "", name).casefold()
+
+
+@dataclasses.dataclass
+class Table:
+    """Columns t and x1..xd, in any order, among any others. `label` names it in messages."""
+
+    path: Path
+    label: str
+    dim: int
+    horizon: float
+    encoding: str
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        self._names = ["t", *(f"x{i + 1}" for i in range(self.dim))]
+        self._find_header()
+        keys = [_key(name) for name in self.header]
+        where = f"{self.label}, row {self._header_row}"
+        wanted, seen = set(self._names), set()
+        for key in filter(_OURS.fullmatch, keys):
+            if key in seen:
+                raise ValueError(f"{where}: column {key} appears twice. Remove or rename one.")
+            if key not in wanted:
+                cause = "is an output" if "u" in key else f"is not among x1..x{self.dim}"
+                raise ValueError(f"{where}: column {key} {cause}. Remove or rename it.")
+            seen.add(key)
+        if missing := [name for name in self._names if name not in seen]:
+            raise ValueError(
+                f"{where}: column {missing[0]} is missing. This run needs t and x1..x{self.dim}."
+            )
+        position = {key: i for i, key in enumerate(keys)}
+        self.columns = [position[name] for name in self._names]
+        for name, column in zip(self._names, self.columns, strict=True):
+            self.header[column] = name
+
+    def _lines(self, file: TextIO) -> Iterator[str]:
+        try:
+            for line in iter(lambda: file.readline(_MAX_LINE), ""):
+                if len(line) == _MAX_LINE:
+                    raise ValueError(f"{self.label} has a line of over {_MAX_LINE:,} characters.")
+                yield line
+        except UnicodeError as error:
+            raise ValueError(
+                f"{self.label} is not {self.encoding} text ({error}). Pass --encoding."
+            ) from None
+
+    def _open(self) -> TextIO:
+        return self.path.open(encoding=self.encoding, newline="")
+
+    def _find_header(self) -> None:
+        """The line, among the first, that names most of the wanted columns."""
+        wanted, best = set(self._names), 0
+        with self._open() as file:
+            for number, line in enumerate(itertools.islice(self._lines(file), _HEADER_WITHIN), 1):
+                for delimiter in ",;\t|":
+                    keys = {_key(cell).strip('"') for cell in line.split(delimiter)}
+                    if len(keys & wanted) > best:
+                        best, self._header_row, self._delimiter = (
+                            len(keys & wanted),
+                            number,
+                            delimiter,
+                        )
+                        self._padded = bool(
+                            re.search(rf"(?i){re.escape(delimiter)} +\"?(t|x)", line)
+                        )
+                if best == len(wanted):
+                    break
+        if not best:
+            raise ValueError(
+                f"{self.label} has no header in its first {_HEADER_WITHIN} rows. It needs columns "
+                f"t and x1..x{self.dim}, parted by commas, semicolons or tabs."
+            )
+        self.header = next(self._records())[1]
+        while not self.header[-1].strip():
+            self.header.pop()
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        """Numbered rows from the header on, without the empty ones."""
+        number = self._header_row - 1
+        with self._open() as file:
+            lines: Iterator[str] = itertools.islice(self._lines(file), number, None)
+            if self._padded:
+                lines = (
+                    re.sub(rf'" +(?={re.escape(self._delimiter)}|\r?$)', '"', s) for s in lines
+                )
+            reader = csv.reader(
+                lines, delimiter=self._delimiter, skipinitialspace=self._padded, strict=True
+            )
+            try:
+                for row in reader:
+                    number += 1
+                    if "".join(row).strip(" \t\xa0\x1a"):
+                        yield number, [cell.strip() for cell in row] if self._padded else row
+            except csv.Error as error:
+                raise ValueError(
+                    f"{self.label}, row {number + 1}: {error}. Is a quotation mark astray?"
+                ) from None
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Every row, checked. Whether a number was ambiguous is known only at the end."""
+        numerals = Numerals(self.label, self._names, self.decimal, self._delimiter)
+        width = len(self.header)
+        records = itertools.islice(self._records(), 1, None)
+        while batch := list(itertools.islice(records, math.ceil(_CELLS_A_CHUNK / width))):
+            rows = [row if len(row) == width else self._fit(number, row) for number, row in batch]
+            points = np.array(
+                [
+                    numerals.read(number, [row[column] for column in self.columns])
+                    for (number, _), row in zip(batch, rows, strict=True)
+                ]
+            )
+            late = ~validation.within_horizon(points[:, 0], self.horizon)
+            if late.any():
+                i = int(late.argmax())
+                raise ValueError(
+                    f"{self.label}, row {batch[i][0]}, column t: {points[i, 0]} is outside "
+                    f"[0, {self.horizon}]."
+                )
+            yield Chunk(rows, points)
+        numerals.finish()
+
+    def _fit(self, number: int, row: list[str]) -> list[str]:
+        width = len(self.header)
+        if "".join(row[width:]).strip():
+            raise ValueError(
+                f"{self.label}, row {number}, column {width + 1}: the row has {len(row)} cells, "
+                f"but the header has {width}. Quote any cell that holds {self._delimiter!r}."
+            )
+        return (row + [""] * width)[:width]

@@ -1,0 +1,98 @@
+"""`ControlProblem`: stochastic control, turned into its HJB equation and a coupled FBSDE."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fbsnns.backend import validation
+from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.diffusion import Diffusion
+from fbsnns.equation.equation import Equation, probe
+from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.policy import Control
+from fbsnns.equation.problem import Function, Problem, checked_region, checked_start
+
+
+class ControlProblem(Problem):
+    """Minimise E[∫ running_cost(t, X, a) dt + terminal_cost(X(T))] over controls a, where
+
+        dX = dynamics(t, X, a) dt + diffusion(t, X) dW.
+
+    u is the least cost to go. With a* the control that minimises dynamics'Du + running_cost,
+    the FBSDE has drift dynamics(t, X, a*) and generator −running_cost(t, X, a*).
+
+    Args:
+        controls: The number m of controls. `a` is (n, m).
+        dynamics: A function of (t, x, a) that returns (n, d).
+        running_cost: A function of (t, x, a) that returns (n, 1) or (n,).
+        terminal_cost: A function of x that returns (n, 1) or (n,).
+        diffusion: As in `Problem`, but a function takes (t, x).
+        bounds: (low, high), each a number, m numbers or None.
+        minimizer: a*(t, x, z) in closed form, returning (n, m). It is clipped to the bounds.
+            Without it, a* is derived if the dynamics are linear and the cost is quadratic in
+            a, and searched for otherwise.
+
+    The other arguments are those of `Problem`.
+    """
+
+    def __init__(
+        self,
+        *,
+        x0: Any,
+        horizon: float,
+        controls: int,
+        dynamics: Function,
+        running_cost: Function,
+        terminal_cost: Function,
+        diffusion: Any = 1.0,
+        correlation: Any = None,
+        bounds: Any = None,
+        minimizer: Function | None = None,
+        region: Any = None,
+        exact: Function | None = None,
+    ) -> None:
+        m = validation.integer("controls", controls, high=1000)
+        box = validation.box("bounds", (None, None) if bounds is None else bounds, m, infinite=True)
+        x0, horizon = checked_start(x0, horizon)
+        starts, near = checked_region(region, len(x0)), functools.partial(probe, x0, horizon, None)
+        with strict_arithmetic():
+            terminal = UserFunction("terminal_cost", terminal_cost, near("x"), 1)
+            noise = Diffusion(diffusion, correlation, near("t", "x"))
+            given = None
+            if minimizer is not None:
+                given = UserFunction("minimizer", minimizer, near("t", "x", "z"), m)
+            self._control = Control(
+                UserFunction("dynamics", dynamics, near("t", "x", a=m), len(x0)),
+                UserFunction("running_cost", running_cost, near("t", "x", a=m), 1),
+                given,
+                box,
+                near("t", "x", "z", a=m),
+            )
+            equation = Equation(x0, horizon, terminal, noise, control=self._control, starts=starts)
+            self._adopt(equation, region, exact)
+
+    @property
+    def controls(self) -> int:
+        return self._control.bounds.shape[1]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return self._control.bounds.copy()
+
+    @property
+    def dynamics(self) -> UserFunction:
+        return self._control.dynamics
+
+    @property
+    def running_cost(self) -> UserFunction:
+        return self._control.running_cost
+
+    @property
+    def minimizer(self) -> UserFunction | None:
+        return self._control.minimizer
+
+    @property
+    def minimization(self) -> str:
+        """How the best control is found: "given", "derived" or "searched"."""
+        return self._control.minimization

@@ -1,0 +1,94 @@
+"""The equation, frozen. Nothing in it calls the user's Python again."""
+
+import dataclasses
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import dot, with_finite_gradient
+from fbsnns.equation.diffusion import Diffusion
+from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.policy import Control
+
+
+def probe(
+    x0: np.ndarray, horizon: float, hessian: str | None, *names: str, rows: int = 0, **widths: int
+) -> dict[str, np.ndarray]:
+    """Arguments near the start, to try the user's functions on."""
+    d = len(x0)
+    n = rows or next(rows for rows in (7, 11, 13) if rows not in (d, *widths.values()))
+    rng = np.random.default_rng(0)
+    shapes: dict[str, tuple[int, ...]] = {"t": (1,), "x": (d,), "y": (1,), "z": (d,)}
+    shapes["gamma"] = (d, d) if hessian == "full" else (d,)
+    shapes.update({name: (width,) for name, width in widths.items()})
+    values = {name: rng.uniform(0.1, 0.9, (n, *shapes[name])) for name in (*names, *widths)}
+    values["x"] = x0 + (values["x"] - 0.5) * np.where(x0 == 0, 1, x0)
+    if "t" in values:
+        values["t"] *= horizon
+    return values
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equation:
+    """u_t + drift'Du + ½ tr(σσ'D²u) = generator, with u(T, x) = terminal(x).
+
+    `starts` is a region: the corners of a box (2, d), or a bank of draws (n, d).
+    With a `control`, the drift and the generator come from its best action.
+    """
+
+    x0: np.ndarray
+    horizon: float
+    terminal: UserFunction
+    diffusion: Diffusion
+    given_drift: UserFunction | None = None
+    given_generator: UserFunction | None = None
+    control: Control | None = None
+    hessian: str | None = None
+    starts: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for array in (self.x0, self.starts):
+            if array is not None:
+                array.flags.writeable = False
+
+    @property
+    def dim(self) -> int:
+        return len(self.x0)
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        own = self.terminal, self.diffusion.function, self.given_drift, self.given_generator
+        return [f for f in own if f] + (self.control.functions if self.control else [])
+
+    @property
+    def drift_reads(self) -> set[str]:
+        if self.control:
+            return self.control.dynamics.reads - {"a"} | {"z"}
+        return self.given_drift.reads if self.given_drift else set()
+
+    def drift(self, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
+        if self.control:
+            return self.control.dynamics(t, x, self.control.policy(t, x, z))
+        return self.given_drift(t, x, y, z) if self.given_drift else tf.zeros_like(x)
+
+    def coefficients(
+        self, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The drift (n, d) and the generator (n, 1)."""
+        if self.control:
+            action = self.control.policy(t, x, z)
+            return self.control.dynamics(t, x, action), -self.control.running_cost(t, x, action)
+        y, z = with_finite_gradient(y), with_finite_gradient(z)
+        extra = () if gamma is None else (with_finite_gradient(gamma),)
+        generator = tf.zeros_like(y)
+        if self.given_generator:
+            generator = self.given_generator(t, x, y, z, *extra)
+        return self.drift(t, x, y, z), generator
+
+    def hamiltonian(self, t: tf.Tensor, x: tf.Tensor, *state: tf.Tensor) -> tf.Tensor:
+        """drift'z − generator at a state (y, z) or (y, z, Γ)."""
+        drift, generator = self.coefficients(t, x, *state)
+        return dot(drift, state[1]) - generator
+
+    def probe(self, *names: str) -> dict[str, np.ndarray]:
+        return probe(self.x0, self.horizon, self.hessian, *names)

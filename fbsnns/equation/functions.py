@@ -1,0 +1,189 @@
+"""A user's callable: frozen into a graph, checked, and given one output shape."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend import compilation, operations
+from fbsnns.backend.graphs import Graph, with_constants
+from fbsnns.equation.hints import hint
+
+Shape = tuple[int, ...]
+DTYPES = ("float32", "float64")
+
+
+def _text(shape: Shape, rows: int) -> str:
+    sizes = ["n" if size == rows else str(size) for size in shape]
+    return f"({', '.join(sizes)}{',' if len(sizes) == 1 else ''})"
+
+
+def _cause(error: tf.errors.OpError) -> str:
+    lines = [line for line in error.message.splitlines() if line.strip()]
+    line = next((line for line in reversed(lines) if "[[" not in line), "")
+    return line.rpartition("}}")[2].strip()
+
+
+class UserFunction:
+    """Takes tensors of either float type and returns (n, width). It keeps no Python.
+
+    `probe` maps each argument's name to sample values, with a number of rows that no
+    other axis has. With `matrix`, an (n, width, k) result is allowed too.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        probe: Mapping[str, np.ndarray],
+        width: int,
+        matrix: bool = False,
+    ) -> None:
+        self.name, self.probe = name, probe
+        self.label = f"{name}({', '.join(probe)})"
+        self._check_signature(function)
+        self.graphs: dict[str, Graph] = {}
+        self._refusals: dict[str, ValueError] = {}
+        for dtype in DTYPES:
+            try:
+                self._freeze(function, dtype)
+            except ValueError as error:  # Holding constants of one type is no mistake.
+                self._refusals[dtype] = error
+        if not self.graphs:
+            raise self._refusals["float32"]
+        self.dtype = next(iter(self.graphs))
+        read = self.graphs[self.dtype].inputs_read
+        self.reads = {argument for i, argument in enumerate(probe) if i in read}
+        self.sample = self._run(slice(None))
+        self._rows = len(next(iter(probe.values())))
+        self.shape, self._batched = self._check_shape(width, matrix)
+        if self._batched:
+            self._check_rows_are_independent()
+
+    def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
+        dtype = arguments[0].dtype
+        graph = self.graph(dtype.name)
+        inner = graph.dtype if graph.calls_python or graph.dtype.size > dtype.size else dtype
+        result = tf.cast(graph(*(tf.cast(argument, inner) for argument in arguments)), dtype)
+        if self._batched:
+            result = tf.reshape(result, (-1, *(self.sample.shape[1:] or (1,))))
+        rows = arguments[0].shape[0]
+        if not self._batched or tuple(result.shape[1:]) != self.shape:
+            result = tf.broadcast_to(result, (tf.shape(arguments[0])[0], *self.shape))
+        return result if result.shape[0] == rows else tf.ensure_shape(result, (rows, *self.shape))
+
+    def graph(self, dtype: str) -> Graph:
+        return self.graphs.get(dtype) or self.graphs[self.dtype]
+
+    def require(self, dtype: str) -> None:
+        """Make sure that float64 work does not quietly rest on float32 constants."""
+        if dtype == "float64" and dtype in self._refusals:
+            raise self._refusals[dtype]
+
+    def require_at(self, time: float, words: str) -> None:
+        """Make sure that it can be computed at a time."""
+        arguments = {**self.probe, "t": np.full_like(self.probe["t"], time)}
+        try:
+            self(*(tf.constant(value, self.dtype) for value in arguments.values()))
+        except tf.errors.OpError as error:
+            raise ValueError(
+                f"{self.label} fails at {words}: {_cause(error)}. A table by time needs a slot "
+                "for T too, or an index that tf.minimum holds within it."
+            ) from error
+
+    @functools.cached_property
+    def compiles(self) -> bool:
+        if self.graphs[self.dtype].kinds <= operations.COMMON:
+            return True
+        arguments = [tf.constant(value, self.dtype) for value in self.probe.values()]
+        return compilation.compiles(self, *arguments)
+
+    def _check_signature(self, function: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"{self.name} must be a function {self.label}, got {function!r:.80}.")
+        try:
+            signature = inspect.signature(function)
+        except ValueError:  # Some built-in callables have none.
+            return
+        try:
+            signature.bind(*self.probe)
+        except TypeError:
+            hint = " The fifth is there only if `hessian` is set." * (self.name == "generator")
+            raise TypeError(
+                f"{self.name} must take {len(self.probe)} arguments, {self.label}, "
+                f"but it takes {signature}.{hint}"
+            ) from None
+
+    def _freeze(self, function: Callable[..., Any], dtype: str) -> None:
+        def call(*arguments: tf.Tensor) -> tf.Tensor:
+            result = function(*arguments)
+            if result is None:
+                raise TypeError("it returned None; is a `return` missing?")
+            return tf.convert_to_tensor(result, dtype_hint=arguments[0].dtype)
+
+        specs = [tf.TensorSpec((None, *v.shape[1:]), dtype) for v in self.probe.values()]
+        try:
+            concrete = compilation.as_graph(call).get_concrete_function(*specs)
+            graph = Graph.of(concrete, call, specs)
+        except Exception as error:
+            shapes = ", ".join(
+                f"{name} {_text((-1, *value.shape[1:]), -1)}" for name, value in self.probe.items()
+            )
+            first_line = "".join(str(error).strip().splitlines()[:1])
+            raise ValueError(
+                f"{self.label} failed. {hint(error)}On {dtype} tensors {shapes} it raised "
+                f"{type(error).__name__}: {first_line}"
+            ) from error
+        if not self.graphs:
+            self.as_written = with_constants(concrete)[0]  # Format 1 hashed this.
+        self.graphs[dtype] = graph
+
+    def _run(self, rows: slice) -> np.ndarray:
+        arguments = [tf.constant(value[rows], self.dtype) for value in self.probe.values()]
+        graph = self.graphs[self.dtype]
+        try:
+            return np.asarray(graph(*arguments), np.float64)
+        except (tf.errors.OpError, ValueError) as error:
+            cause = _cause(error) if isinstance(error, tf.errors.OpError) else str(error)
+            raise ValueError(
+                f"{self.label} failed. {self._branch_hint()}It must work on any number of rows, "
+                f"but on {len(arguments[0])} it raised: {cause}"
+            ) from error
+
+    def _branch_hint(self) -> str:
+        branches = self.graphs[self.dtype].kinds & {"If", "StatelessIf"}
+        return hint(ValueError("tf.cond(")) if branches else ""
+
+    def _check_shape(self, width: int, matrix: bool) -> tuple[Shape, bool]:
+        n, got = self._rows, self.sample.shape
+        if got in ((n,), (n, 1), (n, width)) and (len(got) == 2 or width == 1):
+            return (width,), True
+        if matrix and len(got) == 3 and got[:2] == (n, width):
+            return got[1:], True
+        # A result without rows is a constant, unless it came from summing over the batch.
+        if not self.reads and got in ((), (1,), (1, 1), (width,), (1, width)):
+            return (width,), False
+        if not self.reads and matrix and len(got) == 2 and got[0] == width:
+            return got, False
+        wanted = f"(n, {width})" + (f" or (n, {width}, k)" if matrix else "")
+        raise ValueError(
+            f"{self._branch_hint()}{self.label} returned shape {_text(got, n)} for n = {n} "
+            f"points, but must return {wanted}. Reduce with axis=-1, keepdims=True, and do not "
+            "mix (n,) with (n, 1)."
+        )
+
+    def _check_rows_are_independent(self) -> None:
+        size = np.abs(self.sample[np.isfinite(self.sample)]).max(initial=0)
+        # A branch on the first row shows only when another row comes first.
+        singles = [slice(i, i + 1) for i in range(self._rows)] if self._branch_hint() else []
+        for rows in (slice(2, 5), *singles):
+            whole, part = self.sample[rows], self._run(rows)
+            if whole.shape != part.shape or not np.allclose(whole, part, 1e-3, 1e-3 * size, True):
+                raise ValueError(
+                    f"{self._branch_hint()}{self.label} must treat each row on its own, but its "
+                    "result for a row changed with the other rows. Reduce with axis=-1, and use "
+                    "no random numbers."
+                )

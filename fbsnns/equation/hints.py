@@ -1,0 +1,33 @@
+"""The one-line fix for a function that TensorFlow cannot trace or run."""
+
+import linecache
+import re
+import traceback
+
+_WHERE = "Use tf.where(condition, a, b), or tf.maximum and tf.minimum, in place of"
+# The first pattern that the failing line or the error's text matches gives the hint.
+_HINTS = (
+    (r"\binterp\(", "np.interp cannot take a tensor: use tf.searchsorted and tf.gather, or ramps."),
+    (r"tf\.(cond|case)\(|cond/", f"{_WHERE} tf.cond, which cannot decide row by row."),
+    (r"python `bool`", f"{_WHERE} Python's if, max and min."),
+    (
+        r"int\(\) argument|__index__|list indices|\[int\(",
+        "Look a table up with tf.gather(table, tf.cast(t, tf.int32)), not with int(t).",
+    ),
+    (
+        r"must be real number|float\(\) argument",
+        "The math module and float() cannot take a tensor: use tf.exp for math.exp, and so on.",
+    ),
+    (r"numpy", "NumPy cannot take a tensor: use tf.exp for np.exp, tf.reduce_sum for np.sum."),
+    (r"float64|double", "Give each constant the argument's type: tf.cast(constant, x.dtype)."),
+)
+
+
+def hint(error: BaseException) -> str:
+    """A sentence and a space, or nothing."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [linecache.getline(frame.filename, frame.lineno or 0) for frame in frames]
+    names = [f"{frame.name}(" for frame in frames]
+    text = " ".join([str(error), *names]).lower()
+    code = " ".join(line for line in lines if re.search(r"tf\.(cond|case)\(|\[int\(", line))
+    return next((f"{fix} " for pattern, fix in _HINTS if re.search(pattern, text + code)), "")

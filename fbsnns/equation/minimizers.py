@@ -1,0 +1,61 @@
+"""Ways to find, at each point, the control that minimises a cost. All act on (n, m) tensors."""
+
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import dot, finite_or_zero, value_and_gradient
+
+Cost = Callable[[tf.Tensor], tf.Tensor]
+_ITERATIONS = 30
+_STARTS = 8
+
+
+def slope(cost: Cost, control: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    value, gradient = value_and_gradient(lambda _, a: cost(a), control, control)
+    return value, finite_or_zero(gradient)
+
+
+def curvature(cost: Cost, zero: tf.Tensor) -> tf.Tensor:
+    """The Hessians (n, m, m) of a quadratic cost."""
+    base = slope(cost, zero)[1]
+    return tf.stack([slope(cost, zero + unit)[1] - base for unit in np.eye(zero.shape[1])], 1)
+
+
+def clip(control: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
+    return tf.minimum(tf.maximum(control, bounds[0]), bounds[1])
+
+
+def search(cost: Cost, zero: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
+    """Projected Barzilai-Borwein descent, from the best of a few starts in a finite box.
+
+    A step is kept only if it does not raise the cost. The minimum found is a local one.
+    """
+    control = clip(zero, bounds)
+    value, length = cost(control), 1.0
+    if np.isfinite(bounds).all():
+        length = float(np.linalg.norm(bounds[1] - bounds[0]))
+        rng = np.random.default_rng(0)
+        shares = rng.permuted(np.tile(np.linspace(0, 1, _STARTS), (zero.shape[1], 1)), axis=1)
+        for start in bounds[0] + shares.T * (bounds[1] - bounds[0]):
+            other = cost(zero + start)
+            better = (other < value) | tf.math.is_nan(value)
+            control, value = tf.where(better, zero + start, control), tf.where(better, other, value)
+    gradient = slope(cost, control)[1]
+    rate = tf.math.divide_no_nan(length * tf.ones_like(value), tf.sqrt(dot(gradient, gradient)))
+    rounding = 4 * np.finfo(zero.dtype.as_numpy_dtype).eps
+
+    def improve(*state: tf.Tensor) -> list[tf.Tensor]:
+        control, value, gradient, rate = state
+        trial = clip(control - rate * gradient, bounds)
+        new_value, new_gradient = slope(cost, trial)
+        move = trial - control
+        bend = dot(move, new_gradient - gradient)
+        new_rate = tf.where(bend > 0, tf.math.divide_no_nan(dot(move, move), bend), 4 * rate)
+        kept = new_value <= value + rounding * tf.abs(value)
+        pairs = zip((trial, new_value, new_gradient, new_rate), (*state[:3], rate / 4), strict=True)
+        return [tf.ensure_shape(tf.where(kept, new, old), old.shape) for new, old in pairs]
+
+    state = [tf.stop_gradient(part) for part in (control, value, gradient, rate)]
+    return tf.while_loop(lambda *_: True, improve, state, maximum_iterations=_ITERATIONS)[0]

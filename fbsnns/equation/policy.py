@@ -1,0 +1,101 @@
+"""The best control at a point, given Du there."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import dot
+from fbsnns.equation import minimizers
+from fbsnns.equation.functions import UserFunction
+
+
+class Control:
+    """A control problem's own functions, and the way that their Hamiltonian is minimised."""
+
+    def __init__(
+        self,
+        dynamics: UserFunction,
+        running_cost: UserFunction,
+        minimizer: UserFunction | None,
+        bounds: np.ndarray,
+        probe: Mapping[str, np.ndarray],
+    ) -> None:
+        if "a" not in dynamics.reads:
+            raise ValueError("dynamics(t, x, a) ignores the control a, so nothing is controlled.")
+        self.dynamics, self.running_cost, self.minimizer = dynamics, running_cost, minimizer
+        self.functions = [function for function in (dynamics, running_cost, minimizer) if function]
+        self.bounds, self.controls = bounds, bounds.shape[1]
+        self._inverse: np.ndarray | None = None
+        self.minimization = "given"
+        self._inspect(probe)
+
+    def policy(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
+        """The minimising control (n, m). At a minimum its own derivative does not count."""
+        z = tf.stop_gradient(z)
+        cost, zero = self.cost(t, x, z), tf.zeros_like(t) + np.zeros(self.controls)
+        if self.minimizer:
+            control = self.minimizer(t, x, z)
+        elif self.minimization == "searched":
+            control = minimizers.search(cost, zero, self.bounds)
+        elif self._inverse is not None:
+            control = -tf.matmul(
+                minimizers.slope(cost, zero)[1], tf.constant(self._inverse, x.dtype)
+            )
+        else:
+            hessian = minimizers.curvature(lambda a: self.running_cost(t, x, a), zero)
+            control = -tf.linalg.solve(hessian, minimizers.slope(cost, zero)[1][..., None])[..., 0]
+        return tf.stop_gradient(minimizers.clip(control, self.bounds))
+
+    def cost(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> minimizers.Cost:
+        return lambda a: dot(self.dynamics(t, x, a), z) + self.running_cost(t, x, a)
+
+    def _inspect(self, probe: Mapping[str, np.ndarray]) -> None:
+        """Choose how to minimise, and refuse a cost that has no minimum."""
+        t, x, z, a = (tf.constant(value, "float32") for value in probe.values())
+        zero, cost = tf.zeros_like(a), self.cost(t, x, z)
+
+        def running(a: tf.Tensor) -> tf.Tensor:
+            return self.running_cost(t, x, a)
+
+        def moving(a: tf.Tensor) -> tf.Tensor:
+            return dot(self.dynamics(t, x, a), z)
+
+        hessian = minimizers.curvature(running, zero).numpy().astype(np.float64)
+        quadratic = _has_hessian(running, hessian, a) and _has_hessian(moving, 0 * hessian, a)
+        boxed, free = np.isfinite(self.bounds).all(), np.isinf(self.bounds).all()
+        definite = False
+        if quadratic:
+            # On the scale of its diagonal, so that the controls' units do not matter.
+            size = np.sqrt(np.abs(np.einsum("nii->ni", hessian))) + 1e-150
+            lowest = np.linalg.eigvalsh(hessian / size[:, None] / size[..., None]).min()
+            definite = lowest > 1e-6
+            if not definite and not (lowest > -1e-6 and (boxed or self.minimizer)):
+                raise ValueError(
+                    "running_cost must be positive definite in the control, but its Hessian in a "
+                    f"has eigenvalue {np.linalg.eigvalsh(hessian).min():.3g}. Penalise every "
+                    "control, or give finite bounds for those that are free of cost."
+                )
+        if self.minimizer:
+            return
+        diagonal = np.allclose(hessian, hessian * np.eye(self.controls), 0, 1e-7 * hessian.max())
+        self.minimization = "derived" if definite and (free or diagonal) else "searched"
+        if self.minimization == "derived":
+            if np.allclose(hessian, hessian[0], 1e-5, 1e-6 * hessian.max()):
+                self._inverse = np.linalg.inv(hessian.mean(0))
+        elif not boxed and np.abs(minimizers.search(cost, zero, self.bounds)).max() > 1e12:
+            raise ValueError(
+                "running_cost has no minimum in the control: the search for one ran off to "
+                "infinity. Make the cost grow with a, or give finite bounds."
+            )
+
+
+def _has_hessian(cost: minimizers.Cost, hessian: np.ndarray, control: tf.Tensor) -> bool:
+    """Whether the cost's gradient is affine in the control, with this slope, near and far."""
+    base = minimizers.slope(cost, 0 * control)[1].numpy()
+    for factor in (0.01, -1.0, 3.0, -100.0, 1e4):
+        expected = base + factor * np.einsum("nij,nj->ni", hessian, control)
+        got = minimizers.slope(cost, factor * control)[1].numpy()
+        if not np.allclose(got, expected, 1e-3, 1e-4 * np.abs(expected).max()):
+            return False
+    return True

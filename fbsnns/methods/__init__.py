@@ -1,0 +1,15 @@
+"""One method a file. `auto` takes the first here that suits the equation."""
+
+from fbsnns.methods.base import Method
+from fbsnns.methods.euler import Euler
+from fbsnns.methods.regression import Regression
+from fbsnns.methods.residual import Residual
+
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (
+        Euler(),
+        Residual(),
+        Regression(),
+    )
+}

@@ -1,0 +1,97 @@
+"""u(t, x): a network's weights and scales, inside a method's form."""
+
+import abc
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend import compilation
+from fbsnns.backend.derivatives import Jet
+from fbsnns.methods import networks
+from fbsnns.methods.blueprint import Blueprint
+from fbsnns.paths.survey import Scales
+
+
+class Form(abc.ABC):
+    """How a network's output becomes u. Stored weights mean nothing under another form."""
+
+    # Whether u reads the payoff before T.
+    holds_payoff = False
+
+    def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
+        self.blueprint, self.dim = blueprint, len(blueprint.x0)
+        self.inputs = self.dim + 1  # Of a user's network.
+
+    @abc.abstractmethod
+    def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
+        """The method's own network."""
+
+    def scale(self, scales: Scales) -> float:
+        """The size of what the network has to learn."""
+        return max(scales.change, scales.g_scale)
+
+    @abc.abstractmethod
+    def __call__(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """u, (n, 1)."""
+
+
+class Ansatz(keras.layers.Layer):
+    """Saved files find the weights by this class's name, and by their order."""
+
+    def __init__(self, form: Form, seed: int, network: keras.Model | None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.form, self.dim, self.horizon = form, form.dim, form.blueprint.horizon
+        self.own_layers = network is None
+        dim = self.dim
+        self.x_mean, self.x_scale = (self._constant(name, dim) for name in ("x_mean", "x_scale"))
+        self.g_mean, self.g_scale = (self._constant(name) for name in ("g_mean", "g_scale"))
+        self.u_scale, self.shift = self._constant("u_scale"), self._constant("shift")
+        if network is None:
+            self.net = form.layers(seed, dtype=self.dtype, name="layers")
+        else:
+            self.net = networks.checked(network, form.inputs, self.compute_dtype)
+        if scales := form.blueprint.scales:
+            for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
+                getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
+            self.u_scale.assign(np.asarray(form.scale(scales), self.dtype))
+        self.built = True
+
+    def _constant(self, name: str, *shape: int) -> keras.Variable:
+        start = "ones" if name.endswith("scale") else "zeros"
+        return self.add_weight(
+            shape, start, trainable=False, name=name, aggregation="only_first_replica"
+        )
+
+    def call(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self.form(self, t, x)
+
+    def left(self, t: tf.Tensor) -> tf.Tensor:
+        """The share of the horizon that is left."""
+        return (self.horizon - t) / self.horizon
+
+    def correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """What the check adds to u. It fades to nothing at T."""
+        return self.shift * self.left(t) ** 2
+
+    def standard(self, x: tf.Tensor) -> tf.Tensor:
+        return (x - self.x_mean) / self.x_scale
+
+    def features(self, x: tf.Tensor) -> list[tf.Tensor]:
+        """The states as a network's inputs: with their squares, for our own layers."""
+        standard = self.standard(x)
+        if not self.own_layers:
+            return [standard * min(1.0, 2 / self.dim**0.5)]
+        # Small, for the optimiser moves each of the d weights into a unit equally fast.
+        shrink = 0.5 / self.dim**0.5
+        return [standard * shrink, (standard**2 - 1) * (0.3 * shrink)]
+
+    def compiles(self) -> bool:
+        """Whether XLA has kernels for the network, and for its derivatives."""
+
+        def curvature(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+            return Jet(self, t, x).times(tf.ones_like(x))
+
+        points = tf.zeros((2, 1), self.dtype), tf.ones((2, self.dim), self.dtype)
+        return self.own_layers or compilation.compiles(curvature, *points)

@@ -1,0 +1,91 @@
+"""What every method provides: a form of u, a loss, defaults, and an estimate of its error."""
+
+import abc
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from fbsnns.equation.equation import Equation
+from fbsnns.methods.ansatz import Ansatz, Form
+from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.optimizers import SOAP, QuadraticDecay
+from fbsnns.methods.recipe import Recipe
+from fbsnns.paths.noise import Noise
+from fbsnns.paths.survey import Survey
+
+
+class Loss(abc.ABC):
+    """`draw` makes a step's random input, outside XLA. Calling the loss on it is pure."""
+
+    # Whether the loss is a sum over paths. Otherwise it is a mean.
+    summed = False
+    # Whether XLA makes it faster.
+    fusable = True
+
+    def __init__(
+        self, equation: Equation, u: Ansatz, recipe: Recipe, paths: int, xla: bool
+    ) -> None:
+        self.equation, self.u, self.recipe, self.paths, self.xla = equation, u, recipe, paths, xla
+
+    def new_epoch(self) -> None:  # noqa: B027
+        """Forget whatever was kept between steps, so that a resumed run repeats exactly."""
+
+    @abc.abstractmethod
+    def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
+        """The tensors for one step on fresh paths."""
+
+    @abc.abstractmethod
+    def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
+        """The tensors for one step on the caller's unit noise (steps, paths, k), from x0."""
+
+    @abc.abstractmethod
+    def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The quantity to minimise, and a non-negative one to log."""
+
+
+class Method(abc.ABC):
+    defaults: Recipe
+    form: type[Form]
+    loss: type[Loss]
+    # Whether the check may correct u at the start.
+    corrected = True
+
+    @property
+    def name(self) -> str:
+        return self.defaults.method
+
+    def suits(self, survey: Survey) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
+        """The defaults, fitted to an equation and an effort."""
+
+    def describe(self, blueprint: Blueprint) -> str:
+        payoff = "is smooth" if blueprint.smooth else "has a kink or a jump"
+        return f"method {self.name} (the payoff {payoff})"
+
+    def points_a_step(self, recipe: Recipe) -> int:
+        """The cost of a step, in passes of one point through the network."""
+        return recipe.paths * recipe.time_steps
+
+    def numbers_a_point(self, equation: Equation) -> int:
+        """A rough count of what one point of one path keeps in memory during a step."""
+        network = 10 * self.defaults.width * self.defaults.depth
+        return 8 * equation.dim + equation.diffusion.motions + network
+
+    def optimizer(self, recipe: Recipe) -> keras.Optimizer:
+        return SOAP(QuadraticDecay(recipe.rate, recipe.steps), global_clipnorm=1.0)
+
+    def stages(self, recipe: Recipe) -> list[tuple[int, float]]:
+        """The rates for a callback to step through, if the optimiser has no schedule."""
+        return []
+
+    def eased_steps(self, recipe: Recipe) -> int:
+        """How many of the first steps train on another equation than the true one."""
+        return 0
+
+    def estimate(self, estimator: Any, blueprint: Blueprint, y0: float) -> Any:
+        """The check's estimate of Y0 that suits this form of u."""
+        return estimator.from_path_sums()

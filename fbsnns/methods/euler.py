@@ -1,0 +1,119 @@
+"""The paper's loss: equations (5) and (6) of Raissi, arXiv 1804.07010.
+
+Pick it to reproduce the paper. Squaring a noisy one-step residual penalises curvature, so
+its minimiser is a flattened u, however long it trains.
+"""
+
+import dataclasses
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import Jet, dot, finite_or_zero, value_and_gradient
+from fbsnns.equation.equation import Equation
+from fbsnns.methods.ansatz import Ansatz, Form
+from fbsnns.methods.base import Loss, Method
+from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.layers import SineLayers
+from fbsnns.methods.recipe import Recipe
+from fbsnns.paths.noise import Noise, at_x0
+from fbsnns.paths.stepping import grid
+from fbsnns.paths.survey import Survey
+
+_ROWS = 1000  # In one pass of the network. Both smaller and larger passes are slower on a CPU.
+
+
+class PlainForm(Form):
+    """u = net(t, x), unscaled."""
+
+    def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
+        recipe = self.blueprint.recipe
+        return SineLayers(self.inputs, recipe.width, recipe.depth, seed, **kwargs)
+
+    def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return u.net(tf.concat([t, x], 1), training=False)
+
+
+class EulerLoss(Loss):
+    summed = True
+    fusable = False  # XLA's sine is slower on a CPU, and the unrolled loop compiles slowly.
+
+    def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
+        equation, steps = self.equation, self.recipe.time_steps
+        increments = noise.normal(steps, self.paths, equation.diffusion.motions)
+        signs = noise.signs(steps, self.paths, equation.dim)
+        return noise.starts(equation, self.paths), increments, signs
+
+    def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
+        steps, paths, _ = increments.shape
+        signs = tf.tile(noise.signs(steps, 1, self.equation.dim), (1, paths, 1))
+        return at_x0(self.equation, paths, noise.dtype), increments, signs
+
+    def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        x, increments, signs = batch
+        equation, (steps, paths, _) = self.equation, increments.shape
+        times = tf.unstack(grid(equation.horizon, steps, paths, x.dtype))
+        step = equation.horizon / steps
+        moves = tf.unstack(increments * step**0.5)
+        coupled = {"y", "z"} & (equation.drift_reads | equation.diffusion.reads)
+        known = None if coupled else self._along_whole_paths(times, x, moves)
+        y, z = known[0] if known else value_and_gradient(self.u, times[0], x)
+        squares = []
+        for n, increment in enumerate(moves):  # The Euler loop, unrolled over all paths at once.
+            gamma = None
+            if equation.hessian:
+                gamma = Jet(self.u, times[n], x).trainable_hessian(equation.hessian, signs[n])
+            drift, generator = equation.coefficients(times[n], x, y, z, gamma)
+            kick = equation.diffusion(times[n], x, y)(increment)
+            predicted = y + generator * step + dot(z, kick)
+            x = x + drift * step + kick
+            y, z = known[n + 1] if known else value_and_gradient(self.u, times[n + 1], x)
+            squares.append(tf.reduce_sum((y - predicted) ** 2))
+        g, slope = value_and_gradient(lambda t, x: equation.terminal(x), times[-1], x)
+        squares.append(tf.reduce_sum((y - g) ** 2))
+        if self.recipe.terminal_gradient:
+            squares.append(tf.reduce_sum((z - finite_or_zero(slope)) ** 2))
+        loss = tf.add_n(squares)
+        return loss, loss
+
+    def _along_whole_paths(
+        self, times: list[tf.Tensor], x: tf.Tensor, moves: list[tf.Tensor]
+    ) -> list[tuple[tf.Tensor, tf.Tensor]]:
+        """Y and Z at every time. X reads neither, so many times can share a pass of the network."""
+        equation, states = self.equation, [x]
+        step, no_y, no_z = equation.horizon / len(moves), tf.zeros_like(times[0]), tf.zeros_like(x)
+        for t, move in zip(times, moves, strict=False):
+            x = x + equation.drift(t, x, no_y, no_z) * step + equation.diffusion(t, x, no_y)(move)
+            states.append(x)
+        size, fields = max(1, _ROWS // x.shape[0]), []
+        for first in range(0, len(times), size):
+            t, part = times[first : first + size], states[first : first + size]
+            y, z = value_and_gradient(self.u, tf.concat(t, 0), tf.concat(part, 0))
+            fields += list(zip(tf.split(y, len(t)), tf.split(z, len(t)), strict=True))
+        return fields
+
+
+class Euler(Method):
+    defaults = Recipe("paper", "euler", 256, 4, paths=100, time_steps=50, steps=100_000, rate=1e-3)
+    form, loss = PlainForm, EulerLoss
+    corrected = False  # The paper's result stays the paper's.
+
+    def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
+        recipe = dataclasses.replace(self.defaults, effort=effort)
+        return dataclasses.replace(recipe, steps=sum(steps for steps, _ in recipe.stages))
+
+    def describe(self, blueprint: Blueprint) -> str:
+        return f"method {self.name}"
+
+    def numbers_a_point(self, equation: Equation) -> int:
+        dim, diffusion = equation.dim, equation.diffusion
+        matrices = 4 * dim**2 * (equation.hessian == "full")
+        matrices += 2 * dim * diffusion.motions * bool(diffusion.dense and diffusion.function)
+        return super().numbers_a_point(equation) + matrices
+
+    def optimizer(self, recipe: Recipe) -> keras.Optimizer:
+        return keras.optimizers.Adam(recipe.rate, epsilon=1e-8)
+
+    def stages(self, recipe: Recipe) -> list[tuple[int, float]]:
+        return recipe.stages

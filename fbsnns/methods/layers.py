@@ -1,0 +1,85 @@
+"""The recipes' own layers. Each maps (n, inputs) to (n, 1), with time as the first input."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import dot
+
+_MAX_QUADRATIC = 64  # Past this many states, a dense form costs more than it gives.
+
+
+class SineLayers(keras.layers.Layer):
+    """The paper's layers: sine activations, truncated-normal Glorot weights, zero biases."""
+
+    def __init__(self, inputs: int, width: int, depth: int, seed: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        rng = np.random.default_rng(seed)
+        sizes = [inputs, *[width] * depth, 1]
+        self.kernels, self.biases = [], []
+        for i, shape in enumerate(zip(sizes, sizes[1:], strict=False)):
+            start = keras.initializers.TruncatedNormal(
+                stddev=(2 / sum(shape)) ** 0.5, seed=int(rng.integers(2**30))
+            )
+            self.kernels.append(self.add_weight(shape, start, name=f"kernel{i}"))
+            self.biases.append(self.add_weight(shape[1:], "zeros", name=f"bias{i}"))
+        self.built = True
+
+    def call(self, values: tf.Tensor) -> tf.Tensor:
+        for i, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
+            values = tf.nn.bias_add(tf.matmul(tf.sin(values) if i else values, kernel), bias)
+        return values
+
+
+class SiluLayers(keras.layers.Layer):
+    """SiLU layers with skip connections, plus a quadratic form in the first `states` states.
+
+    The form holds the cross terms that a narrow network learns slowly. Each kernel's last row
+    is its bias, so that SOAP rotates both together. `gains` sizes each input's first weights.
+    """
+
+    def __init__(
+        self,
+        gains: np.ndarray,
+        states: int,
+        width: int,
+        depth: int,
+        seed: int,
+        output_gain: float,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        rng = np.random.default_rng(seed)
+        starts = [rng.normal(size=(len(gains) + 1, width)) * np.append(gains, 0.3)[:, None]]
+        starts += [rng.normal(size=(width + 1, width)) / width**0.5 for _ in range(depth - 1)]
+        starts += [rng.normal(size=(width + 1, 1)) * output_gain / width**0.5]
+        self.kernels = [
+            self.add_weight(
+                start.shape, lambda _, dtype, s=start: tf.constant(s, dtype), name=f"kernel{i}"
+            )
+            for i, start in enumerate(starts)
+        ]
+        self.form = None
+        if 1 < states <= _MAX_QUADRATIC:
+            self.form = self.add_weight((states, 2 * states), "zeros", name="form")
+        self.built = True
+
+    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        def affine(values: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+            return tf.matmul(values, kernel[:-1]) + kernel[-1]
+
+        def silu(values: tf.Tensor) -> tf.Tensor:
+            return values * tf.sigmoid(values)
+
+        first, *hidden, last = (tf.convert_to_tensor(kernel) for kernel in self.kernels)
+        values = silu(affine(inputs, first))
+        for kernel in hidden:
+            values += silu(affine(values, kernel))
+        output = affine(values, last)
+        if self.form is None:
+            return output
+        time, x = inputs[:, :1], inputs[:, 1 : 1 + self.form.shape[0]]
+        steady, moving = tf.split(tf.convert_to_tensor(self.form), 2, 1)
+        return output + 0.3 * dot(x, x @ steady + 0.5 * time * (x @ moving))

@@ -1,0 +1,47 @@
+"""A recipe is data: the method, the size of the network and of a step, and the schedule."""
+
+import dataclasses
+
+from fbsnns.equation.equation import Equation
+
+PAPER_STAGES = ((20_000, 1e-3), (30_000, 1e-4), (30_000, 1e-5), (20_000, 1e-6))
+EPOCH = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    name: str
+    method: str
+    width: int
+    depth: int
+    paths: int
+    time_steps: int
+    steps: int
+    rate: float
+    effort: float = 1.0
+    terminal_gradient: bool = True
+    longest_epoch: int = EPOCH
+    first_ease: float = 1.0  # The strength at which the terms that are nonlinear in Z start.
+
+    @property
+    def stages(self) -> list[tuple[int, float]]:
+        """The paper's schedule at this effort, as (steps, rate)."""
+        return [(max(1, round(steps * self.effort)), rate) for steps, rate in PAPER_STAGES]
+
+    @property
+    def steps_per_epoch(self) -> int:
+        """Short epochs, at least ten a run, for checkpoints fall between them."""
+        longest = max(1, min(self.longest_epoch, self.steps // 10))
+        return next(size for size in range(longest, 0, -1) if self.steps % size == 0)
+
+    def scaled(self, effort: float, dim: int, cheap_up_to: int) -> "Recipe":
+        """At an effort, in whole epochs. In high dimension a step is dear, so it gets fewer."""
+        steps = max(1, round(self.steps * effort * min(1, max(0.3, cheap_up_to / dim))))
+        unit = EPOCH if steps >= 10 * EPOCH else 10 if steps >= 100 else 1
+        return dataclasses.replace(self, effort=effort, steps=unit * round(steps / unit))
+
+
+def evaluation_work(equation: Equation, weights: int) -> float:
+    """Roughly, the multiplications that one point of a path costs."""
+    dim = equation.dim
+    return (weights + 100 * dim + 15_000) * (1 + dim * bool(equation.hessian) / 4)

@@ -1,0 +1,1 @@
+"""Noise, time steps, steering, and the survey that pilot paths make."""

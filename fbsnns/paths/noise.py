@@ -1,0 +1,71 @@
+"""Random numbers as a pure function of seed, step, replica and purpose."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import tensorflow as tf
+
+from fbsnns.equation.equation import Equation
+
+
+class Purpose(enum.IntEnum):
+    """Separate streams, so that no check or report reuses a training path."""
+
+    TRAINING = 0
+    SURVEY = 1
+    CHECK = 2
+    REPORT = 3
+    ROLLOUT = 4
+
+
+@dataclasses.dataclass
+class Noise:
+    """Successive independent draws. Draw outside XLA, which has other and slower generators."""
+
+    seed: int
+    purpose: Purpose
+    dtype: str
+    step: Any = 0
+    replica: Any = 0
+    _draws: int = 0
+
+    def fork(self, step: Any) -> "Noise":
+        """The stream of another step, which shares no draw with that step's own."""
+        return dataclasses.replace(self, step=step, _draws=32)
+
+    def _key(self) -> tf.Tensor:
+        self._draws += 1
+        stream = (tf.cast(self.replica, tf.int64) * 8 + int(self.purpose)) * 64 + self._draws
+        return tf.stack([stream * 2**32 + self.seed, tf.cast(self.step, tf.int64)])
+
+    def normal(self, *shape: int) -> tf.Tensor:
+        return tf.random.stateless_normal(shape, self._key(), dtype=self.dtype)
+
+    def uniform(self, *shape: int) -> tf.Tensor:
+        return tf.random.stateless_uniform(shape, self._key(), dtype=self.dtype)
+
+    def signs(self, *shape: int) -> tf.Tensor:
+        return signs_of(self.uniform(*shape) - 0.5)
+
+    def starts(self, equation: Equation, paths: int) -> tf.Tensor:
+        """Starts (paths, d) across the problem's region. Every eighth is x0."""
+        x0 = at_x0(equation, paths, self.dtype)
+        if equation.starts is None:
+            return x0
+        bank = tf.constant(equation.starts, self.dtype)
+        if len(bank) > 2:
+            rows = tf.random.stateless_uniform((paths,), self._key(), 0, len(bank), tf.int32)
+            drawn = tf.gather(bank, rows)
+        else:
+            drawn = bank[0] + (bank[1] - bank[0]) * self.uniform(paths, equation.dim)
+        return tf.where(tf.range(paths)[:, None] % 8 == 7, x0, drawn)
+
+
+def at_x0(equation: Equation, paths: int, dtype: Any) -> tf.Tensor:
+    return tf.tile(tf.constant(equation.x0[None], dtype), (paths, 1))
+
+
+def signs_of(values: tf.Tensor) -> tf.Tensor:
+    """±1, never 0."""
+    return 2 * tf.cast(values >= 0, values.dtype) - 1

@@ -1,0 +1,78 @@
+"""The PDE's residual at given points.
+
+The diffusion term is a second derivative along σξ for random signs ξ, so it costs the same
+in any dimension.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import Jet, dot
+from fbsnns.equation.diffusion import Sigma
+from fbsnns.equation.equation import Equation
+from fbsnns.paths.linearization import curvature_along_gradient
+
+_EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are taken.
+
+
+def signs_needed(equation: Equation) -> int:
+    return max(equation.dim if equation.hessian else 0, equation.diffusion.motions)
+
+
+def _eased_hamiltonian(
+    equation: Equation, t: tf.Tensor, x: tf.Tensor, state: list[tf.Tensor], ease: tf.Tensor | None
+) -> tf.Tensor:
+    """The Hamiltonian up to ease · z, and its secant from there on, which is nearer to linear."""
+    if ease is None:
+        return equation.hamiltonian(t, x, *state)
+    y, z, *gamma = state
+    end, half = (equation.hamiltonian(t, x, y, part * ease * z, *gamma) for part in (1, 0.5))
+    return end + (end - half) * 2 * (1 / ease - 1)
+
+
+def residuals(
+    equation: Equation,
+    jet: Jet,
+    signs: tf.Tensor,
+    x_scale: tf.Tensor,
+    ease: tf.Tensor | None = None,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Two independent, unbiased estimates (n, 1) of the residual, from `signs` (3, n, ·)."""
+    t, x, state = jet.t, jet.x, [jet.y, jet.z]
+    if equation.hessian:
+        direction = signs[2, :, : equation.dim] * x_scale
+        state.append(jet.trainable_hessian(equation.hessian, direction))
+    known = jet.rate + _eased_hamiltonian(equation, t, x, state, ease)
+    sigma, motions = equation.diffusion(t, x, jet.y), equation.diffusion.motions
+
+    def curvature(noise: tf.Tensor) -> tf.Tensor:
+        direction = sigma(noise)
+        return dot(jet.times(direction), direction) / 2
+
+    if equation.hessian == "full":
+        trace = dot(sigma.covariance(), state[2]) / 2
+    elif equation.hessian and equation.diffusion.independent:
+        trace = dot(sigma.row_product(sigma), state[2]) / 2
+    elif motions <= _EXACT_TRACE:
+        trace = sum(curvature(tf.zeros_like(t) + unit) for unit in np.eye(motions))
+    else:
+        first, second = _random_traces(jet, sigma, tf.unstack(signs[:2, :, :motions]))
+        return known + first / 2, known + second / 2
+    return known + trace, known + trace
+
+
+def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:
+    """ξ'Aξ for A = σ'D²uσ and each ξ, less a term of mean zero that cancels much of its noise.
+
+    The noise comes from A's off-diagonal. That is often close to βqq', with q along σ'Du.
+    Each ξ takes its β from the other, which keeps it unbiased.
+    """
+    products = [sigma.transposed(jet.times(sigma(sign))) for sign in signs]
+    q, along = curvature_along_gradient(jet, sigma)
+    spread = tf.maximum(1 - dot(q**2, q**2), 0.5)
+    traces = []
+    for mine, other in ((0, 1), (1, 0)):
+        beta = (along - dot(q**2, signs[other] * products[other])) / spread
+        noise = beta * (dot(q, signs[mine]) ** 2 - dot(q, q))
+        traces.append(dot(signs[mine], products[mine]) - tf.stop_gradient(noise))
+    return traces

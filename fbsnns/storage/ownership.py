@@ -1,0 +1,110 @@
+"""Whose a run folder is. `run.json` says so, and is written before all else."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import keras
+
+from fbsnns.backend import files
+from fbsnns.equation.equation import Equation
+from fbsnns.equation.identity import fingerprint, format_1_fingerprint, format_1_is_blind
+from fbsnns.storage import records
+from fbsnns.training.model import FBSNN
+
+_LOCK = ".lock"
+_LITTER = {_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini"}
+_OVERRIDES = ("method", "paths", "time_steps")
+
+
+def identity(model: FBSNN, options: dict[str, Any]) -> dict[str, Any]:
+    """The equation's hash, what the user chose, and what the defaults and devices came to."""
+    network = model.get_config()["network"]
+    if network:
+        try:
+            keras.saving.deserialize_keras_object(network)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "network cannot be loaded again from a run folder. Use no Lambda layers, and mark "
+                "your own classes and functions with @keras.saving.register_keras_serializable()."
+            ) from error
+        # Keras numbers layers and objects differently in each process.
+        text = re.sub(r'_\d+"|, "shared_object_id": \d+', "", json.dumps(network))
+        network = hashlib.sha256(text.replace('"', "").encode()).hexdigest()[:16]
+    resolved = dataclasses.asdict(model.recipe)
+    chosen = {key: resolved[key] if options.get(key) else None for key in _OVERRIDES}
+    settings = {"recipe": resolved.pop("name"), "seed": model.seed, "dtype": model.dtype}
+    settings |= {key: resolved.pop(key) for key in ("effort", "terminal_gradient")}
+    return {
+        "equation": model.blueprint.fingerprint,
+        "settings": {**settings, **chosen, "network": network},
+        "resolved": {**resolved, "replicas": model.distribute_strategy.num_replicas_in_sync},
+    }
+
+
+def stored(folder: Path) -> dict[str, Any] | None:
+    """The folder's `run.json`, if it has one. A folder that holds anything else is refused."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"out must be a folder, but {folder} is a file.")
+    names = {path.name for path in folder.glob("*") if not path.name.startswith(files.PARTIAL)}
+    if "run.json" in names:
+        return records.read(folder / "run.json")
+    if strangers := sorted(names - _LITTER):
+        raise ValueError(
+            f"{folder} holds files that are not from a run, such as {strangers[0]}. "
+            "Choose a new or empty folder."
+        )
+    return None
+
+
+def same_equation(folder: Path, record: dict[str, Any], equation: Equation) -> bool:
+    """Whether the record is of this equation. Warns where format 1 cannot tell."""
+    if record["format"] > 1:
+        return record.get("equation") == fingerprint(equation)
+    same = record.get("equation") == format_1_fingerprint(equation)
+    if same and (blind := format_1_is_blind(equation)):
+        warnings.warn(
+            f"{folder} has format 1, whose hash misses some edits to {' and '.join(blind)}: those "
+            "inside a tf.function, a branch, a custom gradient or a call of Python. If you have "
+            "changed one, this is the result of another equation. A new folder settles it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return same
+
+
+def require_same(folder: Path, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
+    for key, value in ours.items():
+        if theirs.get(key) != value:
+            raise ValueError(
+                f"{folder} holds a run with other settings: its {key} is "
+                f"{theirs.get(key)!r}, not {value!r}. Choose a new folder."
+            )
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, record: dict[str, Any]) -> Iterator[None]:
+    """Hold the folder against other writers. The lock ends with the process, however it ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another process is writing {folder}. Wait for it, or choose a new folder."
+        ) from None
+    try:
+        if found := stored(folder):  # Another process may have come first.
+            require_same(folder, found, record)
+        else:
+            records.write(folder / "run.json", record)
+        yield
+    finally:
+        lock.release()

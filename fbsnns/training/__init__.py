@@ -1,0 +1,1 @@
+"""The Keras model, its step, its callbacks, and what it is built from."""

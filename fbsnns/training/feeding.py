@@ -1,0 +1,62 @@
+"""What `fit` and `predict` hand to Keras: the data, and the number of steps."""
+
+import math
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend import validation
+
+
+class Span(NamedTuple):
+    """The epochs of one `fit`. With `steps`, it ends after just that many, even mid-epoch."""
+
+    initial_epoch: int
+    epochs: int
+    steps_per_epoch: int
+    steps: int | None
+
+    def execution(self, asked: int) -> int:
+        """The most steps a call, up to those asked for, that overrun no epoch."""
+        whole = math.gcd(self.steps_per_epoch, self.steps or 0)
+        return next(size for size in range(min(asked, whole), 0, -1) if whole % size == 0)
+
+    def epoch_after(self, steps: int) -> int:
+        return self.initial_epoch + math.ceil(steps / self.steps_per_epoch) if steps > 0 else 0
+
+
+def span(
+    optimizer: keras.Optimizer, total: int, epochs: int | None, size: int, initial_epoch: int
+) -> Span:
+    """Without `epochs`, what is left of the optimiser's `total` updates."""
+    validation.integer("steps_per_epoch", size)
+    if epochs is not None:
+        return Span(initial_epoch, validation.integer("epochs", epochs, low=0), size, None)
+    each, done = optimizer.gradient_accumulation_steps or 1, int(optimizer.iterations)
+    first, left = initial_epoch or done * each // size, max(0, total - done) * each
+    return Span(first, first + math.ceil(left / size), size, left)
+
+
+def dataset(noise: Any, motions: int, strategy: tf.distribute.Strategy) -> tf.data.Dataset:
+    """The user's noise again and again, or else a placeholder for each replica."""
+    replicas = strategy.num_replicas_in_sync
+    rows = np.zeros(replicas) if noise is None else validation.array("x", noise)
+    if noise is not None and (rows.shape[2:] != (motions,) or len(rows) % replicas):
+        raise ValueError(
+            f"x must be noise of shape (paths, time steps, {motions}), with paths a multiple "
+            f"of the {replicas} replicas; got {rows.shape}."
+        )
+    options = tf.data.Options()
+    options.autotune.enabled = False  # Its thread can take ten seconds to stop.
+    options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
+    return tf.data.Dataset.from_tensors(rows).repeat().with_options(options)
+
+
+def in_float64(inputs: Any, size: int) -> tf.data.Dataset | None:
+    """Arrays as batches, for Keras would round them to float32."""
+    if not isinstance(inputs, tuple | list):
+        return None
+    arrays = tuple(np.asarray(value, np.float64) for value in inputs)
+    return tf.data.Dataset.from_tensor_slices((arrays,)).batch(size)

@@ -1,0 +1,304 @@
+"""FBSNN: the Keras model."""
+
+import contextlib
+import warnings
+from typing import Any, NoReturn
+
+import keras
+import tensorflow as tf
+
+from fbsnns.backend import validation
+from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.equation import Equation
+from fbsnns.equation.problem import Problem
+from fbsnns.methods import METHODS
+from fbsnns.methods.ansatz import Ansatz
+from fbsnns.methods.base import Method
+from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.optimizers import SOAP
+from fbsnns.methods.recipe import Recipe
+from fbsnns.training import building, configs, feeding, serving
+from fbsnns.training.guards import Guard, Limit, patience_after
+from fbsnns.training.rates import rate_callbacks
+from fbsnns.training.step import Progress, Step
+
+_NO_DATA = (
+    "An FBSNN has no data to {}: every step's loss is already on fresh paths. Monitor "
+    '"loss", call predict((t, x)) for values, or use fbsnns.solve for an error bound.'
+)
+
+
+@keras.saving.register_keras_serializable("fbsnns")
+class FBSNN(keras.Model):
+    """One network for u(t, x). Calling it on (t, x) gives {"u": (n, 1), "du": (n, d)}.
+
+    For a control problem it gives "control" (n, m) too.
+
+    Args:
+        problem: The equation.
+        recipe: "auto", or "paper" for Raissi's set-up.
+        seed: Fixes the first weights and all noise.
+        network: A Keras model with one output, in place of the recipe's layers.
+        effort: Scales the number of steps that `fit()` takes, and its schedule.
+        method: "residual" or "regression", to overrule what "auto" sees in the payoff.
+        paths: Paths in a step, over all replicas.
+        time_steps: Time steps in a path.
+        terminal_gradient: Whether the paper's loss includes Σ‖Z(T) − Dg‖², as its code does.
+        dtype: "float32" or "float64". Keras's global policy is ignored.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        recipe: str = "auto",
+        seed: int = 0,
+        network: keras.Model | None = None,
+        *,
+        effort: float = 1.0,
+        method: str | None = None,
+        paths: int | None = None,
+        time_steps: int | None = None,
+        terminal_gradient: bool = True,
+        dtype: Any = "float32",
+        name: str = "fbsnn",
+    ) -> None:
+        with contextlib.suppress(TypeError):
+            dtype = tf.as_dtype(dtype).name
+        validation.choice("dtype", dtype, ("float32", "float64"))
+        seed = validation.integer("seed", seed, low=0)
+        if isinstance(problem, Blueprint):
+            blueprint, known = problem, None
+        else:
+            options = {"paths": paths, "time_steps": time_steps}
+            blueprint = building.plan(
+                problem, recipe, method, effort, dtype, terminal_gradient, **options
+            )
+            known = problem
+        super().__init__(name=name, dtype=dtype)
+        self.seed, self._problem = seed, known
+        self.failure: str | None = None
+        self.progress = Progress()
+        self.step: Step | None = None
+        self.train_function: Any = None
+        self._xla = self._own_optimizer = True
+        form = METHODS[blueprint.recipe.method].form(blueprint, network)
+        self.u = Ansatz(form, seed, network, dtype=self.dtype, name="u")
+        self.built = True
+
+    @property
+    def blueprint(self) -> Blueprint:
+        return self.u.form.blueprint
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.blueprint.recipe
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.recipe.method]
+
+    @property
+    def problem(self) -> Problem | None:
+        """The equation. A loaded model has none, unless it is from the catalogue: assign it."""
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self.u.form.blueprint = building.matched(self.blueprint, problem, self.dtype)
+        self._problem, self.step, self.train_function = problem, None, None
+
+    def require_problem(self) -> Problem:
+        if self._problem is None:
+            raise ValueError(
+                "A saved or cloned model holds none of your Python, so it can only evaluate. To "
+                "train, check or draw paths, supply the problem again: model.problem = problem."
+            )
+        return self._problem
+
+    @property
+    def equation(self) -> Equation:
+        return self.require_problem().equation
+
+    def uses_xla(self) -> bool:
+        """Whether XLA is wanted, and has kernels for all that the user wrote."""
+        return self._xla and all(f.compiles for f in self.equation.functions) and self.u.compiles()
+
+    def call(self, inputs: tuple[tf.Tensor, tf.Tensor]) -> dict[str, tf.Tensor]:
+        dim = self.u.dim
+        if not isinstance(inputs, tuple | list) or len(inputs) != 2:
+            raise ValueError(f"The input must be a pair (t, x), of shapes (n, 1) and (n, {dim}).")
+        t, x = (tf.cast(value, self.dtype) for value in inputs)
+        if not x.shape.is_compatible_with((None, dim)):
+            raise ValueError(f"x must have shape (n, {dim}), got {x.shape}.")
+        t = tf.broadcast_to(tf.reshape(t, (-1, 1)), (tf.shape(x)[0], 1))
+        with strict_arithmetic():
+            y, z = value_and_gradient(self.u, t, x)
+            if self.blueprint.policy:
+                return {"u": y, "du": z, "control": self.blueprint.policy(t, x, z)}
+        return {"u": y, "du": z}
+
+    def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
+        if self.dtype == "float64" and (batches := feeding.in_float64(x, batch_size or 32)):
+            x, batch_size = batches, None
+        with strict_arithmetic():
+            return super().predict(x, batch_size, *args, **kwargs)
+
+    def predict_on_batch(self, x: Any) -> Any:
+        with strict_arithmetic():
+            return super().predict_on_batch(x)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(_NO_DATA.format("evaluate on"))
+
+    test_on_batch = evaluate
+
+    def compile(self, optimizer: Any = None, jit_compile: Any = "auto", **kwargs: Any) -> None:
+        """With no `optimizer`, the recipe's own, and its schedule. Yours keeps its own rate."""
+        if kwargs.get("loss") is not None or kwargs.get("metrics"):
+            raise ValueError("compile takes no loss or metrics: the recipe fixes the loss.")
+        self.progress.settle(getattr(self, "optimizer", None))
+        self._own_optimizer, self._xla, self.step = optimizer is None, bool(jit_compile), None
+        with self.distribute_strategy.scope():
+            optimizer = self.method.optimizer(self.recipe) if optimizer is None else optimizer
+            if isinstance(optimizer, SOAP):
+                optimizer.xla = self._xla
+            # XLA goes around the loss alone, so that the noise is the same without it.
+            super().compile(optimizer, jit_compile=False, auto_scale_loss=False, **kwargs)
+            if not self.optimizer.built:
+                self.optimizer.build(self.trainable_variables)
+        self._traced_execution = self.steps_per_execution
+
+    @property
+    def metrics(self) -> list[Any]:
+        return []  # The logs are the last step's own.
+
+    def make_train_function(self, force: bool = False) -> None:
+        if self.train_function is None or force:
+            super().make_train_function(force=True)
+            run: Any = self.train_function
+            # The logs have a leading axis for the sake of many workers. Callbacks want numbers.
+            self.train_function = lambda data: {k: v.numpy().item() for k, v in run(data).items()}
+
+    def train_step(self, data: tf.Tensor) -> dict[str, tf.Tensor]:
+        return self.step(self.optimizer, data)  # type: ignore[misc]
+
+    def train_on_batch(self, x: Any = None, *, return_dict: bool = False) -> Any:
+        """One step, on fresh paths or on noise as in `fit`. Returns the loss and Y0."""
+        logs = self.fit(x, epochs=1, steps_per_epoch=1, verbose=0).history
+        logs = {key: logs[key][0] for key in ("loss", "y0")}
+        return logs if return_dict else list(logs.values())
+
+    def fit(
+        self,
+        x: Any = None,
+        *,
+        epochs: int | None = None,
+        steps_per_epoch: int | None = None,
+        initial_epoch: int = 0,
+        callbacks: list[keras.callbacks.Callback] | None = None,
+        verbose: Any = "auto",
+        validation_data: None = None,
+        validation_split: float = 0.0,
+    ) -> keras.callbacks.History:
+        """Train on fresh paths. Without `epochs`, run what is left of the recipe.
+
+        `x` replaces the random paths: standard normal numbers (paths, time steps, k), which
+        every step then uses. After a NaN, training stops, warns and sets `failure`.
+        """
+        if validation_data is not None or validation_split:
+            raise ValueError(_NO_DATA.format("validate on"))
+        history = self.fit_quietly(x, epochs, steps_per_epoch, initial_epoch, callbacks, verbose)
+        if self.failure:
+            warnings.warn(self.failure, RuntimeWarning, stacklevel=2)
+        return history
+
+    def fit_quietly(
+        self,
+        x: Any = None,
+        epochs: int | None = None,
+        steps_per_epoch: int | None = None,
+        initial_epoch: int = 0,
+        callbacks: Any = None,
+        verbose: Any = 0,
+        until: int | None = None,
+    ) -> keras.callbacks.History:
+        """`fit` without its warning. `until` replaces the recipe's number of steps."""
+        equation, theirs = self.equation, tf.nest.flatten(callbacks or [])
+        if not self.compiled:
+            self.compile()
+        self.progress.settle(self.optimizer)
+        if steps_per_epoch is None:
+            steps_per_epoch = self.recipe.steps_per_epoch if x is None else 1
+        span = feeding.span(
+            self.optimizer, until or self.recipe.steps, epochs, steps_per_epoch, initial_epoch
+        )
+        data = feeding.dataset(x, equation.diffusion.motions, self.distribute_strategy)
+        stages = self.method.stages(self.recipe) if self._own_optimizer else []
+        ours = [Guard(), Limit(span.steps), *rate_callbacks(self.optimizer, stages, theirs)]
+        if self.step is None:
+            with self.distribute_strategy.scope():
+                loss = self.method.loss
+                self.step = Step(equation, self.u, loss, self.progress, self.seed, self.uses_xla())
+        # Keras runs whole executions, even past an epoch's end, and keeps a backup's first epoch.
+        asked, self._initial_epoch = self.steps_per_execution, None
+        self.steps_per_execution = span.execution(asked)
+        if self.steps_per_execution != self._traced_execution:
+            self.train_function, self._traced_execution = None, self.steps_per_execution
+        eased = self.method.eased_steps(self.recipe) - self.progress.count
+        try:
+            with strict_arithmetic(), patience_after(span.epoch_after(eased), theirs):
+                return super().fit(
+                    data,
+                    epochs=span.epochs,
+                    steps_per_epoch=steps_per_epoch,
+                    initial_epoch=span.initial_epoch,
+                    callbacks=[*ours, *theirs],
+                    verbose=verbose,
+                    shuffle=False,
+                )
+        finally:
+            self.steps_per_execution = asked
+
+    def export(self, filepath: Any, format: str = "tf_saved_model", verbose: bool = False) -> None:
+        """Write a SavedModel whose `serving_default` maps `t` and `x` to `u` and `du`."""
+        validation.choice("format", format, ("tf_saved_model",))
+        serving.export(self.call, self.blueprint, self.dtype, filepath)
+        if verbose:
+            print(f"Saved a SavedModel at {filepath}")
+
+    def save_own_variables(self, store: Any) -> None:
+        self.progress.settle(getattr(self, "optimizer", None))
+        store["progress"] = self.progress.variable.numpy()
+
+    def load_own_variables(self, store: Any) -> None:
+        self.progress.restore(store["progress"][()] if "progress" in store.keys() else None)  # noqa: SIM118
+
+    def get_config(self) -> dict[str, Any]:
+        network = None if self.u.own_layers else keras.saving.serialize_keras_object(self.u.net)
+        return {
+            "name": self.name,
+            "dtype": self.dtype,
+            "seed": self.seed,
+            "network": network,
+            "blueprint": configs.to_config(self.blueprint, self.dtype),
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "FBSNN":
+        blueprint = configs.from_config(config["blueprint"])
+        network = config["network"] and keras.saving.deserialize_keras_object(config["network"])
+        options = {key: config[key] for key in ("name", "dtype", "seed")}
+        model = cls(blueprint, network=network, **options)  # type: ignore[arg-type]
+        model._problem = configs.catalogue_problem(blueprint)  # noqa: SLF001
+        return model
+
+    def get_compile_config(self) -> dict[str, Any] | None:
+        if not self.compiled:
+            return None
+        optimizer = keras.saving.serialize_keras_object(self.optimizer)
+        return {"optimizer": optimizer, "own": self._own_optimizer, "xla": self._xla}
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        self.compile(keras.saving.deserialize_keras_object(config["optimizer"]), config["xla"])
+        self._own_optimizer = config["own"]

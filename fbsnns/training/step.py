@@ -1,0 +1,92 @@
+"""One training step: fresh noise, the loss and its gradient, shared among replicas."""
+
+import math
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from fbsnns.backend import compilation
+from fbsnns.backend.derivatives import ZERO
+from fbsnns.equation.equation import Equation
+from fbsnns.methods.ansatz import Ansatz
+from fbsnns.methods.base import Loss
+from fbsnns.paths.noise import Noise, Purpose, at_x0
+
+
+class Progress:
+    """The steps that a model has taken, under any optimiser. Noise and easing follow it."""
+
+    def __init__(self) -> None:
+        aggregation = tf.VariableAggregation.ONLY_FIRST_REPLICA
+        self.variable = tf.Variable(0, False, dtype=tf.int64, aggregation=aggregation)
+        self._known = True
+
+    @property
+    def count(self) -> int:
+        return int(self.variable.numpy())
+
+    def restore(self, count: int | None) -> None:
+        """Format 1 has no count of its own. `settle` then takes the optimiser's."""
+        self._known = count is not None
+        self.variable.assign(count or 0)
+
+    def settle(self, optimizer: keras.Optimizer | None) -> None:
+        if not self._known:
+            self.restore(int(optimizer.iterations) if optimizer else 0)
+
+
+class Step:
+    """Not a Keras object, so the paths that a loss keeps are never saved with the model."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        u: Ansatz,
+        loss: type[Loss],
+        progress: Progress,
+        seed: int,
+        xla: bool,
+    ) -> None:
+        self._equation, self._u, self._progress, self._seed = equation, u, progress, seed
+        self._replicas = tf.distribute.get_strategy().num_replicas_in_sync
+        recipe, xla = u.form.blueprint.recipe, xla and loss.fusable
+        self.loss = loss(equation, u, recipe, math.ceil(recipe.paths / self._replicas), xla)
+        self._compiled = compilation.compiled(self._differentiate, xla)
+
+    def __call__(self, optimizer: keras.Optimizer, data: tf.Tensor) -> dict[str, tf.Tensor]:
+        """Update the weights. `data` is the caller's noise (paths, steps, k), or a placeholder."""
+        context = tf.distribute.get_replica_context()
+        step = tf.convert_to_tensor(self._progress.variable)
+        noise = Noise(self._seed, Purpose.TRAINING, self._u.dtype, step)
+        if data.shape.rank == 3:
+            batch = self.loss.adopt(tf.transpose(tf.cast(data, noise.dtype), (1, 0, 2)), noise)
+        else:
+            noise.replica = context.replica_id_in_sync_group
+            batch = self.loss.draw(noise)
+        eager = tf.executing_eagerly()
+        loss, y0, gradients = (self._differentiate if eager else self._compiled)(*batch)
+        clips = optimizer.global_clipnorm or optimizer.clipnorm or optimizer.clipvalue
+        if clips and self._replicas > 1:
+            # Keras clips each replica's gradient before it sums them, so one hands in the sum.
+            first = tf.cast(context.replica_id_in_sync_group == 0, loss.dtype)
+            gradients = [first * total for total in context.all_reduce("SUM", gradients)]
+        optimizer.apply(gradients, self._u.trainable_variables)
+        self._progress.variable.assign_add(1)
+        # Keras averages logs over replicas, and across workers that needs a leading axis.
+        return {"loss": loss[None], "y0": y0[0]}
+
+    def _differentiate(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, list[Any]]:
+        weights = [variable.value for variable in self._u.trainable_variables]
+        with tf.GradientTape() as tape:
+            objective, logged = self.loss(*batch)
+            penalty = sum(tf.cast(term, objective.dtype) for term in self._u.losses)
+            # The optimiser sums the replicas' gradients.
+            if self.loss.summed:
+                logged *= self._replicas
+            else:
+                objective /= self._replicas
+            objective, logged = objective + penalty / self._replicas, logged + penalty
+        gradients = tape.gradient(objective, weights, unconnected_gradients=ZERO)
+        x0 = at_x0(self._equation, 1, logged.dtype)
+        return logged, self._u(tf.zeros((1, 1), logged.dtype), x0), gradients

@@ -1,0 +1,99 @@
+"""Each reference solves the PDE of its own `Problem`, by finite differences."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from fbsnns import problems
+from fbsnns.problems import references
+
+WITHOUT_EXACT = {"default-risk", "different-rates"}
+ON_A_GRID = {"bergman", "uncertain-volatility", "g-brownian", "bounded-control"}
+
+
+def pde_terms(problem, flip=1):
+    """The PDE's residual over the size of its terms, at a few points."""
+    rng, d, u = np.random.default_rng(1), problem.dim, problem.exact
+    size = np.maximum(np.abs(problem.x0), 1)
+    x = problem.x0 + np.where(problem.x0, 0.05 * size, 1) * rng.normal(size=(4, d))
+    t = problem.horizon * rng.uniform(0.2, 0.6, (4, 1))
+    for function in problem.equation.functions:
+        function.require("float64")
+    h, y = 1e-3 * size, u(t, x)[:, None]
+    up, down = (np.stack([u(t, x + s * e) for e in np.diag(h)], 1) for s in (1, -1))
+    z, gamma = (up - down) / (2 * h), (up + down - 2 * y) / h**2
+    state = [tf.constant(v) for v in (t, x, y, z, gamma)[: 5 if problem.hessian else 4]]
+    drift, generator = problem.equation.coefficients(*state)
+    sigma = problem.diffusion(*state[:3])
+    moves = [
+        3e-3 * sigma(tf.constant(0 * t + e)).numpy() for e in np.eye(problem.diffusion.motions)
+    ]
+    terms = [
+        (u(t + 1e-4, x) - u(t - 1e-4, x)) / 2e-4,
+        (drift.numpy() * z).sum(1),
+        sum(u(t, x + m) + u(t, x - m) - 2 * y[:, 0] for m in moves) / (2 * 9e-6),
+        -flip * generator.numpy()[:, 0],
+    ]
+    return np.abs(sum(terms)).max() / np.abs(terms).max()
+
+
+@pytest.mark.parametrize("name", sorted(set(problems.names()) - WITHOUT_EXACT))
+def test_reference_solves_its_pde(name):
+    problem = problems.get(name)
+    assert pde_terms(problem) < (3e-3 if name in ON_A_GRID else 1e-4)
+    if name != "reaction-diffusion":  # Its generator is zero on the solution.
+        assert pde_terms(problem, flip=-1) > 1e-2
+    x = problem.equation.probe("x")["x"]
+    payoff = problem.terminal(tf.constant(x))[:, 0]
+    tolerance = 1e-3 if name in ON_A_GRID else 1e-6
+    np.testing.assert_allclose(problem.exact(problem.horizon, x), payoff, tolerance, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "y0", "tolerance"),
+    [
+        ("hjb", 4.5901618, 1e-7),
+        ("allen-cahn", 0.3086985, 1e-6),
+        ("allen-cahn-100", 0.0527814, 3e-6),
+        ("geometric-basket", 7.00214, 1e-6),
+        ("bergman", 2.95845, 3e-5),
+        ("uncertain-volatility", 11.2046, 5e-5),
+        ("g-brownian", 0.93145, 2e-5),
+    ],
+)
+def test_reference_matches_an_independent_computation(name, y0, tolerance):
+    problem = problems.get(name)
+    assert problem.exact(0, problem.x0)[0] == pytest.approx(y0, rel=tolerance)
+
+
+def test_hjb_quadrature_matches_the_papers_estimator():
+    rng, problem = np.random.default_rng(0), problems.get("hjb")
+    x = rng.normal(size=100)
+    ends = x + (2 * 0.6) ** 0.5 * rng.normal(size=(100_000, 100))
+    estimate = -np.log(np.mean(2 / (1 + (ends**2).sum(1))))
+    assert problem.exact(0.4, x)[0] == pytest.approx(estimate, abs=1.5e-3)
+
+
+def test_strong_control_reference_solves_its_pde():
+    assert pde_terms(problems.get("hjb-control", strength=50)) < 1e-4
+
+
+def test_two_rate_bounds_bracket_bergman_and_exclude_the_published_value():
+    low, high, error = references.two_rate_bounds(1, 0.25, 0.2, (0.01, 0.06), (95, 105))
+    assert low - 3 * error < 2.95845 < high + 3 * error < low + 0.05
+    low, high, error = references.two_rate_bounds(100, 0.5, 0.2, (0.04, 0.06), (120, 150), 3000)
+    assert low - 3 * error < 21.175 < high + 3 * error < 21.2
+
+
+@pytest.mark.parametrize("name", ["barenblatt", "uncertain-volatility"])
+def test_both_volatilities_are_needed(name):
+    problem = problems.get(name)
+    right = problem.exact(0, problem.x0)[0]
+    for fixed in (problem.origin["parameters"][key] for key in ("low", "high")):
+        wrong = problems.get(name, low=fixed, high=fixed)
+        assert abs(wrong.exact(0, wrong.x0)[0] / right - 1) > 0.01
+
+
+def test_the_bound_really_limits_the_control():
+    tight, loose = (problems.get("bounded-control", bound=b) for b in (1, 20))
+    assert tight.exact(0, [1])[0] > 1.1 * loose.exact(0, [1])[0]

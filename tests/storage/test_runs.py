@@ -1,0 +1,195 @@
+import errno
+import hashlib
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import filelock
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import fbsnns
+from tests.helpers import ENVIRONMENT, linear, same_weights, small_network, solve, total
+
+EFFORT = 0.02
+
+
+def problem(shift=1.0):
+    return linear(terminal=lambda x: tf.math.log(shift + total(x**2)))
+
+
+def contents(folder):
+    files = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {str(p.relative_to(folder)): hashlib.md5(p.read_bytes()).hexdigest() for p in files}
+
+
+class Interrupt(keras.callbacks.Callback):
+    def on_epoch_end(self, epoch, logs=None):
+        if epoch == 5:
+            raise KeyboardInterrupt
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    return folder, solve(problem(), EFFORT, out=folder)
+
+
+@pytest.fixture(scope="module")
+def broken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("broken")
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem(), EFFORT, out=folder, callbacks=[Interrupt()])
+    return folder
+
+
+def test_folder_opens_without_the_problem(whole):
+    folder, solution = whole
+    summary, loaded = json.loads((folder / "summary.json").read_text()), fbsnns.load(folder)
+    assert (summary["format"], summary["y0"]) == (2, solution.y0)
+    assert summary["settings"]["effort"] == EFFORT and "tensorflow" in summary["versions"]
+    assert repr(loaded) == repr(solution) and loaded.history.equals(solution.history)
+    for method in ("value", "gradient", "hessian"):
+        expected = getattr(solution, method)(0.5, [1, 0])
+        np.testing.assert_allclose(getattr(loaded, method)(0.5, [1, 0]), expected, 1e-5, 1e-6)
+    with pytest.raises(ValueError, match="supply the problem again"):
+        loaded.paths()
+    assert fbsnns.load(folder, problem()).paths(2).y.shape == (2, 51)
+
+
+def test_finished_run_is_not_trained_again(whole):
+    before = contents(whole[0])
+    assert solve(problem(), EFFORT, out=whole[0], callbacks=[Interrupt()]).y0 == whole[1].y0
+    assert contents(whole[0]) == before
+
+
+def test_resumes_past_a_damaged_checkpoint_to_the_same_weights(whole, broken, tmp_path):
+    folder = shutil.copytree(broken, tmp_path / "run")
+    with pytest.raises(ValueError, match="unfinished"):
+        fbsnns.load(folder)
+    newest = max((folder / "checkpoints").iterdir())
+    newest.write_bytes(newest.read_bytes()[: newest.stat().st_size // 2])
+    epochs = []
+    count = keras.callbacks.LambdaCallback(on_epoch_begin=lambda epoch, _: epochs.append(epoch))
+    with pytest.warns(RuntimeWarning, match=f"{newest.name} is damaged"):
+        resumed = solve(problem(), EFFORT, out=folder, callbacks=[count])
+    assert epochs[0] == 5 and same_weights(resumed.model, whole[1].model)
+    assert resumed.history.equals(whole[1].history)
+
+
+def test_full_disk_is_named_and_loses_nothing(broken, tmp_path, monkeypatch):
+    def full(path, *arrays, **named):
+        path.write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    folder = shutil.copytree(broken, tmp_path / "run")
+    before = contents(folder / "checkpoints")
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.raises(OSError, match="Could not write .*step-.*No space left"):
+        solve(problem(), EFFORT, out=folder)
+    assert contents(folder / "checkpoints") == before
+
+
+@pytest.mark.parametrize(
+    ("shift", "options", "message"),
+    [
+        (1.0001, {}, "another problem"),
+        (1.0, {"seed": 1}, "its seed is 0, not 1"),
+        (1.0, {"paths": 8}, "its paths"),
+        (1.0, {"network": small_network()}, "its network"),
+    ],
+)
+def test_another_run_is_refused_untouched(whole, broken, shift, options, message):
+    for folder in (whole[0], broken):
+        before = contents(folder)
+        with pytest.raises(ValueError, match=message):
+            solve(problem(shift), EFFORT, out=folder, **options)
+        assert contents(folder) == before
+
+
+def test_same_network_under_other_layer_names_resumes(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem(), 0.004, out=tmp_path, network=small_network(), callbacks=[Interrupt()])
+    model = solve(problem(), 0.004, out=tmp_path, network=small_network()).model
+    model.fit(epochs=1, steps_per_epoch=3, verbose=0)
+    assert int(model.optimizer.iterations) == 23
+
+
+def test_strangers_and_other_writers_are_refused(broken, tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(ValueError, match="thesis.tex"):
+        solve(problem(), EFFORT, out=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["thesis.tex"]
+    with filelock.FileLock(broken / ".lock"), pytest.raises(ValueError, match="Another process"):
+        solve(problem(), EFFORT, out=broken)
+
+
+def test_newer_format_and_damage_are_named(whole, tmp_path):
+    folder = shutil.copytree(whole[0], tmp_path / "run")
+    (folder / "model.keras").write_bytes(b"PK")
+    with pytest.raises(ValueError, match="model.keras"):
+        fbsnns.load(folder)
+    (folder / "summary.json").write_text('{"format": 3}')
+    with pytest.raises(ValueError, match="Upgrade"):
+        fbsnns.load(folder)
+
+
+def test_killed_command_ends_with_the_same_weights(tmp_path):
+    command = [sys.executable, "-m", "fbsnns", "solve", "hjb", "--set", "dim=2", "--effort", "0.1"]
+    command += ["--out", str(tmp_path)]
+    with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not list(tmp_path.glob("checkpoints/step-*")):
+            time.sleep(0.02)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL and not (tmp_path / "summary.json").exists()
+    hjb = fbsnns.problems.get("hjb", dim=2)
+    assert same_weights(solve(hjb, 0.1, out=tmp_path).model, solve(hjb, 0.1).model)
+    assert (tmp_path / "errors.csv").exists()
+
+
+def test_run_cut_short_by_a_callback_goes_on_without_it(whole, tmp_path):
+    def early():
+        return [keras.callbacks.EarlyStopping("loss", min_delta=1e9, patience=1)]
+
+    short = solve(problem(), EFFORT, out=tmp_path, callbacks=early())
+    assert len(short.history) == 2
+    assert solve(problem(), EFFORT, out=tmp_path, callbacks=early()).y0 == short.y0
+    assert same_weights(solve(problem(), EFFORT, out=tmp_path).model, whole[1].model)
+
+
+def test_loading_with_another_equation_warns(whole):
+    other = linear(terminal=lambda x: tf.math.log(1.0 + total(x**2)), diffusion=1)
+    with pytest.warns(RuntimeWarning, match="not the equation"):
+        fbsnns.load(whole[0], other)
+
+
+@keras.saving.register_keras_serializable("tests")
+def wobble(x):
+    return tf.sin(x)
+
+
+def test_awkward_home_path_failing_exact_and_missing_activation(tmp_path, monkeypatch):
+    def exact(t, x):
+        if (t == 1).any():
+            raise ZeroDivisionError("no time left")
+        return x.sum(1)
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    network = keras.Sequential([keras.layers.Dense(4, wobble), keras.layers.Dense(1)])
+    with pytest.warns(RuntimeWarning, match="saved, but not its errors.*no time left"):
+        solution = solve(linear(exact=exact), 0.002, out="~/run[1]", network=network)
+    assert [path.name for path in tmp_path.iterdir()] == ["run[1]"]
+    assert fbsnns.load("~/run[1]").y0 == solution.y0
+    saved = tf.saved_model.load(str(tmp_path / "run[1]" / "saved_model"))
+    served = saved.signatures["serving_default"](t=[[0.0]], x=[[0.0, 0.0]])
+    assert served["u"].numpy().item() == pytest.approx(solution.y0, rel=1e-5)
+    monkeypatch.delitem(keras.saving.get_custom_objects(), "tests>wobble")
+    with pytest.raises(ValueError, match="wobble.*not registered") as refusal:
+        fbsnns.load("~/run[1]")
+    assert "delete" not in str(refusal.value)

@@ -1,0 +1,42 @@
+"""Each part of the package imports only from those before it."""
+
+import ast
+
+from fbsnns.methods import METHODS
+from tests.helpers import ROOT
+
+LAYERS = [
+    *("version", "backend", "equation", "problems", "paths", "methods", "checks", "training"),
+    *("callbacks", "plots", "evaluator", "solution", "storage", "solver", "cli", "__main__"),
+]
+PACKAGE = ROOT / "fbsnns"
+TREES = {
+    path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((prefix + alias.name).split(".") for alias in node.names)
+
+
+def test_imports_point_down_and_at_nothing_private():
+    for path, tree in TREES.items():
+        allowed = LAYERS[: LAYERS.index(path.parts[0].removesuffix(".py")) + 1]
+        for package, *rest in imported(tree):
+            assert package != "fbsnns" or rest[0] in allowed, f"{path} imports {rest}"
+            assert rest[:1] not in (["python"], ["src"]), f"{path} imports {package}.{rest[0]}"
+
+
+def test_at_most_a_dozen_files_are_at_the_top():
+    assert len([path for path in PACKAGE.iterdir() if path.is_file()]) <= 12
+
+
+def test_only_a_method_knows_its_name():
+    for path, tree in TREES.items():
+        texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+        assert texts & set(METHODS) <= {path.stem}, path

@@ -1,0 +1,47 @@
+"""Run by test_devices.py in its own process, for logical devices are set once a process."""
+
+import sys
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+
+import fbsnns  # noqa: E402
+from tests.helpers import solve  # noqa: E402
+
+two = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+problem = fbsnns.problems.get("hjb", dim=5)
+noise = np.random.default_rng(0).normal(size=(8, 3, 5))
+
+
+def update(strategy, clip=None, **options):
+    with strategy.scope():
+        model = fbsnns.FBSNN(problem, dtype="float64", **options)
+        model.compile(keras.optimizers.SGD(1e-3, global_clipnorm=clip), jit_compile=False)
+    before = np.concatenate([weight.ravel() for weight in model.get_weights()])
+    losses = model.fit(noise, epochs=2, verbose=0).history["loss"]
+    return losses, np.concatenate([weight.ravel() for weight in model.get_weights()]) - before
+
+
+for options in (
+    {"recipe": "paper"},
+    {"method": "residual", "clip": 0.01},
+    {"method": "regression"},
+):
+    alone, shared = update(tf.distribute.get_strategy(), **options), update(two, **options)
+    assert np.abs(alone[1]).max() > 1e-6
+    np.testing.assert_allclose(shared[0], alone[0], 1e-9)
+    np.testing.assert_allclose(shared[1], alone[1], 1e-6, 1e-12)
+
+with two.scope():
+    solution = solve(problem, 0.1, out=sys.argv[1])
+assert abs(solution.y0 - problem.exact(0, problem.x0)[0]) < 2 * solution.y0_error < 0.02
+assert fbsnns.load(sys.argv[1]).y0 == solution.y0
+pools = two.experimental_local_results(solution.model.step.loss._pool)  # noqa: SLF001
+assert not np.allclose(*pools), "the replicas drew the same paths"
+for weight in solution.model.weights:
+    np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
+print("agreed")
