@@ -15,7 +15,7 @@ _HINTS = (
         "Look a table up with tf.gather(table, tf.cast(t, tf.int32)), not with int(t).",
     ),
     (
-        r"must be real number|float\(\) argument",
+        r"must be real number|float\(\) argument|(?<![.\w])(math\.\w+|float)\(",
         "The math module and float() cannot take a tensor: use tf.exp for math.exp, and so on.",
     ),
     (r"numpy", "NumPy cannot take a tensor: use tf.exp for np.exp, tf.reduce_sum for np.sum."),
@@ -29,5 +29,9 @@ def hint(error: BaseException) -> str:
     lines = [linecache.getline(frame.filename, frame.lineno or 0) for frame in frames]
     names = [f"{frame.name}(" for frame in frames]
     text = " ".join([str(error), *names]).lower()
-    code = " ".join(line for line in lines if re.search(r"tf\.(cond|case)\(|\[int\(", line))
+    code = " ".join(
+        line
+        for line in lines
+        if re.search(r"tf\.(cond|case)\(|\[int\(|(?<![.\w])math\.\w+\(", line)
+    )
     return next((f"{fix} " for pattern, fix in _HINTS if re.search(pattern, text + code)), "")

@@ -54,8 +54,8 @@ class Noise:
         if equation.starts is None:
             return x0
         bank = tf.constant(equation.starts, self.dtype)
-        if len(bank) > 2:
-            rows = tf.random.stateless_uniform((paths,), self._key(), 0, len(bank), tf.int32)
+        if len(equation.starts) > 2:
+            rows = tf.random.stateless_uniform((paths,), self._key(), 0, bank.shape[0], tf.int32)
             drawn = tf.gather(bank, rows)
         else:
             drawn = bank[0] + (bank[1] - bank[0]) * self.uniform(paths, equation.dim)

@@ -34,7 +34,7 @@ def span(
     validation.integer("steps_per_epoch", size)
     if epochs is not None:
         return Span(initial_epoch, validation.integer("epochs", epochs, low=0), size, None)
-    each, done = optimizer.gradient_accumulation_steps or 1, int(optimizer.iterations)
+    each, done = optimizer.gradient_accumulation_steps or 1, int(optimizer.iterations.numpy())
     first, left = initial_epoch or done * each // size, max(0, total - done) * each
     return Span(first, first + math.ceil(left / size), size, left)
 

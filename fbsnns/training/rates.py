@@ -24,7 +24,7 @@ class SteppedLearningRate(keras.callbacks.Callback):
         self._rates = [validation.positive("rate", rate) for _, rate in stages]
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._first, self._stage = int(self.model.optimizer.iterations), -1
+        self._first, self._stage = int(self.model.optimizer.iterations.numpy()), -1
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
         stage = min(bisect.bisect_right(self._ends, self._first + batch), len(self._ends) - 1)

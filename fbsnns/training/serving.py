@@ -27,8 +27,30 @@ def export(
     if "://" in str(path):  # Storage that only TensorFlow can reach.
         tf.saved_model.save(module, str(path), {"serving_default": serve}, options)
         return
-    # TensorFlow takes a `[` in the path that it writes to for a pattern.
+    # TensorFlow takes a `[` in a path for a pattern.
     with tempfile.TemporaryDirectory() as scratch:
         written = os.path.join(scratch, "model")
-        tf.saved_model.save(module, written, {"serving_default": serve}, options)
+        if "[" in str(files.located(path).absolute()):
+            _save_without_variables(concrete, list(widths), written)
+        else:
+            tf.saved_model.save(module, written, {"serving_default": serve}, options)
         shutil.copytree(written, files.located(path), dirs_exist_ok=True)
+
+
+def _save_without_variables(concrete: Any, names: list[str], path: str) -> None:
+    """With the weights as constants, for TensorFlow could not read a file of variables there."""
+    v1, definition = tf.compat.v1, graphs.with_constants(concrete)[0]
+    with tf.Graph().as_default() as graph:
+        tf.graph_util.import_graph_def(definition, name="")
+        inputs, outputs = (
+            {name: graph.get_tensor_by_name(tensor.name) for name, tensor in pairs}
+            for pairs in (
+                zip(names, concrete.inputs, strict=False),
+                zip(sorted(concrete.structured_outputs), concrete.outputs, strict=True),
+            )
+        )
+        builder = v1.saved_model.Builder(path)
+        with v1.Session(graph=graph) as session:
+            signature = {"serving_default": v1.saved_model.predict_signature_def(inputs, outputs)}
+            builder.add_meta_graph_and_variables(session, ["serve"], signature)
+    builder.save()

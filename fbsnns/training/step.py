@@ -33,7 +33,7 @@ class Progress:
 
     def settle(self, optimizer: keras.Optimizer | None) -> None:
         if not self._known:
-            self.restore(int(optimizer.iterations) if optimizer else 0)
+            self.restore(int(optimizer.iterations.numpy()) if optimizer else 0)
 
 
 class Step:

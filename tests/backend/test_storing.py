@@ -64,7 +64,7 @@ def test_a_folder_is_old_or_new_wherever_the_writing_stops(renames, tmp_path, mo
     (target / "file").write_text("old")
 
     def failing(source, destination):
-        if next(left, None) is None and "old" not in source.name:
+        if next(left, None) is None and "old-" not in source.name:
             raise OSError("the power failed")
         replace(source, destination)
 
