@@ -14,7 +14,7 @@ FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
 .PHONY: help figures $(FIGURES) test lint bench generality bench-paper bench-evaluate
-.PHONY: comparison effort scaling ablation package-check test-oldest
+.PHONY: honesty contracts comparison effort scaling ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -50,6 +50,12 @@ bench: $(VENV)/.run ## Solve the catalogue on three seeds; ONLY="bsb hjb" picks 
 
 generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same defaults
 	$(BIN)/python -m benchmarks.generality $(ONLY)
+
+honesty: $(VENV)/.run ## Test the bounds on 120 random problems; SEED=1 draws others
+	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
+
+contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls on three seeds
+	$(BIN)/python -m benchmarks.catalogue --contracts $(ONLY)
 
 bench-paper: $(VENV)/.run ## Time the paper's recipe, and give its early errors
 	$(BIN)/python -m benchmarks.paper_recipe

@@ -12,7 +12,6 @@ from unittest import mock
 
 import pandas as pd
 import tensorflow as tf
-from fbsnns.losses import residual
 
 from benchmarks import measure
 from fbsnns.methods import ansatz, base, optimizers, residual

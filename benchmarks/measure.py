@@ -17,12 +17,14 @@ import pandas as pd
 import tensorflow as tf
 
 import fbsnns
-from benchmarks import unseen
+from benchmarks import contracts, unseen
 from fbsnns.training.guards import Guard
 
 RESULTS = Path("build") / "benchmarks"
 # Han, Jentzen and E's value, and the middle of `references.two_rate_bounds`.
 Y0_WITHOUT_EXACT = {"default-risk": 57.300, "different-rates": 21.175}
+# From finite differences.
+Y0_WITHOUT_EXACT["vol-buckets"], Z0_WITHOUT_EXACT = 10.513016, {"vol-buckets": [-0.52231]}
 
 
 def gigabytes(maxrss: int) -> float:
@@ -33,6 +35,73 @@ def true_y0(name: str, problem: fbsnns.Problem) -> float:
     if problem.exact is None:
         return Y0_WITHOUT_EXACT[name]
     return float(np.ravel(problem.exact(np.zeros((1, 1)), problem.x0[None]))[0])
+
+
+def start_derivatives(problem: fbsnns.Problem, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reference's Du at the start, and D²u if d ≤ 2, by differences over a share of `scale`."""
+    assert problem.exact
+    exact, moves = problem.exact, np.diag(2e-3 * scale)
+
+    def slope(x: np.ndarray) -> np.ndarray:
+        t = np.zeros((problem.dim, 1))
+        near, far = (np.ravel(exact(t, x + k * moves) - exact(t, x - k * moves)) for k in (1, 2))
+        return (8 * near - far) / (12 * np.diag(moves))
+
+    bends = [(slope(problem.x0 + m) - slope(problem.x0 - m)) / (2 * m.sum()) for m in moves[:2]]
+    return slope(problem.x0), np.array(bends)
+
+
+def start_errors(name: str, solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str, Any]:
+    """Du and D²u at the start, with each state in units of its spread on the paths."""
+    along, d = solution.paths(100, 10), problem.dim
+    scale = along.x[:, -1].std(0).astype(np.float64)
+    if name in Z0_WITHOUT_EXACT:
+        slope, bend = np.array(Z0_WITHOUT_EXACT[name]), None
+    elif problem.exact and d <= 1000:
+        slope, bend = start_derivatives(problem, scale)
+    else:
+        return {}
+    # Where symmetry makes Du zero at the start, its size on the paths stands in.
+    size = np.linalg.norm(slope * scale)
+    typical = np.sqrt(np.mean(np.sum((along.z[:, :-1] * scale) ** 2, -1)))
+    size = size if size > 1e-3 * typical else typical
+    row = {
+        "z0": float(np.linalg.norm((solution.z0 - slope) * scale) / size),
+        "z0 bound": float(np.linalg.norm(solution.z0_error * scale) / size),
+        "z0 bounds off": float(np.max(np.abs(solution.z0 - slope) / solution.z0_error)),
+    }
+    if bend is not None and d <= 2:
+        units, gap = np.outer(scale, scale), solution.hessian(0, problem.x0)[0] - bend
+        row["d2u"] = float(
+            np.linalg.norm(gap * units) / max(np.linalg.norm(bend * units), 1e-3 * size)
+        )
+    return row
+
+
+def family_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str, float]:
+    """At 20,000 points drawn evenly from the region, the parameters' ranges and [0, T]."""
+    assert problem.exact
+    rng, n, exact = np.random.default_rng(0), 20_000, problem.exact
+    t, x = problem.horizon * rng.uniform(size=n), rng.uniform(problem.region[0], problem.region[1], (n, problem.dim))
+    values = {name: rng.uniform(*pair, n) for name, pair in problem.parameters.items()}
+    u, gap = exact(t, x, **values), solution.value(t, x, **values) - exact(t, x, **values)
+    misses = []
+    for name in ("t", *values):
+        up, down = (
+            exact(
+                t + side * (name == "t"),
+                x,
+                **{k: v + side * (k == name) for k, v in values.items()},
+            )
+            for side in (1e-6, -1e-6)
+        )
+        slope, learned = (up - down) / 2e-6, solution.sensitivity(name, t, x, **values)
+        misses.append(np.linalg.norm(learned - slope) / np.linalg.norm(slope))
+    return {
+        "box l2": float(np.linalg.norm(gap) / np.linalg.norm(u)),
+        "box mean": float(np.mean(np.abs(gap) / (1 + np.abs(u)))),
+        "sensitivity": float(max(misses)),
+    }
 
 
 def field_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str, float]:
@@ -73,7 +142,7 @@ def measure(
         tf.config.threading.set_intra_op_parallelism_threads(1)
         tf.config.threading.set_inter_op_parallelism_threads(1)
     start = time.perf_counter()
-    build = unseen.PROBLEMS.get(name)
+    build = {**unseen.PROBLEMS, **contracts.PROBLEMS}.get(name)
     problem = build() if build else fbsnns.problems.get(name, **parameters)
     with warnings.catch_warnings(), epoch_ends() as ends:
         warnings.filterwarnings("ignore", "Not converged")
@@ -89,8 +158,14 @@ def measure(
         "y0": abs(solution.y0 / truth - 1),
         "bound": solution.y0_error / abs(truth),
         "converged": solution.converged,
+        "check seconds": start + seconds - ends[-1],
+        "first seconds": ends[0] - start,
         **field_errors(solution, problem),
+        **start_errors(name, solution, problem),
+        **(family_errors(solution, problem) if problem.parameters else {}),
     }
+    row["parts"] = {k: v / abs(truth) for k, v in solution.error_parts.items() if v}
+    row["reason"] = solution.reason
     if solution.rollout:
         row["rollout"] = abs(solution.rollout.cost / truth - 1)
     return row

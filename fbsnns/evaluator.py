@@ -1,7 +1,7 @@
 """A trained model at any number of points, checked and in batches."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,12 @@ class Evaluator:
         self.model, self.coverage = model, coverage
         self._graphs: dict[str, Callable[..., Any]] = {}
 
-    def points(self, t: Any, x: Any, warn: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        dim, horizon = self.model.u.dim, self.model.u.horizon
+    def points(
+        self, t: Any, x: Any, parameters: Mapping[str, Any], warn: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A user's arguments as t (n, 1), and x (n, d) with the parameters after it."""
+        blueprint = self.model.blueprint
+        dim, horizon = blueprint.states, blueprint.horizon
         t, x = validation.array("t", t), validation.array("x", x)
         if x.ndim < 2 and (dim == 1 or x.size == dim):
             x = x.reshape(-1, dim)
@@ -33,24 +37,36 @@ class Evaluator:
         late = ~validation.within_horizon(t, horizon)
         if late.any():
             raise ValueError(f"t must lie in [0, {horizon}], got {t[late][0]}.")
-        n = len(x) if t.size == 1 else t.size
-        t = np.broadcast_to(t.reshape(-1, 1), (n, 1)).clip(0, horizon)
-        x = x if len(x) == n else np.repeat(x, n, 0)
-        if warn and (far := self.far(t, x)):
-            warnings.warn(far_message(far, n), RuntimeWarning, stacklevel=3)
+        x = blueprint.parameters.beside(x, parameters, t.size)
+        t = np.broadcast_to(t.reshape(-1, 1), (len(x), 1)).clip(0, horizon)
+        if warn:
+            blueprint.parameters.warn_outside(x[:, dim:])
+            if far := self.far(t, x):
+                warnings.warn(far_message(far, len(x)), RuntimeWarning, stacklevel=3)
         return t, x
 
     def far(self, t: np.ndarray, x: np.ndarray) -> int:
-        return int(self.coverage.outside(t[:, 0] / self.model.u.horizon, x).sum())
+        """How many points lie far from all paths. A parameter out of range has its own warning."""
+        blueprint = self.model.blueprint
+        stray = blueprint.parameters.outside(x[:, blueprint.states :]).any(1)
+        return int((self.coverage.outside(t[:, 0] / blueprint.horizon, x) & ~stray).sum())
 
     def outputs(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
-        return self.apply("outputs", lambda t, x: self.model.call((t, x)), t, x)
+        d, names = self.model.blueprint.states, self.model.blueprint.parameters.names
+
+        def call(t: tf.Tensor, x: tf.Tensor) -> dict[str, tf.Tensor]:
+            values = {name: x[:, d + i] for i, name in enumerate(names)}
+            return self.model.call((t, x[:, :d], values) if names else (t, x))
+
+        return self.apply("outputs", call, t, x)
 
     def hessians(self, t: np.ndarray, x: np.ndarray, diagonal: bool) -> np.ndarray:
         form = "diagonal" if diagonal else "full"
         size = 8.0 * x.size * (1 if diagonal else x.shape[1])
         validation.memory(f"The Hessians of {len(x):,} points", size, "Use diagonal=True.")
-        return self.apply(form, lambda t, x: Jet(self.model.u, t, x).hessian(form), t, x)
+        whole = self.apply(form, lambda t, x: Jet(self.model.u, t, x).hessian(form), t, x)
+        d = self.model.blueprint.states
+        return whole[:, :d] if diagonal else whole[:, :d, :d]
 
     def apply(self, name: str, function: Callable[..., Any], t: np.ndarray, x: np.ndarray) -> Any:
         """A function of (t, x) on any number of points, in batches, traced once."""

@@ -10,73 +10,115 @@ from matplotlib.axes import Axes
 
 from fbsnns import plots
 from fbsnns.backend import validation
-from fbsnns.backend.derivatives import gradient_drift
+from fbsnns.backend.derivatives import Jet, gradient_drift
 from fbsnns.checks import accuracy
 from fbsnns.checks.coverage import Coverage
-from fbsnns.checks.verdict import Verdict
+from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.verdict import Check, check_point
 from fbsnns.evaluator import Evaluator
+from fbsnns.paths.survey import survey
 from fbsnns.training.model import FBSNN
 
 
 class Solution:
     """A trained u(t, x), and how far to trust it.
 
-    In every method, `t` is a number, (n,) or (n, 1), and `x` is (n, d) or one point (d,).
+    In every method, `t` is a number, (n,) or (n, 1), and `x` is (n, d) or one point (d,). A
+    family's parameters go by keyword, each a number or (n,). One left out is its range's middle.
 
     Attributes:
         y0: u(0, x0).
         y0_error: A 95% bound on the absolute error of `y0`, found without `exact`.
         error_parts: The terms whose sum is `y0_error`, by their source.
+        z0: Du(0, x0), (d,).
+        z0_error: A 95% bound on the absolute error of each entry of `z0`.
         converged: Whether the run can be trusted.
         reason: If not, why, and what to try next.
+        note: A caution that goes with a stored result, or None.
         rollout: For a control problem, the policy's `cost` and its `standard_error`.
         history: The loss and Y0 at the end of each epoch.
         model: The `FBSNN`.
     """
 
     def __init__(
-        self, model: FBSNN, verdict: Verdict, history: pd.DataFrame, coverage: Coverage
+        self,
+        model: FBSNN,
+        verdict: Check,
+        history: pd.DataFrame,
+        coverage: Coverage,
+        note: str | None = None,
     ) -> None:
-        self.model, self.history = model, history
-        self.y0, self.y0_error, self.error_parts = verdict.y0, verdict.error, verdict.parts
-        self.converged, self.reason = verdict.reason is None, verdict.reason
-        self.rollout = verdict.rollout
+        self.model, self.history, self.note = model, history, note
+        self.y0, self.y0_error, self.error_parts = verdict.value, verdict.error, verdict.error_parts
+        self.z0, self.z0_error = verdict.gradient, verdict.gradient_error
+        self.converged, self.reason = verdict.converged, verdict.reason
+        self.rollout, self.size = verdict.rollout, verdict.size
         self.coverage, self.evaluator = coverage, Evaluator(model, coverage)
+        self._estimator: Estimator | None = None
 
     def __repr__(self) -> str:
+        slopes = [f"{z:.6g} ± {e:.2g}" for z, e in zip(self.z0[:3], self.z0_error, strict=False)]
+        if len(self.z0) > 3:
+            slopes.append(f"and {len(self.z0) - 3:,} more, within ± {self.z0_error[3:].max():.2g}")
         lines = [
             f"Y0 = {self.y0:.8g} ± {self.y0_error:.2g} (95% bound)",
-            "converged" if self.converged else f"NOT CONVERGED. {self.reason}",
-            f"{describe(self.model)}, {self.model.progress.count:,} steps taken",
+            f"Du = {', '.join(slopes)}",
         ]
         if self.rollout:
             cost, error = self.rollout
-            lines.insert(1, f"policy's cost = {cost:.8g} ± {error:.2g} (standard error)")
-        return "\n".join(lines)
+            lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} (standard error)")
+        lines.append("converged" if self.converged else f"NOT CONVERGED. {self.reason}")
+        lines.append(f"{describe(self.model)}, {self.model.progress.count:,} steps taken")
+        return "\n".join(lines + [self.note or ""] * bool(self.note))
 
-    def value(self, t: Any, x: Any) -> np.ndarray:
+    def value(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
         """u, (n,)."""
-        return self.evaluator.apply("u", self.model.u, *self.evaluator.points(t, x))[:, 0]
+        return self.evaluator.apply("u", self.model.u, *self.evaluator.points(t, x, parameters))[
+            :, 0
+        ]
 
-    def gradient(self, t: Any, x: Any) -> np.ndarray:
+    def gradient(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
         """Du, (n, d)."""
-        return self.evaluator.outputs(*self.evaluator.points(t, x))["du"]
+        return self.evaluator.outputs(*self.evaluator.points(t, x, parameters))["du"]
 
-    def hessian(self, t: Any, x: Any, diagonal: bool = False) -> np.ndarray:
+    def hessian(self, t: Any, x: Any, diagonal: bool = False, **parameters: Any) -> np.ndarray:
         """D²u, (n, d, d), or its diagonal, (n, d)."""
-        return self.evaluator.hessians(*self.evaluator.points(t, x), diagonal)
+        return self.evaluator.hessians(*self.evaluator.points(t, x, parameters), diagonal)
 
-    def policy(self, t: Any, x: Any) -> np.ndarray:
+    def sensitivity(self, name: str, /, t: Any, x: Any, **parameters: Any) -> np.ndarray:
+        """The derivative of u in a parameter, or in "t", (n,)."""
+        if name != "t":
+            self.model.blueprint.parameters.index(name)
+        points = self.evaluator.points(t, x, parameters)
+        if name == "t":
+            return self.evaluator.apply("t", lambda t, x: Jet(self.model.u, t, x).rate, *points)[
+                :, 0
+            ]
+        return self.evaluator.outputs(*points)[f"du_{name}"][:, 0]
+
+    def policy(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
         """The control a(t, x) of a control problem, (n, m)."""
         if not self.model.blueprint.policy:
             raise ValueError("Only the solution of a ControlProblem has a policy.")
-        return self.evaluator.outputs(*self.evaluator.points(t, x))["control"]
+        return self.evaluator.outputs(*self.evaluator.points(t, x, parameters))["control"]
 
-    def paths(self, paths: int = 100, steps: int = 50, seed: int = 0) -> "Trajectories":
+    def check(self, t: Any, x: Any, **parameters: Any) -> Check:
+        """The check from one point: `value`, `gradient`, their errors, `converged` and `reason`."""
+        t, x = self.evaluator.points(t, x, parameters, warn=False)
+        if len(x) != 1:
+            raise ValueError(f"check takes one point, got {len(x)}.")
+        self.model.blueprint.parameters.warn_outside(x[:, self.model.blueprint.states :])
+        if self._estimator is None or self._estimator.equation is not self.model.equation:
+            self._estimator = estimator_for(self.model, self.model.recipe.effort)
+        return check_point(self._estimator, t.item(), x[0])
+
+    def paths(
+        self, paths: int = 100, steps: int = 50, seed: int = 0, **parameters: Any
+    ) -> "Trajectories":
         """Fresh paths from x0, on an even grid. Training used none of them."""
-        return Trajectories(
-            self, accuracy.sample(self.model.equation, self.model.u, paths, steps, seed)
-        )
+        model = self.model
+        along = accuracy.sample(model.equation, model.u, paths, steps, seed, **parameters)
+        return Trajectories(self, along)
 
     def errors(self, paths: int = 100, steps: int = 50, seed: int = 0) -> pd.DataFrame:
         """The statistics of the relative error against `exact`, at each time of fresh paths."""
@@ -85,7 +127,8 @@ class Solution:
 
     def plot_paths(self, ax: Axes | None = None, paths: int = 5, seed: int = 0) -> Axes:
         """Y on fresh paths, beside the exact Y where there is one."""
-        along, problem = self.paths(paths, seed=seed), self.model.require_problem()
+        problem = self.model.require_problem()
+        along = accuracy.sample(problem.equation, self.model.u, paths, 50, seed)
         exact = accuracy.exact_along(problem, along.t, along.x) if problem.exact else None
         return plots.paths(plots.axis(ax), along.t, along.y, exact)
 
@@ -94,9 +137,10 @@ class Solution:
     ) -> Axes:
         """u and its derivative along one coordinate through x0, by default halfway to T."""
         u, x0, seen = self.model.u, self.model.blueprint.x0, self.coverage
-        i = validation.integer("coordinate", coordinate, 0, u.dim - 1)
+        x0 = x0[: self.model.blueprint.states]
+        i = validation.integer("coordinate", coordinate, 0, len(x0) - 1)
         times, x = self.evaluator.points(
-            u.horizon / 2 if t is None else t, np.tile(x0, (201, 1)), False
+            u.horizon / 2 if t is None else t, np.tile(x0, (201, 1)), {}, False
         )
         span = seen.span(times[0] / u.horizon)[0]
         x[:, i] = seen.center[span, i] + seen.spread[span, i] * np.linspace(-2, 2, len(x))
@@ -113,9 +157,14 @@ class Solution:
         return plots.errors(plots.axis(ax), table)
 
 
+def estimator_for(model: FBSNN, effort: float) -> Estimator:
+    by_residual = model.method.estimates_by_residual(survey(model.equation))
+    return Estimator(model.equation, model.u, by_residual, model.seed, effort, model.uses_xla())
+
+
 def describe(model: FBSNN) -> str:
     method = model.method.describe(model.blueprint)
-    return f"recipe {model.recipe.name}, {method}, dimension {model.u.dim}"
+    return f"recipe {model.recipe.name}, {method}, dimension {model.blueprint.states}"
 
 
 class Trajectories:
@@ -131,9 +180,13 @@ class Trajectories:
     """
 
     def __init__(self, solution: Solution, sample: accuracy.Sample) -> None:
-        self.t, self.x, self.y, self.z = sample
+        self._states = d = solution.model.blueprint.states
+        self.t, self.x, self.y, self.z = sample.t, sample.x[..., :d], sample.y, sample.z[..., :d]
         self._solution = solution
-        self._points = np.tile(self.t, len(self.x))[:, None], self.x.reshape(-1, self.x.shape[2])
+        self._points = (
+            np.tile(self.t, len(self.x))[:, None],
+            sample.x.reshape(-1, sample.x.shape[2]),
+        )
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(*self.y.shape, *values.shape[1:])
@@ -152,9 +205,14 @@ class Trajectories:
         def drift(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
             return gradient_drift(model.u, t, x, diffusion(t, x, model.u(t, x)), diffusion.motions)
 
-        return self._shaped(self._solution.evaluator.apply("a", drift, *self._points))
+        return self._shaped(
+            self._solution.evaluator.apply("a", drift, *self._points)[:, : self._states]
+        )
 
     @functools.cached_property
     def control(self) -> np.ndarray:
         """The control of a control problem, (paths, steps + 1, m)."""
-        return self._shaped(self._solution.policy(*self._points))
+        outputs = self._solution.evaluator.outputs(*self._points)
+        if "control" not in outputs:
+            raise ValueError("Only the solution of a ControlProblem has a policy.")
+        return self._shaped(outputs["control"])

@@ -11,24 +11,27 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from fbsnns.backend import compilation, files
+from fbsnns.backend import compilation, files, validation
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks import accuracy
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimators import Estimator
-from fbsnns.checks.verdict import verify
+from fbsnns.checks.verdict import Check, check_start, correct, unchecked
 from fbsnns.equation.problem import Problem
 from fbsnns.methods.recipe import Recipe
-from fbsnns.solution import Solution, describe
+from fbsnns.solution import Solution, describe, estimator_for
 from fbsnns.storage import checkpoints, ownership, records, runs
 from fbsnns.training.bar import ProgressBar
+from fbsnns.training.meanwhile import Meanwhile
 from fbsnns.training.model import FBSNN
 from fbsnns.training.rates import rate_callbacks
 
 _WORTH_COMPILING = 300  # Steps. A shorter run ends before XLA has paid for itself.
+_ROUNDS = 4  # With a tolerance. Each trains twice as long as the last, and checks thrice as hard.
 
 
 def solve(
@@ -40,6 +43,7 @@ def solve(
     verbose: int = 1,
     *,
     callbacks: Sequence[keras.callbacks.Callback] = (),
+    tolerance: float | None = None,
     **options: Any,
 ) -> Solution:
     """Train a network on `problem`, and check it on fresh paths. Warns unless it converged.
@@ -52,114 +56,185 @@ def solve(
         out: A run folder. The same call goes on from its last checkpoint, or returns its result.
         verbose: 0 for silence, 1 for progress on standard error.
         callbacks: Keras callbacks for the training.
+        tolerance: Go on until `y0_error` is at most this share of the solution's size, for up
+            to 15 times the steps.
         **options: `network`, `method`, `paths`, `time_steps`, `terminal_gradient` and `dtype`,
             as in `FBSNN`.
     """
     model = FBSNN(problem, recipe, seed, effort=effort, **options)
+    job = _Job(verbose, callbacks, _checked_tolerance(tolerance, model))
     if out is None:
-        solution = _train(_compiled(model, callbacks), None, verbose, callbacks)
+        solution = _train(_compiled(model, job), None, job)
     else:
-        solution = _train_in(files.located(out), model, options, verbose, callbacks)
+        solution = _train_in(files.located(out), model, options, job)
     if not solution.converged:
         warnings.warn(f"Not converged. {solution.reason}", RuntimeWarning, stacklevel=2)
     return solution
 
 
-def _train_in(
-    folder: Path, model: FBSNN, options: dict[str, Any], verbose: int, callbacks: Sequence[Any]
-) -> Solution:
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    verbose: int
+    callbacks: Sequence[Any]
+    tolerance: float | None
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What decides where a run ends, but not whose folder it is."""
+        names = [type(callback).__name__ for callback in self.callbacks]
+        return {"callbacks": names, "tolerance": self.tolerance}
+
+
+def _checked_tolerance(tolerance: Any, model: FBSNN) -> float | None:
+    if tolerance is None:
+        return None
+    tolerance, least = validation.positive("tolerance", tolerance), 8 * np.finfo(model.dtype).eps
+    if tolerance >= 1:
+        raise ValueError(
+            f"tolerance is a share of the solution's size, so below 1; got {tolerance}."
+        )
+    if tolerance < least:
+        raise ValueError(
+            f"tolerance {tolerance:g} is below {least:.1e}, all that {model.dtype} can reach."
+            + ' Use dtype="float64".' * (model.dtype == "float32")
+        )
+    if not model.method.corrected:
+        raise ValueError(
+            f"recipe={model.recipe.name!r} has a fixed schedule, so it takes no tolerance."
+        )
+    return tolerance
+
+
+def _train_in(folder: Path, model: FBSNN, options: dict[str, Any], job: _Job) -> Solution:
     problem, strategy = model.require_problem(), model.distribute_strategy
     # What would fail when the folder is written must fail before the training.
     if problem.exact:
         accuracy.check_exact(problem)
-    record, names = ownership.identity(model, options), [type(c).__name__ for c in callbacks]
+    record = ownership.identity(model, options)
     if stored := ownership.stored(folder):
         if not ownership.same_equation(folder, stored, problem.equation):
             raise ValueError(
                 f"{folder} holds a run of another problem; an edit to the equation makes it "
                 "another. Choose a new folder."
             )
+        if stored["format"] == 1 and options.get("dtype") is None:  # Its default was always this.
+            record["settings"]["dtype"] = "float32"
         ownership.require_same(folder, stored["settings"], record["settings"])
         if (folder / "summary.json").exists():
             solution = runs.read(folder, problem)
-            if _is_final(solution, records.read(folder / "summary.json"), names):
+            if _is_final(solution, records.read(folder / "summary.json"), job):
                 return solution
         ownership.require_same(
             folder, stored["resolved"], {"replicas": strategy.num_replicas_in_sync}
         )
         model, record = _as_begun(model, stored, options), stored
-    model, chief = _compiled(model, callbacks), files.is_chief(strategy)
+    model, chief = _compiled(model, job), files.is_chief(strategy)
     with ownership.claimed(folder, record) if chief else contextlib.nullcontext():
-        solution = _train(model, folder / "checkpoints", verbose, callbacks)
+        solution = _train(model, folder / "checkpoints", job)
         if chief:
             # Saving makes Keras create variables, which inside a strategy's scope would wait for
             # the other workers. A new thread is outside it.
             with ThreadPoolExecutor(1) as thread:
-                thread.submit(runs.write, folder, solution, record, {"callbacks": names}).result()
+                thread.submit(runs.write, folder, solution, record, job.notes).result()
     _agree(strategy, 0)  # No worker leaves before the folder is whole.
     return solution
 
 
-def _is_final(solution: Solution, summary: dict[str, Any], callbacks: list[str]) -> bool:
-    """A run that callbacks cut short stands only for a call that has them too."""
-    whole = solution.model.progress.count >= solution.model.recipe.steps
-    if whole or summary["y0_error"] is None:  # The same NaN would end it again.
+def _is_final(solution: Solution, summary: dict[str, Any], job: _Job) -> bool:
+    """Whether a stored result answers this call, or the run has to go on."""
+    if not summary["error_parts"]:  # The same NaN would end it again.
         return True
-    return bool(callbacks) and summary.get("callbacks", callbacks) == callbacks
+    if job.tolerance != summary.get("tolerance"):
+        # A tolerance that was missed stands in the stored reason, and must be judged anew.
+        met = solution.converged and solution.y0_error <= (job.tolerance or 1) * solution.size
+        if not met:
+            return False
+    if solution.model.progress.count >= solution.model.recipe.steps:
+        return True
+    # A run that callbacks cut short stands only for a call that has them too.
+    names = job.notes["callbacks"]
+    return bool(names) and summary.get("callbacks", names) == names
 
 
 def _as_begun(model: FBSNN, stored: dict[str, Any], options: dict[str, Any]) -> FBSNN:
-    """The model with the recipe that a run began with, whatever the defaults are now."""
+    """The model with the recipe and the form that a run began with, whatever today's are."""
     fields = {key: value for key, value in stored["resolved"].items() if key != "replicas"}
     fields |= {key: stored["settings"][key] for key in ("effort", "terminal_gradient")}
     recipe = Recipe(model.recipe.name, **fields)
-    if recipe == model.recipe:
-        return model
     blueprint: Any = dataclasses.replace(model.blueprint, recipe=recipe)
-    begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=model.dtype)
+    if stored["format"] == 1:
+        blueprint = dataclasses.replace(blueprint, clock=None, kinks=None, aside="", scales=None)
+    elif recipe == model.recipe:
+        return model
+    dtype = stored["settings"]["dtype"]
+    begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=dtype)
     begun.problem = model.require_problem()
     return begun
 
 
-def _compiled(model: FBSNN, callbacks: Sequence[Any]) -> FBSNN:
+def _compiled(model: FBSNN, job: _Job) -> FBSNN:
     recipe, replicas = model.recipe, model.distribute_strategy.num_replicas_in_sync
     stages = model.method.stages(recipe)
     # An epoch is one call, unless callbacks or other replicas have to act at each step.
+    stepwise = job.callbacks or stages or replicas > 1
+    with model.distribute_strategy.scope():
+        optimizer = model.method.optimizer(recipe, _ROUNDS) if job.tolerance else None
     model.compile(
+        optimizer,
         jit_compile=recipe.steps >= _WORTH_COMPILING,
-        steps_per_execution=1 if callbacks or stages or replicas > 1 else recipe.steps_per_epoch,
+        steps_per_execution=1 if stepwise else recipe.steps_per_epoch,
     )
-    rate_callbacks(model.optimizer, stages, callbacks)  # A refusal must leave no folder behind.
+    rate_callbacks(model.optimizer, stages, job.callbacks)  # A refusal must leave no folder.
     return model
 
 
-def _train(model: FBSNN, folder: Path | None, verbose: int, callbacks: Sequence[Any]) -> Solution:
+def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
     recipe, strategy = model.recipe, model.distribute_strategy
     history = checkpoints.restore(folder, model) if folder else []
     if folder and not _agree(strategy, len(history)):
         raise ValueError(f"The workers see different checkpoints in {folder}. They must share it.")
     recorder = checkpoints.Recorder(history, folder if files.is_chief(strategy) else None)
-    if verbose:
+    if job.verbose:
         print(describe(model), file=sys.stderr)
-    model.fit_quietly(
-        callbacks=[recorder, *callbacks, *[ProgressBar(recipe.steps)] * bool(verbose)]
-    )
+    estimator = estimator_for(model, recipe.effort)
+    for number in range(_ROUNDS):
+        until = recipe.steps * (2 ** (number + 1) - 1)
+        if job.tolerance and until < model.progress.count and number + 1 < _ROUNDS:
+            continue  # A resumed run has this round behind it.
+        bar = [ProgressBar(until)] * bool(job.verbose)
+        with Meanwhile(estimator.warm_up) as meanwhile:
+            model.fit_quietly(callbacks=[recorder, *job.callbacks, *bar, meanwhile], until=until)
+        estimator.effort = recipe.effort * 3**number
+        verdict = _check(model, estimator, job)
+        met = verdict.converged and verdict.error <= (job.tolerance or 1) * verdict.size
+        if met or not job.tolerance or model.progress.count < until or not verdict.error_parts:
+            break
+    if job.tolerance and not met:
+        verdict = dataclasses.replace(verdict, reason=_shortfall(verdict, model, job.tolerance))
     model.steps_per_execution = 1  # For the user's own `fit`.
-    if verbose and not model.failure:
-        print("Checking on fresh paths", file=sys.stderr)
+    if model.method.corrected:
+        verdict = correct(model.u, verdict)
     with strict_arithmetic():
-        estimator = Estimator(
-            model.equation,
-            model.u,
-            model.seed,
-            recipe.effort,
-            model.blueprint.refinement,
-            model.uses_xla(),
-        )
-        verdict = verify(model.method, estimator, model.failure)
         coverage = Coverage.of(model.equation, model.u)
     table = pd.DataFrame(history, columns=["step", "loss", "y0"]).astype({"step": int})
     return Solution(model, verdict, table, coverage)
+
+
+def _check(model: FBSNN, estimator: Estimator, job: _Job) -> Check:
+    if model.failure:
+        return unchecked(model.u, 0.0, model.blueprint.x0, model.failure)
+    if job.verbose:
+        print("Checking on fresh paths", file=sys.stderr)
+    return check_start(estimator, model.method.corrected, job.tolerance)
+
+
+def _shortfall(verdict: Check, model: FBSNN, tolerance: float) -> str:
+    stopped = f"The tolerance {tolerance:g} was not met in {model.progress.count:,} steps."
+    return f"{stopped} " + (
+        verdict.reason
+        or f"The bound is {verdict.error / verdict.size:.1e} of the solution's size, and its "
+        f"largest part is from {verdict.obstacle}."
+    )
 
 
 def _agree(strategy: tf.distribute.Strategy, number: int) -> bool:

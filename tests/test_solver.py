@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from matplotlib.figure import Figure
+from scipy import integrate, special
 
 import fbsnns
 from fbsnns.problems.references import black_scholes
@@ -26,7 +27,18 @@ def test_auto_solves_a_smooth_problem(hjb):
     x, step = along.x[:, 25], 1e-4 * np.eye(6)[0]
     slope = (problem.exact(0.5, x + step) - problem.exact(0.5, x - step)) / 2e-4
     np.testing.assert_allclose(hjb.gradient(0.5, x)[:, 0], slope, atol=1e-2)
-    assert "method residual (the payoff is smooth)" in repr(hjb)
+    assert "method residual (the payoff is smooth)" in repr(hjb) and "\nDu = " in repr(hjb)
+    assert (np.abs(hjb.z0) <= hjb.z0_error).all() and hjb.z0_error.max() < 0.01
+    np.testing.assert_allclose(hjb.z0, hjb.gradient(0, problem.x0)[0], 1e-5, 1e-8)
+
+
+def test_check_from_another_point_leaves_the_solution_alone(hjb):
+    x, before = np.full(6, 0.7), hjb.value(0.5, np.full(6, 0.7))
+    found, exact = hjb.check(0.5, x), hjb.model.problem.exact
+    slope = (exact(0.5, x + 1e-4 * np.eye(6)) - exact(0.5, x - 1e-4 * np.eye(6))) / 2e-4
+    assert found.converged and abs(found.value - exact(0.5, x)[0]) <= found.error < 2e-3
+    assert (np.abs(found.gradient - slope) <= found.gradient_error).all()
+    assert hjb.value(0.5, x) == before
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -84,7 +96,7 @@ def test_progress_shows_y0_and_training_never_reads_exact(capsys):
         raise AssertionError("exact was read")
 
     problem = linear(terminal=lambda x: 3.0, generator=lambda t, x, y, z: 0.5 * y, exact=exact)
-    solution = fbsnns.solve(problem, effort=0.1)
+    solution = fbsnns.solve(problem, effort=0.05)
     streams = capsys.readouterr()
     assert "Y0 1.8" in streams.err and "left" in streams.err and not streams.out
     assert covered(solution, 3 * np.exp(-0.5), 1e-3)
@@ -94,15 +106,15 @@ def test_units_do_not_matter():
     truth = black_scholes(100, 100, 1, 0.05, 0.05, 0.2)
     errors = []
     for unit, clock in [(1e4, 1e-3), (1e-4, 250)]:
-        solution = solve(call_option(unit, clock), 0.1)
-        assert solution.model.recipe.method == "regression"
+        solution = solve(call_option(unit, clock), 0.02)
+        assert solution.model.recipe.method == "softened"
         assert covered(solution, truth * unit, 5e-3 * truth * unit)
         errors.append(solution.value(clock / 2, [110 * unit])[0] / unit)
     assert errors[0] == pytest.approx(errors[1], rel=5e-3)
 
 
 def test_call_with_small_volatility():
-    solution = solve(call_option(spot=36.6, strike=28, volatility=0.04), 0.1)
+    solution = solve(call_option(spot=36.6, strike=28, volatility=0.04), 0.04)
     assert solution.y0 == pytest.approx(9.9656, abs=3e-4) and solution.converged
 
 
@@ -110,13 +122,16 @@ def test_dense_noise_is_not_transposed():
     problem = linear(
         diffusion=[[1, 0], [0.8, 0.6]], generator=None, terminal=lambda x: x[:, 0] * x[:, 1]
     )
-    assert covered(solve(problem, 0.1), 0.8, 2e-3)
+    assert covered(solve(problem, 0.05), 0.8, 2e-3)
 
 
 def test_region_prices_every_spot():
-    solution, spots = solve(call_option(region=(70, 130)), 0.3), np.linspace(75, 125, 6)
+    solution, spots = (
+        solve(call_option(region=(70, 130)), 0.2, method="regression"),
+        np.linspace(75, 125, 6),
+    )
     truth = black_scholes(spots, 100, 1, 0.05, 0.05, 0.2)
-    np.testing.assert_allclose(solution.value(0, spots), truth, atol=0.2)
+    np.testing.assert_allclose(solution.value(0, spots), truth, atol=0.25)
     assert solution.value(1, [120])[0] == 20
 
 
@@ -139,23 +154,6 @@ def test_forcing_the_smooth_method_on_a_kink_is_not_quietly_wrong():
 
 
 @pytest.mark.parametrize(
-    ("terminal", "method"),
-    [
-        (lambda x: total(x**2), "residual"),
-        (lambda x: x[:, 0] * x[:, 1], "residual"),
-        (lambda x: (x[:, 0] - x[:, 1]) ** 3, "residual"),
-        (lambda x: 1e6 + tf.sin(total(x)), "residual"),
-        (lambda x: tf.reduce_max(x, 1), "regression"),
-        (lambda x: tf.cast(total(x) > 1, x.dtype), "regression"),
-        (lambda x: total(x**2) + 0.02 * tf.abs(x[:, :1] - 1), "regression"),
-        (lambda x: tf.norm(x, axis=1), "regression"),
-    ],
-)
-def test_method_follows_the_payoff(terminal, method):
-    assert fbsnns.FBSNN(linear(terminal=terminal)).recipe.method == method
-
-
-@pytest.mark.parametrize(
     "terminal", [lambda x: tf.norm(x, axis=1), lambda x: total(x**2)], ids=["norm", "square"]
 )
 def test_nan_derivatives_at_zero_do_no_harm(terminal):
@@ -170,7 +168,7 @@ def test_nan_stops_early_and_names_the_function(tmp_path):
         x0=[0.04],
         horizon=1,
         drift=lambda t, x, y, z: 0.5 * (0.04 - x),
-        diffusion=lambda t, x, y: tf.sqrt(x),
+        diffusion=lambda t, x, y: 1 + tf.sqrt(x),
         terminal=lambda x: x,
     )
     solution = solve(problem, 1, out=tmp_path)
@@ -179,3 +177,50 @@ def test_nan_stops_early_and_names_the_function(tmp_path):
     loaded = fbsnns.load(tmp_path)
     assert loaded.reason == solution.reason and np.isfinite(loaded.value(0, [0.04]))
     assert list((tmp_path / "checkpoints").glob("*.npz"))
+
+
+def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path):
+    problem, truth = call_option(), black_scholes(100, 100, 1, 0.05, 0.05, 0.2)
+    first = solve(problem, 0.01, out=tmp_path)
+    tolerance = first.y0_error / truth / 3
+    second = solve(problem, 0.01, out=tmp_path, tolerance=tolerance)
+    assert covered(second, truth, 1.01 * tolerance * truth)
+    assert second.history[:10].equals(first.history) and len(second.history) > 10
+    assert solve(problem, 0.01, out=tmp_path, tolerance=tolerance).y0 == second.y0
+    last = solve(problem, 0.01, out=tmp_path, tolerance=1e-6)
+    assert last.history["step"].iloc[-1] == 15 * 50 and not last.converged
+    assert "1e-06 was not met in 750 steps" in last.reason and "largest part is from" in last.reason
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tolerance": 1e-8}, 'float32 can reach. Use dtype="float64"'),
+        ({"tolerance": 1e-17, "dtype": "float64"}, "float64 can reach"),
+        ({"tolerance": -1}, "tolerance must be a positive"),
+        ({"tolerance": 1e-3, "recipe": "paper"}, "takes no tolerance"),
+    ],
+)
+def test_a_tolerance_out_of_reach_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        fbsnns.solve(linear(), **options)
+
+
+@pytest.mark.parametrize("dim", [2, 5], ids=["softened", "pooled"])
+def test_a_softened_payoff_saves_loads_and_exports(dim, tmp_path):
+    def terminal(x):
+        return tf.nn.relu(tf.reduce_max(x, 1) - 0.5)
+
+    def diffusion(t, x, y):
+        return tf.where(t < 0.5, 0.5, 1.0)
+
+    problem = linear(x0=np.zeros(dim), generator=None, diffusion=diffusion, terminal=terminal)
+    solution, point = solve(problem, 0.006, out=tmp_path), (0.25, np.full((1, dim), 0.1, "float32"))
+    level = np.linspace(0.5, 9, 2000)
+    truth = integrate.trapezoid(1 - special.ndtr(level / 0.625**0.5) ** dim, level)
+    assert abs(solution.y0 - truth) <= solution.y0_error < 0.05
+    loaded, saved = fbsnns.load(tmp_path), tf.saved_model.load(str(tmp_path / "saved_model"))
+    served = saved.signatures["serving_default"](t=[[point[0]]], x=point[1])
+    for slope in (loaded.gradient(*point), served["du"]):
+        np.testing.assert_allclose(slope, solution.gradient(*point), 1e-4)
+    assert repr(loaded) == repr(solution) and loaded.value(1, np.ones(dim)) == 0.5

@@ -14,6 +14,12 @@ def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(product, list(range(1, product.shape.rank)))[:, None]
 
 
+def padded(value: tf.Tensor, extra: int, axes: int = 1) -> tf.Tensor:
+    """With `extra` zeros at the end of each of the first axes after the rows."""
+    widths = [(0, extra * (0 < axis <= axes)) for axis in range(value.shape.rank)]
+    return tf.pad(value, widths) if extra else value
+
+
 def finite_or_zero(value: tf.Tensor) -> tf.Tensor:
     return tf.where(tf.math.is_finite(value), value, tf.zeros_like(value))
 
@@ -35,7 +41,7 @@ class Jet:
     """u, u_t and Du at some points, and products with D²u on demand."""
 
     def __init__(self, u: Field, t: tf.Tensor, x: tf.Tensor) -> None:
-        self.t, self.x = t, x
+        self.u, self.t, self.x = u, t, x
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as self._tape:
             self._tape.watch(x)
             with tf.GradientTape(watch_accessed_variables=False) as inner:

@@ -68,10 +68,15 @@ class Graph:
         self.inputs = [name.partition(":")[0] for name in inputs]
         self._tables = dict(tables or {})
         self._source = source  # A call of Python lives only as long as the trace that made it.
-        self._replays = {widen: Replay(definition, widen) for widen in (False, True)}
-        self.nodes = self._replays[False].order(self.outputs)
-        by_name = {node.name: node for node in definition.node}
-        self.dtype = tf.as_dtype(by_name[self.inputs[0]].attr["dtype"].type)
+        self._by_name = {node.name: node for node in definition.node}
+        self.dtype = tf.as_dtype(self.node(self.inputs[0]).attr["dtype"].type)
+        self._replays = {
+            each: Replay(definition, self.dtype, each) for each in (tf.float32, tf.float64)
+        }
+        self.nodes = self._replays[self.dtype].order(self.outputs)
+
+    def node(self, name: str) -> Any:
+        return self._by_name[name]
 
     @classmethod
     def trace(cls, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]) -> "Graph":
@@ -116,11 +121,18 @@ class Graph:
         return cls(definition, inputs, outputs, tables=tables, source=source or concrete)
 
     def run(
-        self, *arguments: tf.Tensor, hook: Hook | None = None, outputs: Sequence[str] = ()
+        self,
+        *arguments: tf.Tensor,
+        hook: Hook | None = None,
+        outputs: Sequence[str] = (),
+        given: Mapping[str, tf.Tensor] | None = None,
     ) -> list[tf.Tensor]:
-        """The outputs, or other tensors by name. float64 arguments get float64 arithmetic."""
-        replay = self._replays[arguments[0].dtype != self.dtype]
-        given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables}
+        """The outputs, or other tensors by name. It computes in the type of its arguments.
+
+        `given` replaces the results of some nodes.
+        """
+        replay = self._replays[arguments[0].dtype]
+        given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables, **(given or {})}
         return replay(given, outputs or self.outputs, hook)
 
     def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
@@ -152,6 +164,15 @@ class Graph:
                 parents = [] if node.op in operations.SHAPE_ONLY else node.input
                 names = [name.partition(":")[0] for name in parents if not name.startswith("^")]
                 found[node.name] = frozenset().union(*(found[name] for name in names))
+        return found
+
+    @functools.cached_property
+    def differentiated(self) -> set[str]:
+        """The nodes that reach the output other than through a stopped gradient."""
+        found = {name.partition(":")[0] for name in self.outputs}
+        for node in reversed(self.nodes):
+            if node.name in found and node.op != "StopGradient":
+                found.update(name.partition(":")[0] for name in node.input)
         return found
 
     @property

@@ -77,12 +77,12 @@ def _needed(nodes: Mapping[str, Any], outputs: Iterable[str], known: Iterable[st
 
 
 class Replay:
-    """With `widen`, whatever the graph did in float32 is done in float64."""
+    """Whatever the graph did in the type `written`, it does in the type `wanted`."""
 
-    def __init__(self, definition: Any, widen: bool = False) -> None:
+    def __init__(self, definition: Any, written: tf.DType, wanted: tf.DType) -> None:
         self._nodes = {node.name: node for node in definition.node}
         self._functions = {each.signature.name: each for each in definition.library.function}
-        self._widen = widen
+        self._written, self._wanted = written, wanted
 
     def order(self, outputs: Iterable[str], known: Iterable[str] = ()) -> list[Any]:
         return _needed(self._nodes, outputs, known)
@@ -151,7 +151,7 @@ class Replay:
         return outputs
 
     def _type(self, value: Any) -> Any:
-        return tf.float64 if self._widen and value is tf.float32 else value
+        return self._wanted if value is self._written else value
 
     def _branch(self, kind: str, attrs: dict[str, Any], inputs: list[tf.Tensor]) -> list[tf.Tensor]:
         if kind == "PartitionedCall":

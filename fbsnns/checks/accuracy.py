@@ -1,6 +1,6 @@
 """Fresh paths, and errors on them against a problem's `exact`. Training never comes here."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,16 @@ from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.problem import Function, Problem
 from fbsnns.methods.ansatz import Ansatz
-from fbsnns.paths.noise import Noise, Purpose, at_x0
+from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.stepping import grid, simulate
+from fbsnns.paths.survey import survey
 
 
 class Sample(NamedTuple):
-    """`t` is (steps + 1,), `y` is (paths, steps + 1), and `x` and `z` have a last axis of d."""
+    """`t` is (steps + 1,), `y` is (paths, steps + 1), and `x` and `z` have a last axis of d.
+
+    A family's parameters count among the d.
+    """
 
     t: np.ndarray
     x: np.ndarray
@@ -25,23 +29,30 @@ class Sample(NamedTuple):
     z: np.ndarray
 
 
-def sample(equation: Equation, u: Ansatz, paths: int, steps: int, seed: int) -> Sample:
+def sample(
+    equation: Equation, u: Ansatz, paths: int, steps: int, seed: int, **parameters: Any
+) -> Sample:
     """Paths from x0. The first few are the same however many are asked for."""
     each = 40.0 * max(equation.dim, equation.diffusion.motions)
     paths = validation.count("paths", paths, validation.MAX_PATHS, each * 50)
     steps = validation.count("steps", steps, validation.MAX_TIME_STEPS, each * 100)
-    refinement = u.form.blueprint.refinement
-    fine = steps * refinement
-    validation.memory(f"{paths:,} paths of {steps:,} steps", each * paths * fine, "Ask for fewer.")
+    seen = survey(equation)
+    fine = steps * seen.refinement
+    total = fine + 2 * len(seen.timeline.breaks)
+    validation.memory(f"{paths:,} paths of {steps:,} steps", each * paths * total, "Ask for fewer.")
+    start = equation.parameters.beside(equation.x0[None, : equation.states], parameters, paths)
+    equation.parameters.warn_outside(start[:, equation.states :])
     noise = Noise(validation.integer("seed", seed, low=0), Purpose.REPORT, u.dtype)
-    increments = tf.transpose(noise.normal(paths, fine, equation.diffusion.motions), (1, 0, 2))
+    increments = tf.transpose(noise.normal(paths, total, equation.diffusion.motions), (1, 0, 2))
 
     def run(increments: tf.Tensor) -> list[tf.Tensor]:
         times = grid(equation.horizon, fine, paths, u.dtype)
-        along = simulate(equation, u, times, at_x0(equation, paths, u.dtype), increments)
+        times, places = seen.timeline.with_breaks(times, None)
+        along = simulate(equation, u, times, tf.constant(start, u.dtype), increments)
         y, z = value_and_gradient(u, times[-1], along.x[-1])
         values = along.x, tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
-        return [tf.transpose(value[::refinement], (1, 0, 2)) for value in values]
+        kept = places[:: seen.refinement, 0]
+        return [tf.transpose(tf.gather(value, kept), (1, 0, 2)) for value in values]
 
     with strict_arithmetic():
         x, y, z = (value.numpy() for value in compilation.compiled(run, xla=False)(increments))
@@ -55,11 +66,16 @@ def exact_along(problem: Problem, t: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def check_exact(problem: Problem) -> Function:
-    """`exact`, tried at the start, as a function of t (n, 1) even if it was written for (n,)."""
-    exact = problem.exact
-    if exact is None:
+    """`exact`, tried at the start, as a function of t (n, 1) and of x with its parameters."""
+    given, d, family = problem.exact, problem.dim, problem.equation.parameters
+    if given is None:
         raise ValueError("This needs a reference, but the problem has no `exact`.")
-    t, x = np.zeros((3, 1)), np.tile(problem.x0, (3, 1))
+    columns = {name: d + family.index(name) for name in family.named_by(given, 2)}
+
+    def exact(t: np.ndarray, x: np.ndarray) -> Any:
+        return given(t, x[:, :d], **{name: x[:, i : i + 1] for name, i in columns.items()})
+
+    t, x = np.zeros((3, 1)), np.tile(problem.equation.x0, (3, 1))
     try:
         shape = np.shape(exact(t, x))
     except (ValueError, IndexError):

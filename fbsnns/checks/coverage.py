@@ -11,6 +11,7 @@ from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.linearization import NATURAL, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.stepping import grid, mixed_dial, simulate
+from fbsnns.paths.survey import survey
 
 _SPANS = 10
 
@@ -32,12 +33,13 @@ class Coverage(NamedTuple):
         noise = Noise(0, Purpose.SURVEY, u.dtype)
         start = noise.starts(equation, n)
         steering = Steering(tf.minimum(mixed_dial(noise.uniform(n, 1)), NATURAL), u.x_scale)
-        increments = noise.normal(steps, n, equation.diffusion.motions)
         times = grid(equation.horizon, steps, n, u.dtype)
+        times, places = survey(equation).timeline.with_breaks(times, 64)
+        increments = noise.normal(len(times) - 1, n, equation.diffusion.motions)
         run = compilation.as_graph(
             lambda: simulate(equation, u, times, start, increments, steering).x
         )
-        x = run().numpy()[:: 2 * refinement].astype(np.float64)
+        x = run().numpy()[places[:: 2 * refinement, 0].numpy()].astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)
         x = np.concatenate([x[:-1], x[1:]], 1)
         center, floor = x.mean(1), 1e-4 * u.x_scale.numpy()

@@ -1,160 +1,346 @@
-"""Second opinions on u(0, x0) from fresh paths, which need no reference.
+"""A second opinion on u and Du at one point, from fresh paths. It needs no reference.
 
-Both estimators run on steered paths, where errors in the network count at second order only.
+The paths are steered, so errors in the network count at second order only. Two sums along them
+estimate the network's error: the hedged path sum, and the integral of the PDE's residual. The
+second is far less noisy, but it is blind to whatever the form of u hides, so the first must
+confirm it. Du comes from the same sums, on pairs of paths from either side of the point.
 """
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy import special
 
-from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet
+from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.checks import nonlinearity
+from fbsnns.checks.levels import Limit
+from fbsnns.checks.samples import hedged, limit_of
+from fbsnns.checks.tails import Tails
+from fbsnns.checks.walker import LEVELS, PARTS, Walk, Walker
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
-from fbsnns.methods.recipe import evaluation_work
-from fbsnns.methods.regression import GRID_POWER
-from fbsnns.methods.residual import scattered_times
-from fbsnns.paths.linearization import STEERED, Steering
-from fbsnns.paths.noise import Noise, Purpose, at_x0
-from fbsnns.paths.residuals import residuals, signs_needed
-from fbsnns.paths.stepping import Paths, discounts, flat, grid, path_sums, simulate, weak_order
+from fbsnns.paths.curvature import EXACT_TRACE
+from fbsnns.paths.linearization import NATURAL, STEERED, steers_noise
+from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.survey import survey
+from fbsnns.paths.terrain import terrain
 
-_COARSE_STEPS = 16
-_EARLY = 1.5  # Times crowd towards 0, where paths part fastest.
-_WORK = 3e11  # Roughly, the multiplications that a check may spend at full effort.
+SIGMAS = 2.2
+_WORK = 4e6  # In microseconds of one core, at full effort. It is counted, so that runs repeat.
+_OVERTIME = 12  # Times as much, while the bound is still wide.
+_COARSEST, _MOST_STEPS = 4, 4096  # Of the coarsest level.
+_APART = 0.02  # The distance of a pair's paths from the point, in deviations of the state at T.
+
+
+class Sums(NamedTuple):
+    """Of all batches on one grid: (n, levels), but for `weights` (n,) and `signs` (n, d)."""
+
+    earned: np.ndarray
+    hedge: np.ndarray
+    residual: np.ndarray
+    other_residual: np.ndarray
+    weights: np.ndarray
+    signs: np.ndarray
+
+
+class Reading(NamedTuple):
+    """An estimate of the network's error, and the two parts of its bound."""
+
+    gap: np.ndarray
+    sampling: np.ndarray
+    time_steps: np.ndarray
+    limit: Limit
+    by_residual: bool
+
+    @property
+    def bound(self) -> np.ndarray:
+        return self.sampling + self.time_steps
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    value: float
-    standard_error: float
-    step_bias: float  # An allowance for the time grid.
-    misfit: float  # The RMS error of u along paths, or more.
-    paths: Paths  # One batch, to look at.
+    """`y` and `z` are the network's. The truth is `gap` and `z_gap` above them."""
+
+    y: float
+    gap: float
+    parts: dict[str, float]
+    z: np.ndarray
+    z_gap: np.ndarray
+    z_error: np.ndarray
+    size: float  # |u|, or a tenth of its spread along the paths if that is larger.
+    z_size: np.ndarray  # (d,): what each entry of Du would be if it moved u as much as the largest.
+    settled: bool
+    backward: float  # The share of the time in which the equation is not parabolic.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
+class _Site:
+    """A point, and what pilot paths showed from there."""
+
+    t: float
+    x: np.ndarray
+    y: float
+    z: np.ndarray
+    steps: int
+    tails: Tails
+    size: float = 0.0
+    overtime: float = 1.0
+    first: Walk | None = None
+
+
 class Estimator:
-    equation: Equation
-    u: Ansatz
-    seed: int
-    effort: float
-    refinement: int
-    xla: bool
+    """With `by_residual`, the form of u is exact at T and smooth before it."""
 
-    def from_residuals(self, y0: float) -> Estimate:
-        """y0 plus the mean integral of the PDE's residual. It needs a smooth payoff.
+    def __init__(
+        self, equation: Equation, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
+    ) -> None:
+        self.equation, self.u, self.seed, self.effort = equation, u, seed, effort
+        self._survey, self._batches = survey(equation), itertools.count()
+        self._walker = Walker(equation, u, by_residual and not self._survey.rough, xla)
+        width = equation.dim * (equation.dim if equation.hessian == "full" else 1)
+        width = max(
+            width, equation.dim * equation.diffusion.motions * equation.diffusion.dense // 8
+        )
+        most = 1024 if effort > 0.1 and len(self._survey.timeline.breaks) < 64 else 256
+        self._paths = 2 * int(np.clip(2**15 // width, 32, most // 2))
+        point = 2.5 + 0.07 * width + u.count_params() / 6000
+        if self._walker.with_residuals and 3 < equation.diffusion.motions <= EXACT_TRACE:
+            point *= equation.diffusion.motions / 2
+        self._cost = point * (1 + equation.dim * bool(equation.hessian) / 8)
 
-        The integrand is as small as the network's error, and so are its noise and step bias.
-        """
-        equation, u, steps = self.equation, self.u, 2 * _COARSE_STEPS * self.refinement
-        n = self._batch(steps)
-
-        def run(increments: tf.Tensor, offset: tf.Tensor, signs: tf.Tensor) -> Any:
-            times, weights = scattered_times(equation.horizon, steps, offset, _EARLY)
-            paths = self._simulate(times, increments, steered=True)
-            jet = Jet(u, flat(times[1:-1]), flat(paths.x[1:-1]))
-            pair = residuals(equation, jet, signs, u.x_scale)
-            weights *= discounts(paths)[1:-1]
-            first, second = (tf.reduce_sum(weights * tf.reshape(r, weights.shape), 0) for r in pair)
-            return tf.concat([(first + second) / 2, first * second], 1), paths
-
-        def draw(noise: Noise) -> tuple[tf.Tensor, ...]:
-            increments = noise.normal(steps + 1, n, equation.diffusion.motions)
-            return (
-                increments,
-                noise.uniform(n, 1),
-                noise.signs(3, steps * n, signs_needed(equation)),
+    def warm_up(self) -> None:
+        """Trace and compile, which another thread can do while the network trains."""
+        start, noise = (
+            np.tile(self.equation.x0, (self._paths, 1)),
+            Noise(0, Purpose.CHECK, "float32"),
+        )
+        with np.errstate(all="ignore"):
+            self._walker(
+                [np.array([0, self.equation.horizon])], start, NATURAL, noise, levels=range(1)
             )
 
-        # Past a fraction of the correction itself, more paths do not tighten the bound.
-        rows, paths = self._repeat(
-            run, draw, 20 * steps * n, lambda mean: max(0.05 * abs(mean), 1e-7 * abs(y0))
+    def estimate(self, t: float, x: np.ndarray, tolerance: float | None = None) -> Estimate:
+        """Until the bound is within `tolerance` of the solution's size, or is not worth more."""
+        self._batches = itertools.count()  # The same point gets the same answer.
+        site = self._visit(t, x)
+        reading, sums = self._value(site, STEERED, tolerance)
+        gap, first = reading.gap.item(), site.first
+        assert first and first.points
+        misfit, swing = self._misfit(sums, reading.by_residual)
+        bent = nonlinearity.allowance(
+            self._walker, first.points, math.hypot(misfit, gap), min(1.0, misfit / swing)
         )
-        mean, error = _mean_and_error(rows[:, 0])
-        misfit = abs(rows[:, 1].mean()) ** 0.5
-        estimate = Estimate(y0 + mean, error, 0.2 * abs(mean) + 0.02 * misfit, misfit, paths)
-        return self.from_path_sums() if _contradicts(equation, estimate) else estimate
-
-    def from_path_sums(self, steered: bool = True) -> Estimate:
-        """The mean path sum, extrapolated from two time grids on the same noise.
-
-        Unsteered, on a control problem, it is the cost of the learned policy.
-        """
-        equation, steps = self.equation, 2 * _COARSE_STEPS * self.refinement
-        if not steered or weak_order(equation) == 1 or "z" in equation.drift_reads:
-            steps *= 2
-        n = self._batch(steps)
-        position = 1 - np.linspace(1, 0, steps + 1) ** GRID_POWER
-        lengths = np.diff(position).reshape(-1, 2, 1, 1)
-        shares = np.sqrt(lengths / lengths.sum(1, keepdims=True))
-
-        def run(increments: tf.Tensor) -> Any:
-            times = grid(equation.horizon, steps, n, self.u.dtype, GRID_POWER)
-            paths = self._simulate(times, increments, steered)
-            merged = tf.reduce_sum(tf.reshape(increments, (steps // 2, 2, n, -1)) * shares, 1)
-            fine = path_sums(equation, paths)[0]
-            coarse = path_sums(equation, self._simulate(times[::2], merged, steered))[0]
-            shift = (fine - coarse) / (2 ** weak_order(equation) - 1)
-            return tf.concat([fine + shift, shift], 1), paths
-
-        def draw(noise: Noise) -> tuple[tf.Tensor, ...]:
-            return (noise.normal(steps, n, equation.diffusion.motions),)
-
-        target = 2e-4 / self.effort**0.5
-        purpose = Purpose.CHECK if steered else Purpose.ROLLOUT
-        rows, paths = self._repeat(run, draw, 1.5 * steps * n, lambda m: target * abs(m), purpose)
-        mean, error = _mean_and_error(rows[:, 0])
-        return Estimate(mean, error, 0.5 * abs(rows[:, 1].mean()), rows[:, 0].std(), paths)
-
-    def _batch(self, steps: int) -> int:
-        width = self.equation.dim ** (2 if self.equation.hessian == "full" else 1)
-        return int(np.clip(2**20 // (steps * width), 16, 256))
-
-    def _simulate(self, times: tf.Tensor, increments: tf.Tensor, steered: bool) -> Paths:
-        dial = STEERED * tf.ones_like(times[0])
-        start = at_x0(self.equation, times.shape[1], times.dtype)
-        steering = Steering(dial, self.u.x_scale) if steered else None
-        return simulate(self.equation, self.u, times, start, increments, steering)
-
-    def _repeat(
-        self,
-        run: Callable[..., Any],
-        draw: Callable[[Noise], tuple[tf.Tensor, ...]],
-        evaluations: float,
-        tolerance: Callable[[float], float],
-        purpose: Purpose = Purpose.CHECK,
-    ) -> tuple[np.ndarray, Paths]:
-        """Batches of rows, until the first column's mean is precise or the work is spent."""
-        run, each = (
-            compilation.compiled(run, self.xla),
-            evaluation_work(self.equation, self.u.count_params()),
+        # Without steered noise, the estimate is only right to first order in Γ.
+        bent += 2 * abs(gap) * bool(self.equation.hessian and not steers_noise(self.equation))
+        parts = {"sampling": reading.sampling.item(), "time_steps": reading.time_steps.item()}
+        parts["nonlinearity"] = 1.5 * bent
+        spread = np.nanstd(first.end[: len(first.end) // 2], 0)
+        spread = np.where(spread > 1e-9 * np.abs(x), spread, self.u.x_scale.numpy())
+        moving = slice(self.equation.states)
+        reach = np.abs(first.points.z * spread)[..., moving].max(-1)
+        typical = max(math.sqrt(np.nanmean(reach**2)), 1e-3 * site.size, 1e-300)
+        slope = self._slope(site, _APART * spread, typical, reading.by_residual)
+        # Differences over a distance miss a little of the error, and so does linearising.
+        z_error = slope.bound + 0.05 * np.abs(slope.gap) + 2 * parts["nonlinearity"]
+        return Estimate(
+            site.y,
+            gap,
+            parts,
+            site.z[moving],
+            slope.gap / spread[moving],
+            z_error / spread[moving],
+            site.size,
+            typical / spread[moving],
+            bool(reading.limit.settled.all()),
+            first.backward,
         )
-        most = max(4, int(_WORK * min(self.effort, 4) / (each * evaluations)))
-        batches: list[np.ndarray] = []
-        for step in range(most):
-            rows, paths = run(*draw(Noise(self.seed, purpose, self.u.dtype, step)))
-            batches.append(rows.numpy().astype(np.float64))
-            if not np.isfinite(batches[-1]).all():
-                break
-            if step % 8 == 7:
-                mean, error = _mean_and_error(np.concatenate(batches)[:, 0])
-                if error <= tolerance(mean):
-                    break
-        return np.concatenate(batches), paths
+
+    def rollout(self) -> tuple[float, Reading]:
+        """The cost of a control problem's policy, on paths that are not steered."""
+        site = self._visit(0.0, self.equation.x0)
+        reading = self._value(site, NATURAL, None)[0]
+        return site.y + reading.gap.item(), reading
+
+    def spots(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Quickly: u at `starts` (m, d) at t = 0, and by how much it is surely wrong there."""
+        grid = self._survey.timeline.nested(0.0, 2 * self._fewest_steps(0.0), PARTS)
+        group = np.arange(self._paths) % len(starts)
+        noise = Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
+        walk = self._walker(grid, starts[group], STEERED, noise, levels=range(LEVELS - 2, LEVELS))
+        y = self._network(0.0, starts)[0]
+        gaps = walk.earned - walk.hedge - y[group, None]
+        gaps = walk.residual if self._walker.with_residuals else gaps
+        doubts = []
+        for i in range(len(starts)):
+            coarse, fine = gaps[group == i].T
+            slack = 4 * fine.std() / len(fine) ** 0.5 + 2.5 * abs((fine - coarse).mean())
+            doubts.append(max(abs(fine.mean()) - slack, 0))
+        return y, np.array(doubts)
+
+    def _network(self, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, z = value_and_gradient(self._walker.field, tf.constant(0 * x[:, :1] + t), tf.constant(x))
+        return y.numpy()[:, 0], z.numpy()
+
+    def _fewest_steps(self, t: float) -> int:
+        """Of the coarsest level, so that it is stable and misses no swing of a coefficient."""
+        fast = 0.8 * terrain(self.equation).other_rate * (self.equation.horizon - t)
+        return min(_MOST_STEPS, math.ceil(max(_COARSEST, fast, 2 * self._survey.timeline.swings)))
+
+    def _visit(self, t: float, x: np.ndarray) -> _Site:
+        y, z = self._network(t, x[None])
+        steps, start = self._fewest_steps(t), np.tile(x, (self._paths, 1))
+        grid = self._survey.timeline.nested(t, steps, PARTS)
+        noise = Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
+        wild = self._walker(grid, start, NATURAL, noise, levels=range(1, 2), loudness=3.0)
+        return _Site(t, x, y.item(), z[0], steps, Tails.towards(wild.noise, wild.earned[:, 0]))
+
+    def _work(self, site: _Site, steps: int) -> float:
+        grid = self._survey.timeline.nested(site.t, steps, 1)
+        return len(grid) * 2 * PARTS * self._paths * self._cost
+
+    def _gather(self, one: Callable[[Noise], Sums], count: int, earlier: Sums | None) -> Sums:
+        noises = [
+            Noise(self.seed, Purpose.CHECK, "float32", next(self._batches)) for _ in range(count)
+        ]
+        with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.
+            batches = [
+                *[earlier] * bool(earlier),
+                *pool.map(np.errstate(all="ignore")(one), noises),
+            ]
+        return Sums(*map(np.concatenate, zip(*batches, strict=True)))
+
+    def _value(self, site: _Site, dial: float, tolerance: float | None) -> tuple[Reading, Sums]:
+        """More paths and finer grids, in turn, until the bound is tight or the work is spent."""
+        start, shifts = np.tile(site.x, (self._paths, 1)), site.tails.of(self._paths)
+        watched: dict[int, Walk] = {}
+
+        def one(noise: Noise) -> Sums:
+            grid = self._survey.timeline.nested(site.t, site.steps, PARTS)
+            walk = self._walker(grid, start, dial, noise, shifts, watch=sums is None)
+            watched[noise.step] = walk
+            weights = _without_lost_tails(site.tails.weights(walk.noise), walk)
+            return Sums(walk.earned - site.y, *walk[1:4], weights, np.ones((len(start), 1), "int8"))
+
+        sums, spent, count = None, 0.0, 2
+        budget = _WORK * self.effort * (1 if dial == STEERED else 0.3)
+        while True:
+            sums = self._gather(one, count, sums)
+            spent += count * self._work(site, site.steps)
+            if watched[min(watched)].points:
+                site.first = watched[min(watched)]
+            watched.clear()
+            assert site.first and site.first.points
+            reading = self._read(sums, SIGMAS, dial == STEERED)
+            gap, bound = reading.gap.item(), reading.bound.item()
+            site.size = max(abs(site.y + gap), 0.1 * np.nanstd(site.first.points.y), 1e-300)
+            # Past a fraction of the correction itself, a tighter bound is of little use.
+            goal = max(0.3 * abs(gap), 3e-7 * site.size) if reading.by_residual else math.inf
+            goal = min(goal, 4e-4 / self.effort**0.5 * site.size, (tolerance or 1) / 2 * site.size)
+            wide = bound > min(8e-4 / min(self.effort, 1), tolerance or 1) * site.size
+            # A network that is plainly lost will be refused, however tight the bound.
+            site.overtime = _OVERTIME / (4 if abs(gap) > 0.05 * site.size + bound else 1)
+            left = budget * (site.overtime if wide and dial == STEERED else 1) - spent
+            if bound <= goal:
+                return reading, sums
+            finer = self._work(site, 2 * site.steps)
+            stable = math.isfinite(bound)
+            if (
+                site.steps < _MOST_STEPS
+                and left > 4 * finer
+                and (not stable or _wants_finer(reading, sums))
+            ):
+                site.steps, sums, count = 2 * site.steps, None, 2
+                continue
+            have = len(sums.weights) // self._paths
+            needed = have * (min((bound / goal) ** 2, 4) - 1) if stable else 0
+            count = 2 * int(min(needed / 2 + stable, left / self._work(site, site.steps) / 2))
+            if count < 2:
+                return reading, sums
+
+    def _slope(self, site: _Site, apart: np.ndarray, typical: float, by_residual: bool) -> Reading:
+        """Of the network's error, along each state, in units of that state's deviation."""
+        n, states = self._paths // 2, self.equation.states
+        sigmas = 0.25 - special.ndtri(0.025 / states)  # For all entries at once.
+
+        def one(noise: Noise) -> Sums:
+            signs = np.random.default_rng([self.seed, noise.step]).choice([-1, 1], (n, states))
+            move = np.pad(signs, ((0, 0), (0, len(apart) - states))) * apart
+            start = site.x + np.concatenate([move, -move])
+            grid = self._survey.timeline.nested(site.t, steps, PARTS)
+            walk = self._walker(grid, start, STEERED, noise, site.tails.of(n), copies=2)
+            # The network's own difference, by Simpson's rule, which rounding cannot spoil.
+            z = self._network(site.t, start)[1]
+            own = ((z[:n] + z[n:] + 4 * site.z) * move).sum(1, keepdims=True) / 3
+            earned, *rest = (part[:n] - part[n:] for part in walk[:4])
+            weights = _without_lost_tails(np.tile(site.tails.weights(walk.noise), 2), walk)
+            parts = (part / (2 * _APART) for part in (earned - own, *rest))
+            return Sums(*parts, np.minimum(weights[:n], weights[n:]), signs.astype("int8"))  # type: ignore[call-arg]
+
+        # Du needs less precision than u, so it starts again on the coarsest grids.
+        sums, count, spent, steps = None, 2, 0.0, self._fewest_steps(site.t)
+        while True:
+            sums, each = self._gather(one, count, sums), self._work(site, steps)
+            reading, spent = self._read(sums, sigmas, by_residual), spent + count * each
+            bound = reading.bound.max()
+            goal = min(max(0.5 * np.abs(reading.gap).max(), 1e-4 * typical), 0.01 * typical)
+            if bound <= goal:
+                return reading
+            share = 0.3 if bound <= 0.03 * typical else site.overtime / 2
+            left = (_WORK * self.effort * share - spent) / each
+            biased = not reading.limit.step.max() <= 0.5 * reading.sampling.max()
+            if steps < site.steps and (not math.isfinite(bound) or (biased and left > 4)):
+                sums, count, steps = None, 2, 2 * steps
+                continue
+            count = 2 * int(min(len(sums.weights) // n, left / 2))
+            if count < 2 or not math.isfinite(bound):
+                return reading
+
+    def _read(self, sums: Sums, sigmas: float, by_residual: bool) -> Reading:
+        def reading(values: np.ndarray, by_residual: bool) -> Reading:
+            limit = limit_of(values, sums.weights, sigmas, sums.signs)
+            return Reading(
+                limit.value, sigmas * limit.standard_error, limit.bias, limit, by_residual
+            )
+
+        plain = reading(hedged(sums.earned, sums.hedge, sums.weights), False)
+        if not (by_residual and self._walker.with_residuals):
+            return plain
+        fine = reading((sums.residual + sums.other_residual) / 2, True)
+        apart = np.abs(fine.gap - plain.gap)
+        rounding = 30 * np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))
+        if (apart > 1.6 * plain.bound + fine.bound + rounding).any():
+            # Either may be the one at fault, so the bound reaches both.
+            return plain._replace(time_steps=np.maximum(plain.time_steps, apart - plain.sampling))
+        return plain if plain.bound.max() < fine.bound.max() / 2 or np.isnan(apart).any() else fine
+
+    def _misfit(self, sums: Sums, by_residual: bool) -> tuple[float, float]:
+        """The RMS of what the network's hedge misses along a path, and of that hedge."""
+        seen = sums.weights > 0
+
+        def covariance(first: np.ndarray, second: np.ndarray) -> float:
+            matrix: Any = np.cov(first[seen, -1], second[seen, -1], aweights=sums.weights[seen])
+            return math.sqrt(abs(matrix[0, 1]))
+
+        missed = sums.earned - sums.hedge
+        pair = (sums.residual, sums.other_residual) if by_residual else (missed, missed)
+        return covariance(*pair), covariance(sums.hedge, sums.hedge) + 1e-300
 
 
-def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
-    """The error grows by the largest single share, for a heavy tail hides from the deviation."""
-    mean, n = values.mean(), len(values)
-    return float(mean), float(values.std(ddof=1) / n**0.5 + np.abs(values - mean).max() / n)
+def _without_lost_tails(weights: np.ndarray, walk: Walk) -> np.ndarray:
+    """A path sent so far out that it weighs nothing may meet a NaN there, and is dropped."""
+    lost = ~np.isfinite(sum(walk[:4])).all(1)
+    return np.where(lost & (weights < 1e-4), 0, weights)
 
 
-def _contradicts(equation: Equation, estimate: Estimate) -> bool:
-    """Whether plain path sums are far from the residual's estimate, as after an unseen kink."""
-    sums = path_sums(equation, estimate.paths)[0].numpy()
-    slack = 5 * sums.std() / len(sums) ** 0.5 + 0.05 * max(abs(estimate.value), sums.std())
-    return bool(abs(sums.mean() - estimate.value) > slack)
+def _wants_finer(reading: Reading, sums: Sums) -> bool:
+    """If the grid's own part is large, or finer steps would hedge so much better as to be free."""
+    if not reading.limit.settled.all() or reading.limit.step.max() > 0.3 * reading.sampling.max():
+        return True
+    missed = (sums.weights[:, None] * (sums.earned - sums.hedge))[sums.weights > 0]
+    return not reading.by_residual and missed[:, -1].var() < 0.62 * missed[:, -2].var()

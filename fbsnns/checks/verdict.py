@@ -1,4 +1,4 @@
-"""The last correction of Y0, its error bound, and the verdict on a run."""
+"""From an estimate to the corrected u and Du at a point, their bounds, and the verdict."""
 
 import dataclasses
 import math
@@ -7,19 +7,25 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet
+from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimators import Estimate, Estimator
 from fbsnns.methods.ansatz import Ansatz
-from fbsnns.methods.base import Method
-from fbsnns.paths.linearization import steers_noise
 from fbsnns.paths.noise import Noise, Purpose
-from fbsnns.paths.stepping import Paths, discounts, flat
+from fbsnns.paths.survey import survey
 
-TOLERANCE = 0.01
+TOLERANCE, POOR, GRADIENT_TOLERANCE = 0.01, 0.02, 0.05
+_SPOTS = 8
 _MORE_EFFORT = "Try a larger effort, such as four times this one."
+_ADVICE = {
+    "sampling": "the check's sampling: its hedged sums are too noisy, as with a rare payoff",
+    "time_steps": "the check's time steps, which are still too long for these coefficients",
+    "nonlinearity": "the equation's nonlinearity, which lets the network's error into the check",
+    "network": "the network, which differs from the check",
+    "rounding": 'rounding, which dtype="float64" removes',
+    "rollout": "the policy, which costs more than Y0 says",
+}
 
 
 class Rollout(NamedTuple):
@@ -30,110 +36,176 @@ class Rollout(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Verdict:
-    y0: float
+class Check:
+    """u and Du at one point, each with a 95% bound on its absolute error.
+
+    `error` is the sum of `error_parts`. `reason` says why it is not `converged`, if it is not.
+    """
+
+    value: float
     error: float
-    reason: str | None  # Why the run cannot be trusted, if it cannot.
-    parts: dict[str, float] = dataclasses.field(default_factory=dict)
+    gradient: np.ndarray
+    gradient_error: np.ndarray
+    reason: str | None
+    error_parts: dict[str, float] = dataclasses.field(default_factory=dict)
+    size: float = math.nan
     rollout: Rollout | None = None
 
+    @property
+    def converged(self) -> bool:
+        return self.reason is None
 
-def verify(method: Method, estimator: Estimator, failure: str | None) -> Verdict:
-    """Check a trained u on fresh paths, and shift an "auto" one by what that shows."""
+    @property
+    def obstacle(self) -> str:
+        """The largest part of the error, in words."""
+        return _ADVICE[max(self.error_parts, key=self.error_parts.__getitem__)]
+
+
+def network_at(u: Ansatz, t: float, x: np.ndarray) -> tuple[float, np.ndarray]:
+    y, z = value_and_gradient(u, tf.constant([[t]], u.dtype), tf.constant(x[None], u.dtype))
+    return float(y[0, 0]), z.numpy()[0, : u.form.blueprint.states].astype(np.float64)
+
+
+def unchecked(u: Ansatz, t: float, x: np.ndarray, reason: str) -> Check:
+    y, z = network_at(u, t, x)
+    return Check(y, math.inf, z, np.full(len(z), math.inf), reason)
+
+
+def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
+    """The best estimate of u and Du at a point."""
+    u = estimator.u
     with strict_arithmetic(), np.errstate(all="ignore"):
-        if failure:
-            return Verdict(_y0(estimator.u), math.inf, failure)
-        return _verify(method, estimator)
+        if t < u.horizon * (1 - 1e-6):
+            return _judge(estimator, estimator.estimate(t, x), t, x, corrects=True)
+        g, slope = value_and_gradient(
+            lambda t, x: estimator.equation.terminal(x), t, tf.constant(x[None])
+        )
+        value, gradient = float(g[0, 0]), slope.numpy()[0, : estimator.equation.states]
+        # Nothing but the payoff is left, or too little for a path.
+        y, z = network_at(u, t, x)
+        return Check(value, abs(y - value), gradient, np.abs(z - gradient), None)
 
 
-def _y0(u: Ansatz) -> float:
-    t, x = np.zeros((1, 1)), u.form.blueprint.x0[None]
-    return float(u(tf.constant(t, u.dtype), tf.constant(x, u.dtype))[0, 0])
+def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) -> Check:
+    """The verdict on a run. Where `corrected` allows it, `correct` must then bring u into line."""
+    equation = estimator.equation
+    with strict_arithmetic(), np.errstate(all="ignore"):
+        estimate = estimator.estimate(0.0, equation.x0, tolerance)
+        # A correction found at x0 says nothing of other starts, unless the network is lost anyway.
+        corrects = corrected and (equation.starts is None or _is_poor(estimate))
+        check = _judge(estimator, estimate, 0.0, equation.x0, corrects)
+        if equation.control and math.isfinite(check.error):
+            check = _with_rollout(estimator, estimate, check, corrects)
+        if equation.starts is not None and check.converged:
+            check = dataclasses.replace(check, reason=_elsewhere(estimator, check.size))
+    return check
 
 
-def _verify(method: Method, estimator: Estimator) -> Verdict:
-    equation, u, y0 = estimator.equation, estimator.u, _y0(estimator.u)
-    estimate = method.estimate(estimator, u.form.blueprint, y0)
-    if not math.isfinite(estimate.value + estimate.standard_error):
-        return Verdict(y0, math.inf, f"The check met a NaN. {source_of_nan(equation, u)}")
-
-    gap = estimate.value - y0
-    spread = float(np.std(estimate.paths.y))
-    scale = max(abs(estimate.value), 0.1 * spread)
-    # The paper's recipe stays the paper's, and a shift found at x0 says nothing of a region.
-    shifted = method.corrected and equation.starts is None
-    stalled = abs(gap) > 2 * TOLERANCE * scale + 3 * estimate.standard_error
-    shifted = shifted and not stalled and abs(gap) > estimate.standard_error
-    if shifted:
-        u.shift.assign_add(np.asarray(gap, u.dtype))
-    parts = {
-        "sampling": 2.2 * estimate.standard_error,
-        "time_steps": estimate.step_bias,
-        "nonlinearity": _nonlinearity(estimator, estimate, abs(gap)),
-        "network": 0.0 if shifted else abs(gap),
-        "rounding": 4 * float(np.finfo(u.dtype).eps) * max(scale, spread),
-    }
-    y0, rollout = _y0(u), None
-    if equation.control:
-        played = estimator.from_path_sums(steered=False)
-        rollout = Rollout(played.value, played.standard_error)
-        slack = 2.2 * played.standard_error + played.step_bias
-        parts["rollout"] = float(np.maximum(abs(played.value - y0) - slack, 0))
-    error = float(np.nan_to_num(sum(parts.values()), nan=math.inf, posinf=math.inf))
-    return Verdict(y0, error, _objection(estimate, stalled, y0, parts, scale), parts, rollout)
+def correct(u: Ansatz, check: Check) -> Check:
+    """Make u and Du at the start the check's, to the last bit."""
+    x0 = u.form.blueprint.x0
+    with strict_arithmetic():
+        y, z = network_at(u, 0.0, x0)
+        if math.isfinite(check.error):
+            u.shift.assign_add(np.asarray(check.value - y, u.dtype))
+            u.tilt.add(np.pad(check.gradient - z, (0, len(x0) - len(z))))
+        y, z = network_at(u, 0.0, x0)
+    return dataclasses.replace(check, value=y, gradient=z)
 
 
-def _nonlinearity(estimator: Estimator, estimate: Estimate, gap: float) -> float:
-    """What linearising misses: the Hamiltonian's bend over errors as large as the network's."""
-    equation, u = estimator.equation, estimator.u
-    paths = Paths(*(part[:, :64] for part in estimate.paths))
-    t, x, y = flat(paths.t[:-1]), flat(paths.x[:-1]), flat(paths.y)
-    share = min(1.0, estimate.misfit / (float(np.std(paths.y[-1])) + 1e-300))
-    noise = Noise(estimator.seed, Purpose.CHECK, u.dtype, step=-1)
-
-    def bend() -> tf.Tensor:
-        state = [y, flat(paths.z)]
-        if equation.hessian:
-            state.append(Jet(u, t, x).hessian(equation.hessian))
-        moves = [math.hypot(estimate.misfit, gap) * tf.sqrt(1 - t / equation.horizon)]
-        for part in state[1:]:
-            size = tf.sqrt(tf.reduce_mean(part**2, 0))
-            moves.append(share * size * noise.signs(*part.shape))
-        sides = [
-            equation.hamiltonian(t, x, *(s + sign * m for s, m in zip(state, moves, strict=True)))
-            for sign in (1, 0, -1)
-        ]
-        return (sides[0] + sides[2]) / 2 - sides[1]
-
-    weights = flat(discounts(paths)[:-1] * (paths.t[1:] - paths.t[:-1])).numpy()
-    missed = abs(np.nansum(weights * compilation.as_graph(bend)().numpy())) / paths.t.shape[1]
-    # Without steered noise, the estimate is only right to first order in Γ.
-    return float(missed) + 2 * gap * bool(equation.hessian and not steers_noise(equation))
+def _is_poor(estimate: Estimate) -> bool:
+    doubt = estimate.parts["sampling"] + estimate.parts["time_steps"]
+    return abs(estimate.gap) > POOR * estimate.size + doubt
 
 
-def _objection(
-    estimate: Estimate, stalled: bool, y0: float, parts: dict[str, float], scale: float
-) -> str | None:
-    backward = 1 - float(np.mean(estimate.paths.parabolic))
-    if backward > 0.05:
+def _judge(estimator: Estimator, e: Estimate, t: float, x: np.ndarray, corrects: bool) -> Check:
+    u, bound = estimator.u, sum(e.parts.values())
+    if not np.isfinite([e.gap, bound, *e.z_gap, *e.z_error]).all():
+        cause = source_of_nan(estimator.equation, u)
+        return unchecked(u, t, x, f"The check met a NaN. {cause}")
+    # A difference that may be the check's own noise is not put into u.
+    shifted = corrects and abs(e.gap) > 0.4 * (e.parts["sampling"] + e.parts["time_steps"])
+    tilted = corrects and np.mean((e.z_gap / (e.z_error + 1e-300)) ** 2) > 0.3
+    value, gradient = e.y + shifted * e.gap, e.z + tilted * e.z_gap
+    unit = float(np.finfo(u.dtype).eps)
+    inputs = float(np.abs(gradient * (x - x.astype(u.dtype))[: len(gradient)]).sum())
+    rounding = unit * (2 * max(e.size, abs(e.y)) + 1e-3 * float(u.u_scale.numpy())) + inputs
+    parts = {**e.parts, "network": 0.0 if shifted else abs(e.gap), "rounding": rounding}
+    z_error = e.z_error + (not tilted) * np.abs(e.z_gap) + 16 * unit * (np.abs(e.z) + e.z_size)
+    if _is_poor(e) and parts["nonlinearity"] > 0.5 * e.size:
+        # The check rests on linearising around the network, which is too far off for that.
+        parts["nonlinearity"], z_error = math.inf, z_error + math.inf
+    check = Check(value, sum(parts.values()), gradient, z_error, None, parts, e.size)
+    return dataclasses.replace(check, reason=_objection(estimator, e, check, corrects))
+
+
+def _with_rollout(estimator: Estimator, estimate: Estimate, check: Check, corrects: bool) -> Check:
+    cost, reading = estimator.rollout()
+    beyond = abs(cost - check.value) - 1.5 * reading.bound.item() - check.error
+    parts = {**check.error_parts, "rollout": float(np.nan_to_num(max(beyond, 0)))}
+    rollout = Rollout(cost, reading.limit.standard_error.item())
+    check = dataclasses.replace(
+        check, error=sum(parts.values()), error_parts=parts, rollout=rollout
+    )
+    return dataclasses.replace(check, reason=_objection(estimator, estimate, check, corrects))
+
+
+def _elsewhere(estimator: Estimator, size: float) -> str | None:
+    """An objection from other starts of the region, and other values of the parameters."""
+    equation = estimator.equation
+    starts = Noise(estimator.seed, Purpose.CHECK, "float64", -1).starts(equation, 2 * _SPOTS)
+    starts = starts.numpy()[np.arange(2 * _SPOTS) % 8 != 7][:_SPOTS]
+    y, wrong = estimator.spots(starts)
+    share = np.nan_to_num(wrong / np.maximum(np.abs(y), max(size, np.abs(y).mean())), nan=np.inf)
+    if share.max() <= TOLERANCE:
+        return None
+    i, states = int(share.argmax()), equation.states
+    place = [f"x = {np.array2string(starts[i, :states], precision=4, threshold=6)}"]
+    place += [
+        f"{name} = {v:.4g}"
+        for name, v in zip(equation.parameters.names, starts[i, states:], strict=True)
+    ]
+    return (
+        f"Y0 is sound, but the network is not at other starts: at {', '.join(place)} it gives "
+        f"{y[i]:.6g}, which is off by at least {wrong[i]:.2g}. {_MORE_EFFORT} Or narrow the ranges."
+    )
+
+
+def _objection(estimator: Estimator, e: Estimate, check: Check, corrects: bool) -> str | None:
+    if e.backward > 0.05:
         return (
-            f"The equation is not parabolic at {backward:.0%} of the points on its paths: the "
+            f"The equation is not parabolic at {e.backward:.0%} of the points on its paths: the "
             "generator grows with gamma faster than the diffusion term does, so it has no stable "
             "solution. Check the sign of gamma in the generator."
         )
-    if stalled:
+    if not survey(estimator.equation).timeline.complete:
+        return "The coefficients jump in time more often than a grid can follow. Coarsen the table."
+    own, wide = check.error - check.error_parts["network"], not check.error <= TOLERANCE * e.size
+    if _is_poor(e):
+        found = f"the check on fresh paths gives {e.y + e.gap:.6g} ± {own:.2g}"
+        if own > TOLERANCE * e.size:
+            found += ", and is itself wide"
+        used = "The value given here is the check's. " * (corrects and math.isfinite(own))
         return (
-            f"Training stalled: the network's Y0 is {y0:.6g}, but the check on "
-            f"fresh paths gives {estimate.value:.6g}. {_MORE_EFFORT}"
+            f"Training stalled: the network gives {e.y:.6g}, but {found}. {used}"
+            f"Do not trust the network at other points. {_MORE_EFFORT}"
         )
-    error = sum(parts.values())
-    if not error <= TOLERANCE * scale:
-        cause = max(parts, key=parts.__getitem__)
-        advice = _MORE_EFFORT
-        if cause == "time_steps":
-            advice += " If the dynamics are fast, shorten the horizon."
+    if wide and not e.settled:
         return (
-            f"The error bound {error:.2g} is above {TOLERANCE:.0%} of the solution's size, "
-            f"{scale:.3g}. Its largest part is from {cause.replace('_', ' ')}. {advice}"
+            "The check's time grids do not settle: its estimate still moves as the steps are "
+            f"halved. The coefficients may be too rough or too fast. {_MORE_EFFORT}"
+        )
+    if wide:
+        return (
+            f"The error bound {check.error:.2g} is above {TOLERANCE:.0%} of the solution's size, "
+            f"{e.size:.3g}. Its largest part is from {check.obstacle}. {_MORE_EFFORT}"
+        )
+    worst = int(np.argmax(check.gradient_error / e.z_size))
+    if check.gradient_error[worst] > GRADIENT_TOLERANCE * e.z_size[worst]:
+        blame = "the check's noise" if e.z_error[worst] > abs(e.z_gap[worst]) else "the network"
+        return (
+            f"The value is sound, but the bound on Du, {check.gradient_error[worst]:.2g} for state "
+            f"{worst + 1}, is above {GRADIENT_TOLERANCE:.0%} of Du's typical size, "
+            f"{e.z_size[worst]:.3g}. Most of it is from {blame}. {_MORE_EFFORT}"
         )
     return None

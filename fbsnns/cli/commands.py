@@ -1,4 +1,4 @@
-"""What each command does. Each returns False only for a solve that did not converge."""
+"""What each command does. Each returns False only for a solve or a check that did not converge."""
 
 import codecs
 import contextlib
@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from fbsnns.backend import files
 from fbsnns.cli import evaluation, tables
 from fbsnns.equation.problem import Problem
 from fbsnns.evaluator import far_message
+from fbsnns.solution import Solution
 from fbsnns.storage import runs
 
 
@@ -94,7 +96,7 @@ def solve(options: Namespace) -> bool:
     scope = _strategy()  # A cluster must be joined before any other operation runs.
     problem = _problem(options.problem, _parameters(options.set))
     warnings.filterwarnings("ignore", "Not converged")  # The summary says so.
-    names = "recipe", "seed", "effort", "out", "method", "time_steps", "dtype"
+    names = "recipe", "seed", "effort", "out", "method", "time_steps", "dtype", "tolerance"
     try:
         with scope:
             solution = solver.solve(problem, **{name: getattr(options, name) for name in names})
@@ -123,8 +125,10 @@ def _encoding(path: Path, label: str, given: str | None) -> str:
     return encoding
 
 
-def evaluate(options: Namespace) -> bool:
-    solution, label = runs.load(options.folder), options.points
+@contextlib.contextmanager
+def _opened(options: Namespace, solution: Solution) -> Iterator[tuple[tables.Table, Any]]:
+    """The table of points, and where its results go."""
+    label, blueprint = options.points, solution.model.blueprint
     path = files.located(label)
     with contextlib.ExitStack() as stack:
         if label == "-" or not path.is_file():  # A pipe can be read only once.
@@ -132,9 +136,17 @@ def evaluate(options: Namespace) -> bool:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "points"
             with path.open("wb") as copy:
                 shutil.copyfileobj(source, copy)
-        u, decimal = solution.model.u, {"point": ".", "comma": ","}.get(options.decimal)
+        decimal = {"point": ".", "comma": ","}.get(options.decimal)
         encoding = _encoding(path, label, options.encoding)
-        table = tables.Table(path, label, u.dim, u.horizon, encoding, decimal)
+        table = tables.Table(
+            path,
+            label,
+            blueprint.states,
+            blueprint.horizon,
+            encoding,
+            decimal,
+            blueprint.parameters.names,
+        )
         if options.out:
             options.out = files.located(options.out)
             if options.out.exists() and not options.out.is_file():
@@ -146,6 +158,24 @@ def evaluate(options: Namespace) -> bool:
             output = sys.stdout
             if isinstance(output, io.TextIOWrapper):
                 output.reconfigure(encoding="utf-8", newline="")
+        yield table, output
+
+
+def check(options: Namespace) -> bool:
+    problem = options.problem and _problem(options.problem, _parameters(options.set))
+    solution = runs.load(options.folder, problem or None)
+    if solution.model.problem is None:
+        raise ValueError(
+            f"{options.folder} holds none of your Python, and a check needs the equation. "
+            "Name it with --problem FILE.py."
+        )
+    with _opened(options, solution) as (table, output):
+        return evaluation.check(solution, table, output)
+
+
+def evaluate(options: Namespace) -> bool:
+    solution = runs.load(options.folder)
+    with _opened(options, solution) as (table, output):
         total, far = evaluation.evaluate(solution, table, output)
     if far:
         warnings.warn(far_message(far, total), stacklevel=1)
@@ -154,4 +184,4 @@ def evaluate(options: Namespace) -> bool:
     return True
 
 
-COMMANDS = {"list": list_problems, "solve": solve, "evaluate": evaluate}
+COMMANDS = {"list": list_problems, "solve": solve, "evaluate": evaluate, "check": check}

@@ -1,14 +1,16 @@
-"""Writes a table of points out again, with u and Du beside each."""
+"""Writes a table of points out again, with results beside each row."""
 
 import csv
 import re
-from typing import TextIO
+from collections.abc import Sequence
+from typing import Any, TextIO
 
 import numpy as np
 
 from fbsnns.cli.tables import Table
 from fbsnns.solution import Solution
 
+MAX_CHECKED_ROWS = 1000
 _SIGNED_NUMBER = re.compile(r"[+-][0-9.,]*[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
 
 
@@ -18,32 +20,85 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if risky and not _SIGNED_NUMBER.fullmatch(cell.strip()) else cell
 
 
-def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int]:
-    """Stream the result as CSV. Returns the rows written, and how many lie far from training."""
-    # A first reading finds any fault before a line is written.
-    if not sum(len(chunk.rows) for chunk in table.chunks()):
+class _Writer:
+    def __init__(self, table: Table, names: Sequence[str], output: TextIO) -> None:
+        if twice := {name.casefold() for name in table.header} & {n.casefold() for n in names}:
+            raise ValueError(
+                f"{table.label}: column {min(twice)} is an output. Remove or rename it."
+            )
+        self._plain = csv.writer(output, lineterminator="\n")
+        self._quoted = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_ALL)
+        self._plain.writerow([*map(_as_text, table.header), *names])
+        self._columns = table.columns
+        self._others = sorted(set(range(len(table.header))) - set(table.columns))
+
+    def write(self, row: list[str], point: Sequence[float], results: Sequence[Any]) -> None:
+        for column in self._others:
+            row[column] = _as_text(row[column])
+        for column, value in zip(self._columns, point, strict=True):
+            row[column] = repr(value).removesuffix(".0")
+        # Left bare, these would start a new cell or row in some spreadsheets.
+        fragile = any(mark in row[column] for column in self._others for mark in ";\t\r")
+        (self._quoted if fragile else self._plain).writerow([*row, *results])
+
+
+def _rows(table: Table) -> int:
+    """A first reading finds any fault before a line is written."""
+    count = sum(len(chunk.rows) for chunk in table.chunks())
+    if not count:
         raise ValueError(f"{table.label} has a header, but no rows.")
-    dim = table.dim
-    controls = solution.evaluator.outputs(np.zeros((0, 1)), np.zeros((0, dim))).get("control")
-    names = ["u", *(f"du{i + 1}" for i in range(dim))]
-    names += [] if controls is None else [f"control{i + 1}" for i in range(controls.shape[1])]
-    plain = csv.writer(output, lineterminator="\n")
-    quoted = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    plain.writerow([*map(_as_text, table.header), *names])
-    others = sorted(set(range(len(table.header))) - set(table.columns))
+    return count
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [f"{name}{i + 1}" for i in range(count)]
+
+
+def _arguments(table: Table, points: np.ndarray) -> tuple[Any, Any, dict[str, Any]]:
+    values = dict(zip(table.parameters, points[:, 1 + table.dim :].T, strict=True))
+    return points[:, 0], points[:, 1 : 1 + table.dim], values
+
+
+def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int]:
+    """Stream u and Du as CSV. Returns the rows written, and how many lie far from training."""
+    total, far, evaluator = _rows(table), 0, solution.evaluator
+    empty = evaluator.outputs(np.zeros((0, 1)), np.zeros((0, solution.model.u.dim)))
+    keys = ["u", "du", "control", *(f"du_{name}" for name in ("t", *table.parameters))]
+    keys = [key for key in keys if key in empty]
+    names = [
+        n
+        for k in keys
+        for n in (_numbered(k, empty[k].shape[1]) if k in ("du", "control") else [k])
+    ]
+    writer = _Writer(table, names, output)
     style = "%.9g" if solution.model.dtype == "float32" else "%.17g"
-    total = far = 0
     for rows, points in table.chunks():
-        t, x = solution.evaluator.points(points[:, 0], points[:, 1:], warn=False)
-        outputs = solution.evaluator.outputs(t, x)
-        results = np.hstack([outputs[key] for key in ("u", "du", "control") if key in outputs])
+        t, x = evaluator.points(*_arguments(table, points), warn=False)
+        solution.model.blueprint.parameters.warn_outside(x[:, table.dim :])
+        outputs = evaluator.outputs(t, x)
+        results = np.hstack([outputs[key] for key in keys])
         for row, point, result in zip(rows, points.tolist(), results.tolist(), strict=True):
-            for column in others:
-                row[column] = _as_text(row[column])
-            for column, value in zip(table.columns, point, strict=True):
-                row[column] = repr(value).removesuffix(".0")
-            # Left bare, these would start a new cell or row in some spreadsheets.
-            fragile = any(mark in row[column] for column in others for mark in ";\t\r")
-            (quoted if fragile else plain).writerow([*row, *[style % value for value in result]])
-        total, far = total + len(rows), far + solution.evaluator.far(t, x)
+            writer.write(row, point, [style % value for value in result])
+        far += evaluator.far(t, x)
     return total, far
+
+
+def check(solution: Solution, table: Table, output: TextIO) -> bool:
+    """Stream the check from each row as CSV. Returns whether all of them converged."""
+    if (count := _rows(table)) > MAX_CHECKED_ROWS:
+        raise ValueError(
+            f"{table.label} has {count:,} rows, and the limit is {MAX_CHECKED_ROWS:,}, for a "
+            "check takes seconds a row. `fbsnns evaluate` has no limit."
+        )
+    slopes = [*_numbered("du", table.dim), *_numbered("du_error", table.dim)]
+    writer, sound = _Writer(table, ["u", "u_error", *slopes, "converged", "reason"], output), True
+    for rows, points in table.chunks():
+        for row, point in zip(rows, points, strict=True):
+            t, x, values = _arguments(table, point[None])
+            found = solution.check(t, x, **values)
+            numbers = [found.value, found.error, *found.gradient, *found.gradient_error]
+            verdict = [str(found.converged).lower(), found.reason or ""]
+            writer.write(row, point.tolist(), [*(f"{value:.12g}" for value in numbers), *verdict])
+            output.flush()
+            sound &= found.converged
+    return sound

@@ -36,22 +36,29 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--effort", type=float, default=1.0, help="scales the steps (default 1)")
     solve.add_argument("--method", help="overrule auto, as with residual or regression")
     solve.add_argument("--time-steps", type=int, metavar="N", help="time steps in a path")
-    solve.add_argument("--dtype", default="float32", choices=("float32", "float64"))
+    solve.add_argument("--dtype", choices=("float32", "float64"))
     solve.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="KEY=VALUE",
-        help="parameters of a catalogue problem, or of a function in FILE.py that builds one",
+        "--tolerance", type=float, help="go on until the bound is this share of the solution's size"
     )
 
     evaluate = commands.add_parser("evaluate", help="add u and Du to a table of t and x1..xd")
-    evaluate.add_argument("folder", type=Path, metavar="DIR")
-    evaluate.add_argument("points", metavar="POINTS.csv", help="or - for standard input")
-    evaluate.add_argument("--out", type=Path, metavar="FILE", help="write a file for a spreadsheet")
-    evaluate.add_argument("--encoding", help="such as cp1251, if not UTF-8, UTF-16 or cp1252")
-    evaluate.add_argument("--decimal", choices=("point", "comma"), help="if the table is ambiguous")
+    check = commands.add_parser("check", help="add u, Du and their bounds to each row of a table")
+    check.add_argument("--problem", metavar="FILE.py[:VARIABLE]", help="unless from the catalogue")
+    for each in (solve, check):
+        each.add_argument(
+            "--set",
+            action="extend",
+            nargs="+",
+            default=[],
+            metavar="KEY=VALUE",
+            help="parameters of a catalogue problem, or of a function in FILE.py that builds one",
+        )
+    for each in (evaluate, check):
+        each.add_argument("folder", type=Path, metavar="DIR")
+        each.add_argument("points", metavar="POINTS.csv", help="or - for standard input")
+        each.add_argument("--out", type=Path, metavar="FILE", help="write a file for a spreadsheet")
+        each.add_argument("--encoding", help="such as cp1251, if not UTF-8, UTF-16 or cp1252")
+        each.add_argument("--decimal", choices=("point", "comma"), help="if the table is ambiguous")
     return parser
 
 
@@ -117,7 +124,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _flush()
         return SYSTEM_FAILURE if options.command == "solve" else DONE
     except Exception as error:
-        line = _users_line(error, getattr(options, "problem", ""))
+        line = _users_line(error, getattr(options, "problem", None) or "")
         if not line and not isinstance(error, ValueError | TypeError | OSError | ImportError):
             raise  # A fault of ours: the traceback is what a report needs.
         _say(f"{error}{line}")

@@ -31,7 +31,7 @@ FALLBACK_ENCODING = "cp1252"
 
 class Chunk(NamedTuple):
     rows: list[list[str]]
-    points: np.ndarray  # (n, 1 + d): t, then x.
+    points: np.ndarray  # (n, 1 + d): t, then x, and then the parameters.
 
 
 def detect_encoding(path: Path) -> str:
@@ -68,26 +68,34 @@ class Table:
     horizon: float
     encoding: str
     decimal: str | None = None
+    parameters: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        self._names = ["t", *(f"x{i + 1}" for i in range(self.dim))]
+        self._names = ["t", *(f"x{i + 1}" for i in range(self.dim)), *self.parameters]
+        self._keys = [_key(name) for name in self._names]
+        if len(set(self._keys)) < len(self._keys):
+            raise ValueError(
+                f"A table cannot tell t and the parameters {', '.join(self.parameters)} apart, "
+                "for it ignores letter case and underscores. Rename one in the problem."
+            )
+        needs = ", ".join([f"x1..x{self.dim}", *self.parameters])
         self._find_header()
         keys = [_key(name) for name in self.header]
         where = f"{self.label}, row {self._header_row}"
-        wanted, seen = set(self._names), set()
-        for key in filter(_OURS.fullmatch, keys):
+        wanted, seen = set(self._keys), set()
+        for key in (key for key in keys if key in wanted or _OURS.fullmatch(key)):
             if key in seen:
                 raise ValueError(f"{where}: column {key} appears twice. Remove or rename one.")
             if key not in wanted:
                 cause = "is an output" if "u" in key else f"is not among x1..x{self.dim}"
                 raise ValueError(f"{where}: column {key} {cause}. Remove or rename it.")
             seen.add(key)
-        if missing := [name for name in self._names if name not in seen]:
+        if missing := [name for name in self._names if _key(name) not in seen]:
             raise ValueError(
-                f"{where}: column {missing[0]} is missing. This run needs t and x1..x{self.dim}."
+                f"{where}: column {missing[0]} is missing. This run needs t and {needs}."
             )
         position = {key: i for i, key in enumerate(keys)}
-        self.columns = [position[name] for name in self._names]
+        self.columns = [position[key] for key in self._keys]
         for name, column in zip(self._names, self.columns, strict=True):
             self.header[column] = name
 
@@ -107,7 +115,7 @@ class Table:
 
     def _find_header(self) -> None:
         """The line, among the first, that names most of the wanted columns."""
-        wanted, best = set(self._names), 0
+        wanted, best = set(self._keys), 0
         with self._open() as file:
             for number, line in enumerate(itertools.islice(self._lines(file), _HEADER_WITHIN), 1):
                 for delimiter in ",;\t|":

@@ -1,5 +1,6 @@
 """`ControlProblem`: stochastic control, turned into its HJB equation and a coupled FBSDE."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,8 +11,9 @@ from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
-from fbsnns.equation.problem import Function, Problem, checked_region, checked_start
+from fbsnns.equation.problem import Function, Problem, checked_start, checked_starts
 
 
 class ControlProblem(Problem):
@@ -51,25 +53,34 @@ class ControlProblem(Problem):
         minimizer: Function | None = None,
         region: Any = None,
         exact: Function | None = None,
+        breaks: Any = None,
+        parameters: Any = None,
     ) -> None:
         m = validation.integer("controls", controls, high=1000)
         box = validation.box("bounds", (None, None) if bounds is None else bounds, m, infinite=True)
         x0, horizon = checked_start(x0, horizon)
-        starts, near = checked_region(region, len(x0)), functools.partial(probe, x0, horizon, None)
+        family, times = Parameters.checked(parameters), validation.breaks(breaks, horizon)
+        starts, near = (
+            checked_starts(region, x0, family),
+            functools.partial(probe, x0, horizon, None),
+        )
         with strict_arithmetic():
-            terminal = UserFunction("terminal_cost", terminal_cost, near("x"), 1)
-            noise = Diffusion(diffusion, correlation, near("t", "x"))
+            terminal = UserFunction("terminal_cost", terminal_cost, near("x"), 1, family)
+            noise = Diffusion(diffusion, correlation, near("t", "x"), family)
             given = None
             if minimizer is not None:
-                given = UserFunction("minimizer", minimizer, near("t", "x", "z"), m)
+                given = UserFunction("minimizer", minimizer, near("t", "x", "z"), m, family)
+            start = np.append(x0, family.middle)
+            rest = {"starts": starts, "breaks": times, "parameters": family}
+            free = Equation(start, horizon, terminal, noise, **rest)  # type: ignore[arg-type]
             self._control = Control(
-                UserFunction("dynamics", dynamics, near("t", "x", a=m), len(x0)),
-                UserFunction("running_cost", running_cost, near("t", "x", a=m), 1),
+                UserFunction("dynamics", dynamics, near("t", "x", a=m), len(x0), family),
+                UserFunction("running_cost", running_cost, near("t", "x", a=m), 1, family),
                 given,
                 box,
-                near("t", "x", "z", a=m),
+                free.probe("t", "x", "z", a=m),
             )
-            equation = Equation(x0, horizon, terminal, noise, control=self._control, starts=starts)
+            equation = dataclasses.replace(free, control=self._control)
             self._adopt(equation, region, exact)
 
     @property

@@ -8,7 +8,9 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import validation
+from fbsnns.backend.derivatives import padded
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.parameters import Parameters
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,23 +19,31 @@ class Sigma:
 
     `values` is (n, d) if diagonal, else (n, d, k); a constant has 1 in place of n.
     `root` is a square root of the correlation matrix, for diagonal values only.
+    The `still` states that follow the d, a family's parameters, have no noise and no values.
     """
 
     values: tf.Tensor
     root: np.ndarray | None = None
+    still: int = 0
 
     def __call__(self, noise: tf.Tensor) -> tf.Tensor:
         """σ times noise: (n, k) to (n, d)."""
         if self.values.shape.rank == 2:
             if self.root is not None:
                 noise = tf.matmul(noise, tf.constant(self.root.T, noise.dtype))
-            return self.values * noise
-        if self.values.shape[0] == 1:
-            return tf.matmul(noise, self.values[0], transpose_b=True)
-        return tf.reduce_sum(self.values * noise[:, None, :], -1)
+            moves = self.values * noise
+        elif self.values.shape[0] == 1:
+            moves = tf.matmul(noise, self.values[0], transpose_b=True)
+        else:
+            moves = tf.reduce_sum(self.values * noise[:, None, :], -1)
+        return padded(moves, self.still)
+
+    def _moving(self, vector: tf.Tensor) -> tf.Tensor:
+        return vector[:, : -self.still] if self.still else vector
 
     def transposed(self, vector: tf.Tensor) -> tf.Tensor:
         """σ' times a vector: (n, d) to (n, k)."""
+        vector = self._moving(vector)
         if self.values.shape.rank == 2:
             product = self.values * vector
             return product if self.root is None else product @ tf.constant(self.root, vector.dtype)
@@ -41,11 +51,20 @@ class Sigma:
             return tf.matmul(vector, self.values[0])
         return tf.reduce_sum(self.values * vector[:, :, None], 1)
 
+    def turned(self, axes: np.ndarray | None) -> "Sigma":
+        """The same law, on noise in another orthonormal basis (k, k)."""
+        if axes is None:
+            return self
+        if self.values.shape.rank == 3:
+            return self.like(tf.matmul(self.values, tf.constant(axes, self.values.dtype)))
+        return Sigma(self.values, axes if self.root is None else self.root @ axes, self.still)
+
     def like(self, values: tf.Tensor) -> "Sigma":
-        return Sigma(values, self.root)
+        return Sigma(values, self.root, self.still)
 
     def per_row(self, factor: tf.Tensor) -> "Sigma":
         """Each state's row times a factor (n, d)."""
+        factor = self._moving(factor)
         return self.like(
             self.values * (factor if self.values.shape.rank == 2 else factor[..., None])
         )
@@ -53,27 +72,37 @@ class Sigma:
     def row_product(self, other: "Sigma") -> tf.Tensor:
         """The diagonal of σ other', (n, d)."""
         product = self.values * other.values
-        return product if product.shape.rank == 2 else tf.reduce_sum(product, -1)
+        return padded(
+            product if product.shape.rank == 2 else tf.reduce_sum(product, -1), self.still
+        )
 
     def covariance(self) -> tf.Tensor:
         """σσ', (n, d, d)."""
         values = self.values
         if values.shape.rank == 3:
-            return tf.matmul(values, values, transpose_b=True)
+            return padded(tf.matmul(values, values, transpose_b=True), self.still, 2)
         correlation = np.eye(values.shape[1]) if self.root is None else self.root @ self.root.T
-        return values[:, :, None] * values[:, None, :] * correlation
+        return padded(values[:, :, None] * values[:, None, :] * correlation, self.still, 2)
 
 
 class Diffusion:
     """A checked `diffusion` and `correlation`. `motions` is the number of Brownian motions."""
 
-    def __init__(self, diffusion: Any, correlation: Any, probe: Mapping[str, np.ndarray]) -> None:
+    def __init__(
+        self,
+        diffusion: Any,
+        correlation: Any,
+        probe: Mapping[str, np.ndarray],
+        parameters: Parameters,
+    ) -> None:
         dim = probe["x"].shape[1]
         self.function: UserFunction | None = None
         self.constant = np.zeros(0)
-        self._arguments = len(probe)
+        self._arguments, self._still = len(probe), len(parameters)
         if callable(diffusion):
-            self.function = UserFunction("diffusion", diffusion, probe, dim, matrix=True)
+            self.function = UserFunction(
+                "diffusion", diffusion, probe, dim, parameters, matrix=True
+            )
             shape = self.function.shape
         else:
             given = validation.array("diffusion", diffusion)
@@ -100,8 +129,8 @@ class Diffusion:
         else:
             values = tf.constant(self.constant[None], x.dtype)
         if self.dense and self.root is not None:
-            return Sigma(tf.matmul(values, tf.constant(self.root, x.dtype)))
-        return Sigma(values, self.root)
+            return Sigma(tf.matmul(values, tf.constant(self.root, x.dtype)), None, self._still)
+        return Sigma(values, self.root, self._still)
 
     def _is_rowwise(self, probe: Mapping[str, np.ndarray]) -> bool:
         """Whether each state's noise reads that state alone, as it does for most assets."""

@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import dot, with_finite_gradient
+from fbsnns.backend.derivatives import dot, padded, with_finite_gradient
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 
 
@@ -34,6 +35,7 @@ class Equation:
 
     `starts` is a region: the corners of a box (2, d), or a bank of draws (n, d).
     With a `control`, the drift and the generator come from its best action.
+    The `parameters` are the last entries of x, and of `x0` and `starts`.
     """
 
     x0: np.ndarray
@@ -45,6 +47,8 @@ class Equation:
     control: Control | None = None
     hessian: str | None = None
     starts: np.ndarray | None = None
+    breaks: tuple[float, ...] = ()
+    parameters: Parameters = Parameters()
 
     def __post_init__(self) -> None:
         for array in (self.x0, self.starts):
@@ -54,6 +58,11 @@ class Equation:
     @property
     def dim(self) -> int:
         return len(self.x0)
+
+    @property
+    def states(self) -> int:
+        """The dimension without the parameters."""
+        return self.dim - len(self.parameters)
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -68,8 +77,10 @@ class Equation:
 
     def drift(self, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         if self.control:
-            return self.control.dynamics(t, x, self.control.policy(t, x, z))
-        return self.given_drift(t, x, y, z) if self.given_drift else tf.zeros_like(x)
+            return self.control.drift(t, x, self.control.policy(t, x, z))
+        if self.given_drift is None:
+            return tf.zeros_like(x)
+        return padded(self.given_drift(t, x, y, z), len(self.parameters))
 
     def coefficients(
         self, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor = None
@@ -77,7 +88,7 @@ class Equation:
         """The drift (n, d) and the generator (n, 1)."""
         if self.control:
             action = self.control.policy(t, x, z)
-            return self.control.dynamics(t, x, action), -self.control.running_cost(t, x, action)
+            return self.control.drift(t, x, action), -self.control.running_cost(t, x, action)
         y, z = with_finite_gradient(y), with_finite_gradient(z)
         extra = () if gamma is None else (with_finite_gradient(gamma),)
         generator = tf.zeros_like(y)
@@ -90,5 +101,12 @@ class Equation:
         drift, generator = self.coefficients(t, x, *state)
         return dot(drift, state[1]) - generator
 
-    def probe(self, *names: str) -> dict[str, np.ndarray]:
-        return probe(self.x0, self.horizon, self.hessian, *names)
+    def probe(self, *names: str, rows: int = 0, **widths: int) -> dict[str, np.ndarray]:
+        values = probe(self.x0, self.horizon, self.hessian, *names, rows=rows, **widths)
+        if self.parameters:
+            own = values["x"][:, self.states :]
+            shares = np.random.default_rng(1).uniform(size=own.shape)
+            own[:] = self.parameters.low + shares * np.subtract(
+                self.parameters.high, self.parameters.low
+            )
+        return values

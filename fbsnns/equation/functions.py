@@ -11,6 +11,7 @@ import tensorflow as tf
 from fbsnns.backend import compilation, operations
 from fbsnns.backend.graphs import Graph, with_constants
 from fbsnns.equation.hints import hint
+from fbsnns.equation.parameters import Parameters
 
 Shape = tuple[int, ...]
 DTYPES = ("float32", "float64")
@@ -31,7 +32,8 @@ class UserFunction:
     """Takes tensors of either float type and returns (n, width). It keeps no Python.
 
     `probe` maps each argument's name to sample values, with a number of rows that no
-    other axis has. With `matrix`, an (n, width, k) result is allowed too.
+    other axis has. With `matrix`, an (n, width, k) result is allowed too. In a call, the
+    family's `parameters` follow the states in x.
     """
 
     def __init__(
@@ -40,10 +42,15 @@ class UserFunction:
         function: Callable[..., Any],
         probe: Mapping[str, np.ndarray],
         width: int,
+        parameters: Parameters,
         matrix: bool = False,
     ) -> None:
-        self.name, self.probe = name, probe
-        self.label = f"{name}({', '.join(probe)})"
+        self.name, self.label = name, f"{name}({', '.join(probe)})"
+        self._parameters, self.usual = parameters, list(probe)
+        self._named = parameters.named_by(function, len(probe)) if callable(function) else []
+        shares = np.random.default_rng(1).uniform(size=(len(probe["x"]), len(parameters)))
+        values = parameters.low + shares * np.subtract(parameters.high, parameters.low)
+        self.probe = probe = {**probe, **{n: values[:, [parameters.index(n)]] for n in self._named}}
         self._check_signature(function)
         self.graphs: dict[str, Graph] = {}
         self._refusals: dict[str, ValueError] = {}
@@ -64,6 +71,19 @@ class UserFunction:
             self._check_rows_are_independent()
 
     def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
+        if not self._parameters:
+            return self.apply(*arguments)
+        d, x = self.probe["x"].shape[1], arguments[self.usual.index("x")]
+        values = x[:, d:] if x.shape[1] > d else 0 * x[:, :1] + self._parameters.middle
+        own = [
+            value[(slice(None), *(slice(size) for size in self.probe[name].shape[1:]))]
+            for name, value in zip(self.usual, arguments, strict=True)
+        ]
+        indices = map(self._parameters.index, self._named)
+        return self.apply(*own, *(values[:, i : i + 1] for i in indices))
+
+    def apply(self, *arguments: tf.Tensor) -> tf.Tensor:
+        """On arguments like those of `probe`."""
         dtype = arguments[0].dtype
         graph = self.graph(dtype.name)
         inner = graph.dtype if graph.calls_python or graph.dtype.size > dtype.size else dtype
@@ -87,7 +107,7 @@ class UserFunction:
         """Make sure that it can be computed at a time."""
         arguments = {**self.probe, "t": np.full_like(self.probe["t"], time)}
         try:
-            self(*(tf.constant(value, self.dtype) for value in arguments.values()))
+            self.apply(*(tf.constant(value, self.dtype) for value in arguments.values()))
         except tf.errors.OpError as error:
             raise ValueError(
                 f"{self.label} fails at {words}: {_cause(error)}. A table by time needs a slot "
@@ -99,7 +119,7 @@ class UserFunction:
         if self.graphs[self.dtype].kinds <= operations.COMMON:
             return True
         arguments = [tf.constant(value, self.dtype) for value in self.probe.values()]
-        return compilation.compiles(self, *arguments)
+        return compilation.compiles(self.apply, *arguments)
 
     def _check_signature(self, function: Any) -> None:
         if not callable(function):
@@ -109,17 +129,23 @@ class UserFunction:
         except ValueError:  # Some built-in callables have none.
             return
         try:
-            signature.bind(*self.probe)
-        except TypeError:
+            signature.bind(*self.usual, **dict.fromkeys(self._named))
+        except TypeError as error:
+            if self._parameters and len(signature.parameters) > len(self.usual):
+                raise TypeError(
+                    f"{self.name} takes {signature}, but after those of {self.label} it may "
+                    f"name only the parameters {', '.join(self._parameters.names)}: {error}."
+                ) from None
             hint = " The fifth is there only if `hessian` is set." * (self.name == "generator")
             raise TypeError(
-                f"{self.name} must take {len(self.probe)} arguments, {self.label}, "
+                f"{self.name} must take {len(self.usual)} arguments, {self.label}, "
                 f"but it takes {signature}.{hint}"
             ) from None
 
     def _freeze(self, function: Callable[..., Any], dtype: str) -> None:
         def call(*arguments: tf.Tensor) -> tf.Tensor:
-            result = function(*arguments)
+            named = dict(zip(self._named, arguments[len(self.usual) :], strict=True))
+            result = function(*arguments[: len(self.usual)], **named)
             if result is None:
                 raise TypeError("it returned None; is a `return` missing?")
             return tf.convert_to_tensor(result, dtype_hint=arguments[0].dtype)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.equation.equation import Equation, probe
+from fbsnns.equation.equation import Equation
 from fbsnns.equation.functions import UserFunction
 
 
@@ -17,6 +17,7 @@ def fingerprint(equation: Equation) -> str:
     for constant in _constants(equation, equation.diffusion.correlation):
         values = np.asarray(() if constant is None else constant, np.float64)
         result.update(str(values.shape).encode() + _rounded(values, 12))
+    result.update(repr((equation.breaks, equation.parameters)).encode())
     for function in equation.functions:
         digests = [graph.digest() for graph in function.graphs.values()]
         result.update(repr((function.name, digests)).encode() + _values(equation, function))
@@ -29,7 +30,7 @@ def _constants(equation: Equation, correlation: Any) -> list[Any]:
     return [equation.x0, equation.horizon, *noise, equation.starts, *bounds]
 
 
-def _rounded(values: np.ndarray, digits: int) -> bytes:
+def _rounded(values: Any, digits: int) -> bytes:
     """Rounded, because last bits differ between machines."""
     mantissa, exponent = np.frexp(values)
     return (np.ldexp(mantissa.round(digits), exponent) + 0.0).tobytes()
@@ -37,15 +38,15 @@ def _rounded(values: np.ndarray, digits: int) -> bytes:
 
 def _values(equation: Equation, function: UserFunction) -> bytes:
     """Its results at fixed points, which show what a call of Python or a lookup table hides."""
-    shapes = {name: value.shape[1:] for name, value in function.probe.items()}
+    shapes = {name: function.probe[name].shape[1:] for name in function.usual}
     size = max(np.prod(shape) for shape in (*shapes.values(), function.shape))
     widths = {name: shapes.pop(name)[0] for name in set(shapes) & {"a"}}
     rows = int(np.clip(2**16 // size, 2, 1024))
-    points = probe(equation.x0, equation.horizon, equation.hessian, *shapes, rows=rows, **widths)
+    points = equation.probe(*shapes, rows=rows, **widths)
     if "t" in points:
         points["t"] = equation.horizon * (np.arange(rows)[:, None] + 0.5) / rows
     try:
-        values = function(*(tf.constant(points[name]) for name in function.probe)).numpy()
+        values = function(*(tf.constant(points[name]) for name in function.usual)).numpy()
     except tf.errors.OpError:
         values = function.sample
     # One number a row, on one scale: fewer values can straddle a rounding on two machines.
@@ -57,7 +58,7 @@ def _values(equation: Equation, function: UserFunction) -> bytes:
 
 def format_1_fingerprint(equation: Equation) -> str:
     """The hash that format 1 stored. `format_1_is_blind` says when it proves little."""
-    result = hashlib.sha256(str(equation.hessian).encode())
+    result = hashlib.sha256(str(equation.hessian).encode() + b"new" * bool(equation.breaks))
     for constant in _constants(equation, equation.diffusion.root):
         values = np.asarray(() if constant is None else constant, np.float32)
         result.update(str(values.shape).encode() + values.tobytes())

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import dot
+from fbsnns.backend.derivatives import dot, padded
 from fbsnns.equation import minimizers
 from fbsnns.equation.functions import UserFunction
 
@@ -47,8 +47,12 @@ class Control:
             control = -tf.linalg.solve(hessian, minimizers.slope(cost, zero)[1][..., None])[..., 0]
         return tf.stop_gradient(minimizers.clip(control, self.bounds))
 
+    def drift(self, t: tf.Tensor, x: tf.Tensor, action: tf.Tensor) -> tf.Tensor:
+        """The dynamics, with zeros for a family's parameters."""
+        return padded(self.dynamics(t, x, action), x.shape[1] - self.dynamics.shape[0])
+
     def cost(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> minimizers.Cost:
-        return lambda a: dot(self.dynamics(t, x, a), z) + self.running_cost(t, x, a)
+        return lambda a: dot(self.drift(t, x, a), z) + self.running_cost(t, x, a)
 
     def _inspect(self, probe: Mapping[str, np.ndarray]) -> None:
         """Choose how to minimise, and refuse a cost that has no minimum."""
@@ -59,7 +63,7 @@ class Control:
             return self.running_cost(t, x, a)
 
         def moving(a: tf.Tensor) -> tf.Tensor:
-            return dot(self.dynamics(t, x, a), z)
+            return dot(self.drift(t, x, a), z)
 
         hessian = minimizers.curvature(running, zero).numpy().astype(np.float64)
         quadratic = _has_hessian(running, hessian, a) and _has_hessian(moving, 0 * hessian, a)

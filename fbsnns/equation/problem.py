@@ -11,6 +11,7 @@ from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.parameters import Parameters
 
 Function = Callable[..., Any]
 
@@ -38,6 +39,9 @@ class Problem:
         region: Other starts to train for: a box (low, high), or a function (rng, n) that
             draws an (n, d) array from a NumPy generator.
         exact: u(t, x) on NumPy arrays (n, 1) and (n, d). Only reports read it.
+        breaks: Times at which a coefficient jumps, if any is too brief to be found unaided.
+        parameters: A range (low, high) for each name. One training then serves them all. A
+            function gets one, as (n, 1), by naming it after its usual arguments.
     """
 
     def __init__(
@@ -53,6 +57,8 @@ class Problem:
         hessian: str | None = None,
         region: Any = None,
         exact: Function | None = None,
+        breaks: Any = None,
+        parameters: Any = None,
     ) -> None:
         x0, horizon = checked_start(x0, horizon)
         if hessian is not None:
@@ -65,32 +71,41 @@ class Problem:
                 2e4 * len(x0) ** 2,
                 'Use hessian="diagonal", or fewer states.',
             )
+        family, times = Parameters.checked(parameters), validation.breaks(breaks, horizon)
         starts, near = (
-            checked_region(region, len(x0)),
+            checked_starts(region, x0, family),
             functools.partial(probe, x0, horizon, hessian),
         )
 
         def frozen(name: str, function: Any, width: int, *arguments: str) -> UserFunction | None:
             if function is None:
                 return None
-            return UserFunction(name, function, near("t", "x", "y", "z", *arguments), width)
+            return UserFunction(name, function, near("t", "x", "y", "z", *arguments), width, family)
 
         with strict_arithmetic():
             equation = Equation(
-                x0,
+                np.append(x0, family.middle),
                 horizon,
-                UserFunction("terminal", terminal, near("x"), 1),
-                Diffusion(diffusion, correlation, near("t", "x", "y")),
+                UserFunction("terminal", terminal, near("x"), 1, family),
+                Diffusion(diffusion, correlation, near("t", "x", "y"), family),
                 frozen("drift", drift, len(x0)),
                 frozen("generator", generator, 1, *["gamma"] * bool(hessian)),
                 hessian=hessian,
                 starts=starts,
+                breaks=times,
+                parameters=family,
             )
             self._adopt(equation, region, exact)
 
     def _adopt(self, equation: Equation, region: Any, exact: Function | None) -> None:
         if exact is not None and not callable(exact):
             raise TypeError(f"exact must be a function exact(t, x), got {exact!r:.80}.")
+        for name in equation.parameters.names:
+            if not any(name in function.reads for function in equation.functions):
+                raise ValueError(
+                    f"No function reads the parameter {name!r}. Name it after a function's usual "
+                    f"arguments, as in terminal=lambda x, {name}: ..."
+                )
         # A path's last step reads these at T. Nothing reads the generator there.
         moving = equation.control.dynamics if equation.control else equation.given_drift
         for function in (moving, equation.diffusion.rowwise and equation.diffusion.function):
@@ -109,11 +124,11 @@ class Problem:
 
     @property
     def x0(self) -> np.ndarray:
-        return self._equation.x0.copy()
+        return self._equation.x0[: self.dim].copy()
 
     @property
     def dim(self) -> int:
-        return self._equation.dim
+        return self._equation.states
 
     @property
     def horizon(self) -> float:
@@ -126,6 +141,11 @@ class Problem:
     @property
     def region(self) -> Any:
         return self._region
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        family = self._equation.parameters
+        return dict(zip(family.names, zip(family.low, family.high, strict=True), strict=True))
 
     @property
     def terminal(self) -> UserFunction:
@@ -154,7 +174,20 @@ def checked_start(x0: Any, horizon: Any) -> tuple[np.ndarray, float]:
     return x0, validation.positive("horizon", horizon)
 
 
-def checked_region(region: Any, dim: int) -> np.ndarray | None:
+def checked_starts(region: Any, x0: np.ndarray, family: Parameters) -> np.ndarray | None:
+    """The region, with the ranges of the parameters beside it."""
+    starts = _checked_region(region, len(x0))
+    if not family:
+        return starts
+    if starts is not None and len(starts) > 2:
+        drawn = np.random.default_rng(1).uniform(
+            family.low, family.high, (len(starts), len(family))
+        )
+        return np.hstack([starts, drawn])
+    return np.hstack([[x0, x0] if starts is None else starts, [family.low, family.high]])
+
+
+def _checked_region(region: Any, dim: int) -> np.ndarray | None:
     """A box as its two corners, or a sampler as a bank of its draws."""
     if region is None:
         return None

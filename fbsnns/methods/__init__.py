@@ -2,14 +2,18 @@
 
 from fbsnns.methods.base import Method
 from fbsnns.methods.euler import Euler
+from fbsnns.methods.pooled import Pooled
 from fbsnns.methods.regression import Regression
 from fbsnns.methods.residual import Residual
+from fbsnns.methods.softened import Softened
 
 METHODS: dict[str, Method] = {
     method.name: method
     for method in (
         Euler(),
         Residual(),
+        Softened(),
+        Pooled(),
         Regression(),
     )
 }

@@ -8,10 +8,11 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet
+from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.methods import networks
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.paths.survey import Scales
+from fbsnns.paths.timeline import Clock
 
 
 class Form(abc.ABC):
@@ -22,7 +23,10 @@ class Form(abc.ABC):
 
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         self.blueprint, self.dim = blueprint, len(blueprint.x0)
-        self.inputs = self.dim + 1  # Of a user's network.
+        self.inputs = self.dim + 1  # Of a user's network, which gets no clock.
+        self.clock = (network is None and blueprint.clock) or Clock(
+            np.zeros(0), np.zeros((0, 0)), 0.0
+        )
 
     @abc.abstractmethod
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
@@ -37,6 +41,17 @@ class Form(abc.ABC):
         """u, (n, 1)."""
 
 
+class Tilt:
+    """The check's correction of Du at the start. It is no weight, so format 1 needs none."""
+
+    def __init__(self, dim: int, dtype: str) -> None:
+        aggregation = tf.VariableAggregation.ONLY_FIRST_REPLICA
+        self.variable = tf.Variable(tf.zeros(dim, dtype), False, aggregation=aggregation)
+
+    def add(self, change: np.ndarray) -> None:
+        self.variable.assign_add(tf.constant(change, self.variable.dtype))
+
+
 class Ansatz(keras.layers.Layer):
     """Saved files find the weights by this class's name, and by their order."""
 
@@ -48,6 +63,7 @@ class Ansatz(keras.layers.Layer):
         self.x_mean, self.x_scale = (self._constant(name, dim) for name in ("x_mean", "x_scale"))
         self.g_mean, self.g_scale = (self._constant(name) for name in ("g_mean", "g_scale"))
         self.u_scale, self.shift = self._constant("u_scale"), self._constant("shift")
+        self.tilt = Tilt(dim, self.dtype)
         if network is None:
             self.net = form.layers(seed, dtype=self.dtype, name="layers")
         else:
@@ -72,15 +88,23 @@ class Ansatz(keras.layers.Layer):
         return (self.horizon - t) / self.horizon
 
     def correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """What the check adds to u. It fades to nothing at T."""
-        return self.shift * self.left(t) ** 2
+        """What the check adds to u. It fades to nothing at T, and its slope much sooner."""
+        fade = self.left(t) ** 2
+        moved = dot(x - self.form.blueprint.x0, self.tilt.variable[None])
+        return fade * (self.shift + moved * tf.exp(-14 * t / self.horizon))
+
+    def ending_in_payoff(self, t: tf.Tensor, x: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
+        ended = self.left(t) <= 0
+        # The inner `where` keeps a NaN derivative of g away from earlier times.
+        g = self.form.blueprint.terminal(tf.where(ended, x, tf.stop_gradient(x)))
+        return tf.where(ended, g, value)
 
     def standard(self, x: tf.Tensor) -> tf.Tensor:
         return (x - self.x_mean) / self.x_scale
 
-    def features(self, x: tf.Tensor) -> list[tf.Tensor]:
+    def features(self, x: tf.Tensor, axes: np.ndarray | None = None) -> list[tf.Tensor]:
         """The states as a network's inputs: with their squares, for our own layers."""
-        standard = self.standard(x)
+        standard = self.standard(x) if axes is None else self.standard(x) @ axes
         if not self.own_layers:
             return [standard * min(1.0, 2 / self.dim**0.5)]
         # Small, for the optimiser moves each of the d weights into a unit equally fast.

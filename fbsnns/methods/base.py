@@ -1,7 +1,6 @@
 """What every method provides: a form of u, a loss, defaults, and an estimate of its error."""
 
 import abc
-from typing import Any
 
 import keras
 import tensorflow as tf
@@ -12,7 +11,7 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.optimizers import SOAP, QuadraticDecay
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.noise import Noise
-from fbsnns.paths.survey import Survey
+from fbsnns.paths.survey import Survey, survey
 
 
 class Loss(abc.ABC):
@@ -27,9 +26,14 @@ class Loss(abc.ABC):
         self, equation: Equation, u: Ansatz, recipe: Recipe, paths: int, xla: bool
     ) -> None:
         self.equation, self.u, self.recipe, self.paths, self.xla = equation, u, recipe, paths, xla
+        self.timeline = survey(equation).timeline
 
     def new_epoch(self) -> None:  # noqa: B027
         """Forget whatever was kept between steps, so that a resumed run repeats exactly."""
+
+    def halves(self, batch: tuple[tf.Tensor, ...]) -> list[tuple[tf.Tensor, ...]]:
+        """The batch in equal parts, if they are worth a core each. The loss must be a mean."""
+        return [batch]
 
     @abc.abstractmethod
     def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
@@ -56,7 +60,12 @@ class Method(abc.ABC):
         return self.defaults.method
 
     def suits(self, survey: Survey) -> bool:
+        """Whether `auto` should pick it."""
         return True
+
+    def refusal(self, survey: Survey, own_network: bool) -> str | None:
+        """Why it cannot be used at all, if it cannot."""
+        return None
 
     @abc.abstractmethod
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
@@ -64,7 +73,8 @@ class Method(abc.ABC):
 
     def describe(self, blueprint: Blueprint) -> str:
         payoff = "is smooth" if blueprint.smooth else "has a kink or a jump"
-        return f"method {self.name} (the payoff {payoff})"
+        aside = f" that cannot be softened: {blueprint.aside}" * bool(blueprint.aside)
+        return f"method {self.name} (the payoff {payoff}{aside})"
 
     def points_a_step(self, recipe: Recipe) -> int:
         """The cost of a step, in passes of one point through the network."""
@@ -75,17 +85,17 @@ class Method(abc.ABC):
         network = 10 * self.defaults.width * self.defaults.depth
         return 8 * equation.dim + equation.diffusion.motions + network
 
-    def optimizer(self, recipe: Recipe) -> keras.Optimizer:
-        return SOAP(QuadraticDecay(recipe.rate, recipe.steps), global_clipnorm=1.0)
+    def optimizer(self, recipe: Recipe, rounds: int = 1) -> keras.Optimizer:
+        return SOAP(QuadraticDecay(recipe.rate, recipe.steps, rounds), global_clipnorm=1.0)
 
     def stages(self, recipe: Recipe) -> list[tuple[int, float]]:
         """The rates for a callback to step through, if the optimiser has no schedule."""
         return []
 
-    def eased_steps(self, recipe: Recipe) -> int:
+    def eased_steps(self, blueprint: Blueprint) -> int:
         """How many of the first steps train on another equation than the true one."""
         return 0
 
-    def estimate(self, estimator: Any, blueprint: Blueprint, y0: float) -> Any:
-        """The check's estimate of Y0 that suits this form of u."""
-        return estimator.from_path_sums()
+    def estimates_by_residual(self, survey: Survey) -> bool:
+        """Whether u is smooth up to T and ends in the payoff, so that its residual is its error."""
+        return False

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.equation.parameters import Parameters
 from fbsnns.methods.recipe import Recipe
+from fbsnns.paths.kinks import Kinks
 from fbsnns.paths.survey import Scales
+from fbsnns.paths.timeline import Clock
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blueprint:
-    """Format 1 has no `scales`, which then come with the weights, and no `fingerprint`."""
+    """`x0` ends with the parameters. Format 1 has none of the fields that have a default."""
 
     x0: np.ndarray
     horizon: float
@@ -25,3 +28,11 @@ class Blueprint:
     refinement: int
     scales: Scales | None = None
     fingerprint: str | None = None
+    clock: Clock | None = None
+    kinks: Kinks | None = None
+    parameters: Parameters = Parameters()
+    aside: str = ""  # Why a better method could not be used.
+
+    @property
+    def states(self) -> int:
+        return len(self.x0) - len(self.parameters)

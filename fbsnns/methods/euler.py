@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.derivatives import Jet, dot, finite_or_zero, value_and_gradient
@@ -18,7 +19,6 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.layers import SineLayers
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.noise import Noise, at_x0
-from fbsnns.paths.stepping import grid
 from fbsnns.paths.survey import Survey
 
 _ROWS = 1000  # In one pass of the network. Both smaller and larger passes are slower on a CPU.
@@ -41,26 +41,39 @@ class EulerLoss(Loss):
 
     def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
         equation, steps = self.equation, self.recipe.time_steps
+        times = self._times(steps)
+        steps = len(times) - 1
         increments = noise.normal(steps, self.paths, equation.diffusion.motions)
         signs = noise.signs(steps, self.paths, equation.dim)
-        return noise.starts(equation, self.paths), increments, signs
+        return (
+            noise.starts(equation, self.paths),
+            increments,
+            signs,
+            tf.constant(times, noise.dtype),
+        )
 
     def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
         steps, paths, _ = increments.shape
         signs = tf.tile(noise.signs(steps, 1, self.equation.dim), (1, paths, 1))
-        return at_x0(self.equation, paths, noise.dtype), increments, signs
+        times = tf.constant(np.linspace(0, self.equation.horizon, steps + 1), noise.dtype)
+        return at_x0(self.equation, paths, noise.dtype), increments, signs, times
+
+    def _times(self, steps: int) -> np.ndarray:
+        """Even times, and one just after each break, for a step reads its start alone."""
+        even = self.equation.horizon * (1 - np.linspace(1, 0, steps + 1))
+        return np.unique(np.append(even, self.timeline.brackets(steps)[:, 1]))
 
     def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        x, increments, signs = batch
-        equation, (steps, paths, _) = self.equation, increments.shape
-        times = tf.unstack(grid(equation.horizon, steps, paths, x.dtype))
-        step = equation.horizon / steps
-        moves = tf.unstack(increments * step**0.5)
+        x, increments, signs, instants = batch
+        equation, lengths = self.equation, instants[1:] - instants[:-1]
+        times = tf.unstack(tf.tile(instants[:, None, None], (1, x.shape[0], 1)))
+        steps, moves = tf.unstack(lengths), tf.unstack(increments * lengths[:, None, None] ** 0.5)
         coupled = {"y", "z"} & (equation.drift_reads | equation.diffusion.reads)
-        known = None if coupled else self._along_whole_paths(times, x, moves)
+        known = None if coupled else self._along_whole_paths(times, steps, x, moves)
         y, z = known[0] if known else value_and_gradient(self.u, times[0], x)
         squares = []
-        for n, increment in enumerate(moves):  # The Euler loop, unrolled over all paths at once.
+        # The Euler loop, unrolled, over all paths at once.
+        for n, (step, increment) in enumerate(zip(steps, moves, strict=True)):
             gamma = None
             if equation.hessian:
                 gamma = Jet(self.u, times[n], x).trainable_hessian(equation.hessian, signs[n])
@@ -78,12 +91,12 @@ class EulerLoss(Loss):
         return loss, loss
 
     def _along_whole_paths(
-        self, times: list[tf.Tensor], x: tf.Tensor, moves: list[tf.Tensor]
+        self, times: list[tf.Tensor], steps: list[tf.Tensor], x: tf.Tensor, moves: list[tf.Tensor]
     ) -> list[tuple[tf.Tensor, tf.Tensor]]:
         """Y and Z at every time. X reads neither, so many times can share a pass of the network."""
         equation, states = self.equation, [x]
-        step, no_y, no_z = equation.horizon / len(moves), tf.zeros_like(times[0]), tf.zeros_like(x)
-        for t, move in zip(times, moves, strict=False):
+        no_y, no_z = tf.zeros_like(times[0]), tf.zeros_like(x)
+        for t, step, move in zip(times, steps, moves, strict=False):
             x = x + equation.drift(t, x, no_y, no_z) * step + equation.diffusion(t, x, no_y)(move)
             states.append(x)
         size, fields = max(1, _ROWS // x.shape[0]), []
@@ -112,7 +125,7 @@ class Euler(Method):
         matrices += 2 * dim * diffusion.motions * bool(diffusion.dense and diffusion.function)
         return super().numbers_a_point(equation) + matrices
 
-    def optimizer(self, recipe: Recipe) -> keras.Optimizer:
+    def optimizer(self, recipe: Recipe, rounds: int = 1) -> keras.Optimizer:
         return keras.optimizers.Adam(recipe.rate, epsilon=1e-8)
 
     def stages(self, recipe: Recipe) -> list[tuple[int, float]]:

@@ -12,18 +12,30 @@ _MOMENTUM, _MEMORY = 0.95, 0.99
 
 @keras.saving.register_keras_serializable("fbsnns")
 class QuadraticDecay(keras.optimizers.schedules.LearningRateSchedule):
-    """A short warm-up, then a quadratic fall to a small floor at step `steps`."""
+    """A short warm-up, then a quadratic fall to a small floor at step `steps`.
 
-    def __init__(self, peak: float, steps: int) -> None:
-        self.peak, self.steps = peak, steps
+    With `rounds`, it then starts again from half the peak for twice as long, and so on.
+    """
+
+    def __init__(self, peak: float, steps: int, rounds: int = 1) -> None:
+        self.peak, self.steps, self.rounds = peak, steps, rounds
 
     def __call__(self, step: Any) -> tf.Tensor:
         step = tf.cast(step, tf.float32)
+        length = 1.0
+        for _ in range(self.rounds - 1):
+            over = tf.cast(step >= length * self.steps, step.dtype)
+            step, length = step - over * length * self.steps, length * (1 + over)
         warm = tf.minimum((step + 1) / min(50, 1 + self.steps // 10), 1)
-        return self.peak * warm * (tf.maximum(1 - step / self.steps, 0) ** 2 + 1e-4)
+        return (
+            self.peak
+            / length
+            * warm
+            * (tf.maximum(1 - step / (length * self.steps), 0) ** 2 + 1e-4)
+        )
 
     def get_config(self) -> dict[str, Any]:
-        return {"peak": self.peak, "steps": self.steps}
+        return {"peak": self.peak, "steps": self.steps, "rounds": self.rounds}
 
 
 def _rotate(matrix: tf.Tensor, bases: list[Any], back: bool = False) -> tf.Tensor:

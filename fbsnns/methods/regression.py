@@ -24,6 +24,7 @@ from fbsnns.paths.stepping import flat, grid, mixed_dial, path_sums, simulate
 from fbsnns.paths.survey import Survey
 
 GRID_POWER = 2.0  # Short steps near T, where a kink makes hedging hardest.
+_BREAKS = 32  # The largest are on every grid. The times of the others are hit at random.
 _SHARPNESS = 3.0  # Of the soft maximum and minimum, per standard deviation.
 
 
@@ -32,22 +33,22 @@ class FreeForm(Form):
 
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
         # The states start nearly switched off.
-        gains = np.array([0.7, *[0.05] * self.dim, *[0.015] * self.dim, 0.5, 0.5])
+        gains = np.array(
+            [0.7, *[0.05] * self.dim, *[0.015] * self.dim, 0.5, 0.5, *[0.3] * self.clock.hands]
+        )
         recipe = self.blueprint.recipe
         return SiluLayers(gains, 0, recipe.width, recipe.depth, seed, 0.1, **kwargs)
 
     def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         left = u.left(t)
-        ended = left <= 0
-        inputs = [2 - 4 * tf.sqrt(tf.where(ended, tf.ones_like(left), left)), *u.features(x)]
+        left = self.clock.warp(tf.where(left <= 0, tf.ones_like(left), left))
+        inputs = [2 - 4 * tf.sqrt(left), *u.features(x)]
         # Kinks often come from a best or a worst state, which sums of states describe badly.
         for sign in (1, -1) * u.own_layers:
             soft = tf.reduce_logsumexp(sign * _SHARPNESS * u.standard(x), 1, keepdims=True)
             inputs.append((soft - math.log(self.dim)) / _SHARPNESS - 1)
-        net = u.net(tf.concat(inputs, 1), training=False)
-        # The inner `where` keeps a NaN derivative of g away from earlier times.
-        g = self.blueprint.terminal(tf.where(ended, x, tf.stop_gradient(x)))
-        return tf.where(ended, g, u.g_mean + u.u_scale * net + u.correction(t, x))
+        net = u.net(tf.concat([*inputs, *self.clock.features(t)], 1), training=False)
+        return u.ending_in_payoff(t, x, u.g_mean + u.u_scale * net + u.correction(t, x))
 
 
 class RegressionLoss(Loss):
@@ -56,8 +57,9 @@ class RegressionLoss(Loss):
         inner = tf.range(1, steps, dtype=noise.dtype)[:, None, None] + noise.uniform(n, 1) - 0.5
         ends = tf.zeros((1, n, 1), noise.dtype)
         position = tf.concat([ends, inner / steps, ends + 1], 0)
-        times = equation.horizon * (1 - (1 - position) ** GRID_POWER)
-        increments = noise.normal(steps, n, equation.diffusion.motions)
+        times = self.timeline.times(1 - (1 - position) ** GRID_POWER)[0]
+        times = self.timeline.with_breaks(times, _BREAKS)[0]
+        increments = noise.normal(times.shape[0] - 1, n, equation.diffusion.motions)
         return times, noise.starts(equation, n), increments, mixed_dial(noise.uniform(n, 1))
 
     def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
@@ -80,7 +82,8 @@ class RegressionLoss(Loss):
 
 class Regression(Method):
     defaults = Recipe("auto", "regression", 32, 3, 32, 24, 8000, rate=2e-2)
-    form, loss = FreeForm, RegressionLoss
+    form: type[Form] = FreeForm
+    loss = RegressionLoss
 
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
         recipe = self.defaults.scaled(effort, equation.dim, cheap_up_to=15)

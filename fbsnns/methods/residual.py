@@ -23,31 +23,22 @@ from fbsnns.methods.layers import SiluLayers
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.linearization import Steering
 from fbsnns.paths.noise import Noise, at_x0
-from fbsnns.paths.residuals import residuals, signs_needed
+from fbsnns.paths.residuals import residuals
 from fbsnns.paths.stepping import flat, grid, mixed_dial, simulate
 from fbsnns.paths.survey import Scales, Survey
 
 _ROUND = 25
 _HANDOVER = 0.3  # The share of training over which the policy gains its full strength.
+_GAIN = 0.3
+_BREAKS = 16  # On the grid of the paths, which only choose the points.
 _FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
 
 
-def scattered_times(
-    horizon: float, steps: int, offset: tf.Tensor, power: float = 1
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Times (steps + 2, n, 1) from 0 to T, and quadrature weights for the inner.
-
-    Each path's inner times are shifted by its own uniform `offset` (n, 1), so that together
-    they cover all of [0, T], and the quadrature is unbiased.
-    """
-    position = (tf.range(steps, dtype=offset.dtype)[:, None, None] + offset) / steps
-    ends = tf.zeros_like(position[:1])
-    times = tf.concat([ends, horizon * position**power, ends + horizon], 0)
-    return times, horizon * power * position ** (power - 1) / steps
-
-
 class AnchoredForm(Form):
-    """u = g(x) + (1 − t/T) · scale · net(t, x, g(x))."""
+    """u = g(x) + h · scale · net(h, x, g(x)), where h is the share of the time that is left.
+
+    Where u changes mostly just before T, h is stretched there, and g is scaled by exp(h net₂).
+    """
 
     holds_payoff = True
 
@@ -55,25 +46,37 @@ class AnchoredForm(Form):
         super().__init__(blueprint, network)
         self._feeds_payoff = networks.input_width(network) != self.inputs
         self.inputs += self._feeds_payoff
+        self._axes = blueprint.scales.axes if blueprint.scales and network is None else None
 
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
         # The states start nearly switched off, and the output at u = g.
-        gains = np.array([0.7, *[0.02] * self.dim, *[0.006] * self.dim, 0.5])
-        recipe = self.blueprint.recipe
-        return SiluLayers(gains, self.dim, recipe.width, recipe.depth, seed, 0.0, **kwargs)
+        gains = [0.7, *[0.02] * self.dim, *[0.006] * self.dim, 0.5, *[0.3] * self.clock.hands]
+        gains += [] if self._axes is None else [0.006] * self.dim
+        sizes, outputs = (
+            (self.blueprint.recipe.width, self.blueprint.recipe.depth),
+            1 + bool(self.clock.layer),
+        )
+        return SiluLayers(np.array(gains), self.dim, *sizes, seed, 0.0, outputs, **kwargs)
 
     def scale(self, scales: Scales) -> float:
         return scales.change
 
     def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        left, g = u.left(t), self.blueprint.terminal(x)
+        h, g = self.clock.warp(u.left(t)), self.blueprint.terminal(x)
         payoff = [(g - u.g_mean) / u.g_scale] * self._feeds_payoff
-        net = u.net(tf.concat([2 - 4 * left, *u.features(x), *payoff], 1), training=False)
-        return g + (left * u.u_scale * net + u.correction(t, x))
+        inputs = [2 - 4 * h, *u.features(x), *payoff, *self.clock.features(t)]
+        if self._axes is not None:
+            inputs += u.features(x, self._axes)[1:]
+        net = u.net(tf.concat(inputs, 1), training=False)
+        if self.clock.layer:
+            net, g = net[:, :1], g * tf.exp(_GAIN * self.clock.depth * h * net[:, 1:])
+        return g + (h * u.u_scale * net + u.correction(t, x))
 
 
 class ResidualLoss(Loss):
     """One set of paths feeds _ROUND steps, with a point of each path in each."""
+
+    least_left = 0.0  # The share of the horizon before T that gets no points.
 
     def __init__(
         self, equation: Equation, u: Ansatz, recipe: Recipe, paths: int, xla: bool
@@ -89,6 +92,8 @@ class ResidualLoss(Loss):
             )
 
         self._pool = local(tf.zeros((_ROUND * paths, equation.dim + 1), u.dtype))
+        self._signs = max(equation.dim * bool(equation.hessian), equation.diffusion.motions)
+        self._sets = 2 + bool(equation.hessian)
         self._round = local(tf.constant(-1, tf.int64))
         self._points = compilation.compiled(self._simulate, xla)
 
@@ -97,14 +102,18 @@ class ResidualLoss(Loss):
 
     def _simulate(self, *random: tf.Tensor) -> tf.Tensor:
         start, increments, offset, dial = random
-        times, _ = scattered_times(self.equation.horizon, self.recipe.time_steps, offset)
-        steering = Steering(dial, self.u.x_scale)
-        paths = simulate(self.equation, self.u, times[:-1], start, increments, steering)
-        # Each path keeps its own evenly spaced choice of times.
         steps, n = self.recipe.time_steps, self.paths
+        # Each path's times are shifted by its own offset, so that together they cover [0, T].
+        position = (tf.range(steps, dtype=offset.dtype)[:, None, None] + offset) / steps
+        times = self.timeline.times(tf.concat([0 * position[:1], position], 0))[0]
+        times, places = self.timeline.with_breaks(times, _BREAKS)
+        steering = Steering(dial, self.u.x_scale)
+        paths = simulate(self.equation, self.u, times, start, increments, steering)
+        # Each path keeps its own evenly spaced choice of times.
         share = np.arange(_ROUND)[:, None] + (np.arange(n) * 0.618034 + 0.5) % 1
-        rows = (share * steps / _ROUND).astype(int) * n + np.arange(n)
-        return tf.gather(flat(tf.concat([paths.t[1:], paths.x[1:]], -1)), rows.ravel())
+        chosen = (1 + (share * steps / _ROUND).astype(int)) * n + np.arange(n)
+        rows = tf.gather(tf.reshape(places * n + np.arange(n), (-1,)), chosen.ravel())
+        return tf.gather(flat(tf.concat([paths.t, paths.x], -1)), rows)
 
     def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
         equation, n, steps = self.equation, self.paths, self.recipe.time_steps
@@ -114,7 +123,10 @@ class ResidualLoss(Loss):
 
         def refill() -> None:
             fresh = noise.fork(step // _ROUND)
-            increments = fresh.normal(steps, n, equation.diffusion.motions)
+            increments = fresh.normal(
+                steps + self.timeline.brackets(_BREAKS).size, n, equation.diffusion.motions
+            )
+            increments *= self.loudness()
             # An untrained policy can trap all paths in one spot, so it takes over by degrees.
             dial = mixed_dial(fresh.uniform(n, 1)) * trust
             start, offset = fresh.starts(equation, n), fresh.uniform(n, 1)
@@ -124,7 +136,11 @@ class ResidualLoss(Loss):
         tf.cond(self._round != step // _ROUND, refill, lambda: None)
         path = np.arange(n)
         points = tf.gather(self._pool, (step + path) % _ROUND * n + path)
-        batch = points, noise.signs(3, n, signs_needed(equation))
+        if layer := self.u.form.clock.layer:
+            # u is learned from T backwards, or early times settle on whatever is easiest.
+            left = (equation.horizon - points[:, :1]) * layer ** (1 - trust)
+            points = tf.concat([equation.horizon - left, points[:, 1:]], 1)
+        batch = points, noise.signs(self._sets, n, self._signs)
         if self.recipe.first_ease == 1:
             return batch
         # A strong term in Z gives the residual false minima near u = g, so it starts weak.
@@ -134,19 +150,38 @@ class ResidualLoss(Loss):
         equation, (steps, n, _) = self.equation, increments.shape
         times = grid(equation.horizon, steps, n, noise.dtype)
         paths = simulate(equation, self.u, times, at_x0(equation, n, noise.dtype), increments)
-        signs = tf.repeat(noise.signs(3, steps, signs_needed(equation)), n, axis=1)
+        signs = tf.repeat(noise.signs(self._sets, steps, self._signs), n, axis=1)
         return flat(tf.concat([times[:-1], paths.x[:-1]], -1)), signs
+
+    def halves(self, batch: tuple[tf.Tensor, ...]) -> list[tuple[tf.Tensor, ...]]:
+        points, signs, *ease = batch
+        if self.equation.dim < 32 or points.shape[0] % 2:
+            return [batch]
+        return [
+            (*pair, *ease) for pair in zip(tf.split(points, 2), tf.split(signs, 2, 1), strict=True)
+        ]
+
+    def loudness(self) -> np.ndarray | float:
+        """A factor (paths, 1) on each path's noise."""
+        return 1.0
+
+    def weight(self, t: tf.Tensor) -> tf.Tensor | float:
+        return 1.0
 
     def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         points, signs, *ease = batch
-        u, t, x = self.u, points[:, :1], points[:, 1:]
+        equation, u, t, x = self.equation, self.u, points[:, :1], points[:, 1:]
+        t = tf.minimum(t, equation.horizon * (1 - self.least_left * (u.form.clock.layer or 1)))
         # Rare far points of heavy-tailed paths would otherwise own the gradient.
-        distance = tf.reduce_mean(((x - u.x_mean) / u.x_scale) ** 2, -1, keepdims=True)
-        weight = self.equation.horizon / u.u_scale / (1 + distance / _FAR)
-        jet = Jet(u, t, x)
-        first, second = residuals(self.equation, jet, signs, u.x_scale, *ease)
+        distance = tf.reduce_mean(u.standard(x) ** 2, -1, keepdims=True)
+        weight = self.timeline.pace(t) * self.weight(t) / u.u_scale / (1 + distance / _FAR)
+        jet, gamma = Jet(u, t, x), None
+        if equation.hessian:
+            gamma = jet.trainable_hessian(equation.hessian, signs[2, :, : equation.dim] * u.x_scale)
+        pair = tf.unstack(signs[:2, :, : equation.diffusion.motions])
+        first, second = residuals(equation, jet, pair, gamma, *ease)
         # The log is of the true equation, so that no callback takes an eased epoch for the best.
-        true = residuals(self.equation, jet, signs, u.x_scale) if ease else (first, second)
+        true = residuals(equation, jet, pair, gamma) if ease else (first, second)
         logged = tf.reduce_mean((weight * true[0] + weight * true[1]) ** 2) / 4
         return tf.reduce_mean((weight * first) * (weight * second)), logged
 
@@ -157,7 +192,7 @@ class Residual(Method):
     loss: type[Loss] = ResidualLoss
 
     def suits(self, survey: Survey) -> bool:
-        return survey.smooth
+        return survey.payoff.smooth
 
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
         recipe = self.defaults.scaled(effort, equation.dim, 30 if equation.hessian else 1000)
@@ -175,9 +210,10 @@ class Residual(Method):
     def numbers_a_point(self, equation: Equation) -> int:
         return 8 * equation.dim + equation.diffusion.motions
 
-    def eased_steps(self, recipe: Recipe) -> int:
+    def eased_steps(self, blueprint: Blueprint) -> int:
+        recipe, layer = blueprint.recipe, blueprint.clock and blueprint.clock.layer
         rounds = math.ceil(_HANDOVER * recipe.steps / _ROUND)
-        return rounds * _ROUND if recipe.first_ease < 1 else 0
+        return rounds * _ROUND if recipe.first_ease < 1 or layer else 0
 
-    def estimate(self, estimator: Any, blueprint: Blueprint, y0: float) -> Any:
-        return estimator.from_residuals(y0) if blueprint.smooth else estimator.from_path_sums()
+    def estimates_by_residual(self, survey: Survey) -> bool:
+        return survey.payoff.smooth

@@ -30,6 +30,8 @@ class Steering(NamedTuple):
 
 
 class Node(NamedTuple):
+    jet: Jet
+    gamma: tf.Tensor | None
     y: tf.Tensor
     z: tf.Tensor
     drift: tf.Tensor
@@ -44,7 +46,7 @@ class Node(NamedTuple):
 def steers_noise(equation: Equation) -> bool:
     """Whether paths can take on the covariance that a second-order generator implies."""
     if equation.hessian == "full":
-        return equation.diffusion.motions == equation.dim
+        return equation.diffusion.motions == equation.states
     return equation.hessian == "diagonal" and equation.diffusion.independent
 
 
@@ -93,7 +95,20 @@ def linearize(
     moving = sigma if stretch is None else sigma.per_row(stretch)
     q, along = curvature_along_gradient(jet, moving)
     gamma_hedge = 0.5 * step * along * (dot(q, noise) ** 2 - dot(q, q))
-    return Node(y, z, drift, sigma, stretch, source, growth, parabolic, finite_or_zero(gamma_hedge))
+    gamma = state[2] if equation.hessian else None
+    return Node(
+        jet,
+        gamma,
+        y,
+        z,
+        drift,
+        sigma,
+        stretch,
+        source,
+        growth,
+        parabolic,
+        finite_or_zero(gamma_hedge),
+    )
 
 
 def curvature_along_gradient(jet: Jet, sigma: Sigma) -> tuple[tf.Tensor, tf.Tensor]:
@@ -133,4 +148,10 @@ def _steer_matrix(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> tu
     change = share[:, :, None] * extra + 1e-5 * diagonal
     factor, exists = root(covariance + change)
     factor = tf.where(exists, factor, root(covariance + 1e-5 * diagonal)[0])
-    return Sigma(factor), None, tf.where(exists, change, 1e-5 * diagonal), parabolic
+    states = factor.shape[1] - sigma.still
+    return (
+        Sigma(factor[:, :states, :states], None, sigma.still),
+        None,
+        tf.where(exists, change, 1e-5 * diagonal),
+        parabolic,
+    )

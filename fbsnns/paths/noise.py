@@ -16,7 +16,6 @@ class Purpose(enum.IntEnum):
     SURVEY = 1
     CHECK = 2
     REPORT = 3
-    ROLLOUT = 4
 
 
 @dataclasses.dataclass

@@ -4,19 +4,19 @@ The diffusion term is a second derivative along σξ for random signs ξ, so it 
 in any dimension.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
+from fbsnns.paths.curvature import EXACT_TRACE
 from fbsnns.paths.linearization import curvature_along_gradient
+from fbsnns.paths.survey import survey
 
-_EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are taken.
-
-
-def signs_needed(equation: Equation) -> int:
-    return max(equation.dim if equation.hessian else 0, equation.diffusion.motions)
+_ONE_BY_ONE = 3
 
 
 def _eased_hamiltonian(
@@ -33,15 +33,13 @@ def _eased_hamiltonian(
 def residuals(
     equation: Equation,
     jet: Jet,
-    signs: tf.Tensor,
-    x_scale: tf.Tensor,
+    signs: Sequence[tf.Tensor],
+    gamma: tf.Tensor | None = None,
     ease: tf.Tensor | None = None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Two independent, unbiased estimates (n, 1) of the residual, from `signs` (3, n, ·)."""
+    """Two independent, unbiased estimates (n, 1) of the residual, from two `signs` (n, k)."""
     t, x, state = jet.t, jet.x, [jet.y, jet.z]
-    if equation.hessian:
-        direction = signs[2, :, : equation.dim] * x_scale
-        state.append(jet.trainable_hessian(equation.hessian, direction))
+    state += [] if gamma is None else [gamma]
     known = jet.rate + _eased_hamiltonian(equation, t, x, state, ease)
     sigma, motions = equation.diffusion(t, x, jet.y), equation.diffusion.motions
 
@@ -53,10 +51,16 @@ def residuals(
         trace = dot(sigma.covariance(), state[2]) / 2
     elif equation.hessian and equation.diffusion.independent:
         trace = dot(sigma.row_product(sigma), state[2]) / 2
-    elif motions <= _EXACT_TRACE:
+    elif motions <= _ONE_BY_ONE:
         trace = sum(curvature(tf.zeros_like(t) + unit) for unit in np.eye(motions))
+    elif motions <= EXACT_TRACE:
+        # As one batch, for a product for each direction takes long to compile.
+        directions = tf.concat([sigma(tf.zeros_like(t) + unit) for unit in np.eye(motions)], 0)
+        copies = Jet(jet.u, tf.tile(t, (motions, 1)), tf.tile(x, (motions, 1)))
+        curvatures = tf.reshape(dot(copies.times(directions), directions), (motions, -1, 1))
+        trace = tf.reduce_sum(curvatures, 0) / 2
     else:
-        first, second = _random_traces(jet, sigma, tf.unstack(signs[:2, :, :motions]))
+        first, second = _random_traces(jet, sigma.turned(survey(equation).noise_axes), list(signs))
         return known + first / 2, known + second / 2
     return known + trace, known + trace
 

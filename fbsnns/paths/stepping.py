@@ -1,18 +1,22 @@
 """Paths of X, with the terms of Y's equation along them.
 
-The drift is stepped by a predictor and a trapezoid corrector. Where each state's noise
-reads that state alone, the noise takes Platen's derivative-free step, and the scheme has
-weak order 2. Otherwise the noise takes Euler's step, of weak order 1.
+The drift is stepped by a predictor and a trapezoid corrector, in their exponential form for a
+stiff state. Where each state's noise reads that state alone, the noise takes Platen's
+derivative-free step, and the scheme has weak order 2 for smooth coefficients. Otherwise the
+noise takes Euler's step. Near a wall it takes that of `walls`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.derivatives import Field, dot
+from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
+from fbsnns.paths import walls
 from fbsnns.paths.linearization import FREE, NATURAL, STEERED, Node, Steering, linearize
+from fbsnns.paths.terrain import terrain
 
 
 class Paths(NamedTuple):
@@ -25,12 +29,26 @@ class Paths(NamedTuple):
     kick: tf.Tensor  # The part of each move that has mean zero.
     source: tf.Tensor
     growth: tf.Tensor
-    parabolic: tf.Tensor
     gamma_hedge: tf.Tensor
 
 
-def weak_order(equation: Equation) -> int:
-    return 2 if equation.diffusion.rowwise and not equation.hessian else 1
+class Position(NamedTuple):
+    """Paths between two steps. The next step's drift corrects the `predicted` state."""
+
+    predicted: tf.Tensor
+    pull: tf.Tensor  # The last step's drift, without its stiff part.
+    step: tf.Tensor  # The last step's length.
+
+    @classmethod
+    def at(cls, start: tf.Tensor) -> "Position":
+        return cls(start, tf.zeros_like(start), tf.zeros_like(start[:, :1]))
+
+
+class Move(NamedTuple):
+    node: Node
+    kick: tf.Tensor
+    position: Position
+    end: tf.Tensor  # The state after the step, should it be the last.
 
 
 def grid(horizon: float, steps: int, paths: int, dtype: str, power: float = 1.0) -> tf.Tensor:
@@ -43,6 +61,61 @@ def mixed_dial(uniform: tf.Tensor) -> tf.Tensor:
     """Dials for training: 40% steered, 40% natural, 10% free, and 10% between the last two."""
     exploring = tf.maximum(uniform / 0.1 - 1, FREE)
     return tf.where(uniform > 0.6, tf.cast(STEERED, uniform.dtype), tf.minimum(exploring, NATURAL))
+
+
+def _shares(rates: np.ndarray, step: tf.Tensor) -> tuple[Any, Any, Any]:
+    """What reversion leaves of a step's drift, of its corrector and of its noise."""
+    if not rates.any():
+        return 1.0, 0.5, 1.0
+    decay = tf.maximum(step * rates, 1e-12)
+    drift = -tf.math.expm1(-decay) / decay
+    corrector = tf.where(decay < 1e-2, 0.5 - decay / 6, (1 - drift) / decay)
+    return drift, corrector, tf.sqrt(-tf.math.expm1(-2 * decay) / (2 * decay))
+
+
+def advance(
+    equation: Equation,
+    u: Field,
+    t: tf.Tensor,
+    step: tf.Tensor,
+    position: Position,
+    noise: tf.Tensor,
+    steering: Steering | None,
+) -> Move:
+    """One step from the times `t` (n, 1), on unit `noise` (n, k)."""
+    land, predicted = terrain(equation), position.predicted
+    node = linearize(equation, u, t, predicted, step, noise, steering)
+
+    def stiff(x: tf.Tensor) -> Any:
+        return x * land.rates if land.rates.any() else 0.0
+
+    def corrected(x: tf.Tensor, step: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
+        new = x + _shares(land.rates, step)[1] * step * change
+        return (
+            new if land.walls is None else walls.held(land.walls, new, walls.inside(land.walls, x))
+        )
+
+    pull = node.drift + stiff(predicted)
+    x = corrected(predicted, position.step, pull - position.pull)
+    share, _, damping = _shares(land.rates, step)
+    drifted = share * step * (pull - stiff(x))
+    kick = _kick(equation, node, t, x, drifted, step, noise)
+    # Summed first, or float32 would round a small drift away.
+    ahead = x + (drifted + damping * kick)
+    if land.walls is not None:
+        sigma = _sigma(equation, node, t + step / 2, x + drifted / 2)
+        variance = sigma.row_product(sigma)
+        unit = tf.math.divide_no_nan(sigma(noise), tf.sqrt(variance))
+        near, bounded = walls.kick(land.walls, x + drifted, variance * step * damping**2, unit)
+        kick = tf.where(near, bounded / damping, kick)
+        ahead = walls.held(land.walls, x + (drifted + damping * kick), near)
+    end = ahead
+    if equation.drift_reads & {"t", "x"}:
+        # The last step has no next node to correct it, so Y and Z stay as they were.
+        before = equation.drift(t, predicted, node.y, node.z) + stiff(predicted)
+        after = equation.drift(t + step, ahead, node.y, node.z) + stiff(ahead)
+        end = corrected(ahead, step, after - before)
+    return Move(node, kick, Position(ahead, pull, step), end)
 
 
 def simulate(
@@ -59,51 +132,57 @@ def simulate(
     """
     steps = noise.shape[0]
 
-    def advance(i, predicted, last_drift, last_step, _, records):  # type: ignore[no-untyped-def]
-        t, step = times[i], times[i + 1] - times[i]
-        node = linearize(equation, u, t, predicted, step, noise[i], steering)
-        x = predicted + 0.5 * last_step * (node.drift - last_drift)
-        kick = _kick(equation, node, t, x, step, noise[i])
-        ahead = x + node.drift * step + kick
-        end = ahead
-        if equation.drift_reads & {"t", "x"}:
-            # The last step has no next node to correct it, so Y and Z stay as they were.
-            before = equation.drift(t, predicted, node.y, node.z)
-            end += 0.5 * step * (equation.drift(t + step, ahead, node.y, node.z) - before)
-        values = [predicted, node.y, node.z, kick, node.source, node.growth]
-        values += [node.parabolic, node.gamma_hedge]
+    def body(i: tf.Tensor, position: Position, _: tf.Tensor, records: list[Any]) -> Any:
+        step = times[i + 1] - times[i]
+        node, kick, ahead, end = advance(equation, u, times[i], step, position, noise[i], steering)
+        values = (
+            position.predicted,
+            node.y,
+            node.z,
+            kick,
+            node.source,
+            node.growth,
+            node.gamma_hedge,
+        )
         records = [record.write(i, value) for record, value in zip(records, values, strict=True)]
-        state = [tf.ensure_shape(value, start.shape) for value in (ahead, node.drift, end)]
-        return i + 1, state[0], state[1], step, state[2], records
+        ahead = Position(*map(tf.ensure_shape, ahead, (part.shape for part in position)))
+        return i + 1, ahead, tf.ensure_shape(end, start.shape), records
 
     records = [tf.TensorArray(start.dtype, steps) for _ in Paths._fields[1:]]
-    initial = 0, start, tf.zeros_like(start), tf.zeros_like(times[0]), start, records
+    initial = 0, Position.at(start), start, records
     *_, end, records = tf.while_loop(
-        lambda i, *_: i < steps, advance, initial, maximum_iterations=steps, parallel_iterations=1
+        lambda i, *_: i < steps, body, initial, maximum_iterations=steps, parallel_iterations=1
     )
     x, *rest = (tf.stop_gradient(record.stack()) for record in records)
     return Paths(times, tf.concat([x, tf.stop_gradient(end)[None]], 0), *rest)
 
 
+def _sigma(equation: Equation, node: Node, t: tf.Tensor, x: tf.Tensor) -> Sigma:
+    sigma = equation.diffusion(t, x, node.y)
+    return sigma if node.stretch is None else sigma.per_row(node.stretch)
+
+
 def _kick(
-    equation: Equation, node: Node, t: tf.Tensor, x: tf.Tensor, step: tf.Tensor, noise: tf.Tensor
+    equation: Equation,
+    node: Node,
+    t: tf.Tensor,
+    x: tf.Tensor,
+    drifted: tf.Tensor,
+    step: tf.Tensor,
+    noise: tf.Tensor,
 ) -> tf.Tensor:
     diffusion, root = equation.diffusion, tf.sqrt(step)
     increment = noise * root
-
-    def at(time: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
-        sigma = diffusion(time, state, node.y)
-        return (sigma if node.stretch is None else sigma.per_row(node.stretch)).values
-
     if equation.hessian == "full":
         return node.sigma(increment)
-    sigma = node.sigma.like(at(t, x))
+    sigma = _sigma(equation, node, t, x)
     if not (diffusion.rowwise and diffusion.reads):
         return sigma(increment)
     spread = tf.sqrt(sigma.row_product(sigma)) * root
-    up, down = (at(t + step, x + node.drift * step + side * spread) for side in (1, -1))
+    later = tf.minimum(t + step, equation.horizon)
+    up, down = (_sigma(equation, node, later, x + (drifted + side * spread)) for side in (1, -1))
     # A support point can leave σ's domain though the path has not.
-    up, down = (tf.where(tf.math.is_finite(side), side, sigma.values) for side in (up, down))
+    up, down = (tf.where(tf.math.is_finite(s.values), s.values, sigma.values) for s in (up, down))
     mean = sigma.like((up + down + 2 * sigma.values) / 4)
     slope = sigma.like(up - down).per_row(tf.math.divide_no_nan(tf.ones_like(spread), 2 * spread))
     milstein = slope(increment) * sigma(increment) - step * slope.row_product(sigma)

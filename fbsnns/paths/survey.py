@@ -1,24 +1,25 @@
-"""A look at the equation before training: its scales, its stiffness and its payoff.
+"""A look at the equation before training: its scales, its pace and its payoff.
 
 Pilot paths take u ≈ g. Everything that has units is measured here, so that no setting has.
 """
 
 import dataclasses
-import math
-import warnings
 
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet, dot, value_and_gradient
 from fbsnns.equation.equation import Equation
+from fbsnns.paths import curvature, kinks, stiffness
 from fbsnns.paths.linearization import FREE, NATURAL, Steering
 from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.payoff import Payoff, classify
 from fbsnns.paths.stepping import Paths, flat, grid, simulate
+from fbsnns.paths.terrain import STEPS, once, terrain
+from fbsnns.paths.timeline import Timeline
 
-_STEPS = 25
-_MAX_REFINEMENT = 16
+_FAST = 6.0  # In rates times the horizon. Above it, u changes mostly just before T.
+_WIDE = 2.2  # Times the usual noise, for the paths that look for far kinks.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,30 +29,42 @@ class Scales:
     g_mean: float
     g_scale: float
     change: float  # The typical size of u − g.
+    axes: np.ndarray | None = None  # (d, d): those of g's curvature, if they are not the states.
 
 
 @dataclasses.dataclass(frozen=True)
 class Survey:
     scales: Scales
-    smooth: bool
-    refinement: int  # How many times finer than usual a stable time grid is.
+    payoff: Payoff
+    timeline: Timeline
+    refinement: int
+    rough: bool  # Whether the noise vanishes or jumps somewhere in x.
+    noise_axes: np.ndarray | None  # (k, k): those along which a random trace is least noisy.
 
 
-def survey(equation: Equation, dtype: str) -> Survey:
-    """The same for every seed and replica, so that they share one scaling."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)  # Paths may be NaN; training names why.
-        refinement = _refinement(equation, dtype)
-        paths = _pilot(equation, dtype, _STEPS * refinement)
-        x = paths.x.numpy().astype(np.float64)
-        x_mean, x_scale = _location(x, equation.x0)
-        g = equation.terminal(flat(paths.x)).numpy().astype(np.float64).reshape(len(x), -1)
-        g_mean, g_scale = _location(g[..., None], np.zeros(1))
-        return Survey(
-            Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), _change(equation, paths, g)),
-            smooth=_is_smooth(equation, paths.x.numpy(), x_mean, x_scale),
-            refinement=refinement,
-        )
+@once
+def survey(equation: Equation) -> Survey:
+    """The same for every seed, type and replica, so that they share one scaling."""
+    land, horizon = terrain(equation), equation.horizon
+    paths, wide = _pilot(equation, Timeline.of(horizon, land.scan, 0), STEPS * land.refinement)
+    x = paths.x.numpy()
+    x_mean, x_scale = _location(x, equation.x0)
+    g = equation.terminal(flat(paths.x)).numpy().reshape(len(x), -1)
+    g_mean, g_scale = _location(g[..., None], np.zeros(1))
+    late = horizon * np.full((len(x[-1, :16]), 1), 0.99)
+    rate = max(land.rates.max(), stiffness.fastest_rate(equation, late, x[-1, :16], land.rates))
+    layer = max(1 / (rate * horizon), 1e-5) if rate * horizon > _FAST else 0.0
+    change = _change(equation, paths, g, wide)
+    payoff = classify(equation, x, wide[np.isfinite(wide).all(1)], x_scale)
+    axes = curvature.state_axes(equation, x[-1, :128], x_scale) if payoff.smooth else None
+    return Survey(
+        Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), change, axes),
+        payoff,
+        Timeline.of(horizon, land.scan, layer),
+        land.refinement,
+        land.walls is not None or _is_rough(equation, paths),
+        curvature.noise_axes(equation, payoff, x[-1, :16]),
+    )
 
 
 def _location(values: np.ndarray, fallback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +72,7 @@ def _location(values: np.ndarray, fallback: np.ndarray) -> tuple[np.ndarray, np.
     values = np.where(np.isfinite(values), values, np.nan)
     mean, spread = np.nanmean(values, (0, 1)), np.nanstd(values, (0, 1))
     mean = np.where(np.isfinite(mean), mean, fallback)
-    return mean, np.where(spread > 1e-6 * np.abs(mean), spread, np.where(mean, np.abs(mean), 1))
+    return mean, np.where(spread > 1e-12 * np.abs(mean), spread, np.where(mean, np.abs(mean), 1))
 
 
 def _rms(values: np.ndarray) -> float:
@@ -68,96 +81,55 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2))) if values.size else 0.0
 
 
-def _refinement(equation: Equation, dtype: str) -> int:
-    """Explicit steps must resolve the fastest rate at which steered paths part or merge.
-
-    That rate comes from power iteration on the Jacobian of their drift, with Dg for Z.
-    """
-    if equation.hessian and not equation.drift_reads:
-        return 1
-    t, x = (tf.constant(value, dtype) for value in equation.probe("t", "x").values())
-    x = equation.x0 + (x - equation.x0) / equation.dim**0.5
-
-    def velocity(x: tf.Tensor) -> tf.Tensor:
-        y, z = value_and_gradient(lambda t, x: equation.terminal(x), t, x)
-        if equation.hessian:
-            return equation.drift(t, x, y, z)
-        return value_and_gradient(lambda t, z: equation.hamiltonian(t, x, y, z), t, z)[1]
-
-    # Differences, not derivatives, for a policy passes on no gradient.
-    velocity, size = compilation.as_graph(velocity), 0.01 * np.where(equation.x0, equation.x0, 1)
-    vector, base, logs = Noise(0, Purpose.SURVEY, dtype).normal(*x.shape), velocity(x), []
-    for _ in range(12):
-        vector = (velocity(x + size * vector) - base) / size
-        length = tf.norm(vector, axis=1, keepdims=True)
-        vector = tf.math.divide_no_nan(vector, length)
-        logs.append(np.log(length))
-    rate = np.nan_to_num(np.median(np.exp(np.mean(logs[4:], 0))))
-    return int(np.clip(math.ceil(2 * rate * equation.horizon / _STEPS), 1, _MAX_REFINEMENT))
-
-
-def _pilot(equation: Equation, dtype: str, steps: int) -> Paths:
+def _pilot(equation: Equation, timeline: Timeline, steps: int) -> tuple[Paths, np.ndarray]:
+    """Paths, and the ends of wilder ones."""
     width = equation.dim ** (2 if equation.hessian == "full" else 1)
-    n = int(np.clip(2**23 // (width * steps), 64, 512))
-    noise = Noise(0, Purpose.SURVEY, dtype)
-    times, start = grid(equation.horizon, steps, n, dtype), noise.starts(equation, n)
-    increments = noise.normal(steps, n, equation.diffusion.motions)
+    n = int(np.clip(2**22 // (width * steps), 64, 512))
+    noise = Noise(0, Purpose.SURVEY, "float64")
+    times = timeline.with_breaks(grid(equation.horizon, steps, n, noise.dtype), 64)[0]
+    start = noise.starts(equation, n)
+    increments = noise.normal(len(times) - 1, n, equation.diffusion.motions)
 
     def payoff(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return equation.terminal(x)
 
-    def run(dial: tf.Tensor, reach: tf.Tensor) -> Paths:
+    def run(increments: tf.Tensor, dial: tf.Tensor, reach: tf.Tensor) -> Paths:
         steering = Steering(dial, reach) if "z" in equation.drift_reads else None
         return simulate(equation, payoff, times, start, increments, steering)
 
     run = compilation.compiled(run, xla=False)
-    paths = run(FREE * tf.ones((n, 1), dtype), tf.ones(equation.dim, dtype))
+    free = FREE * tf.ones((n, 1), noise.dtype), tf.ones(equation.dim, noise.dtype)
+    paths, wide = run(increments, *free), run(_WIDE * increments, *free).x[-1].numpy()
     if "z" in equation.drift_reads:
         # Dg is a poor policy, so half the paths stay free of it.
-        dial = tf.constant(np.resize([FREE, NATURAL], (n, 1)), dtype)
-        paths = run(dial, tf.constant(_location(paths.x.numpy(), equation.x0)[1], dtype))
-    return paths
+        dial = tf.constant(np.resize([FREE, NATURAL], (n, 1)))
+        paths = run(increments, dial, tf.constant(_location(paths.x.numpy(), equation.x0)[1]))
+    return paths, wide
 
 
-def _change(equation: Equation, paths: Paths, g: np.ndarray) -> float:
-    step = equation.horizon / (len(g) - 1)
+def _change(equation: Equation, paths: Paths, g: np.ndarray, wide: np.ndarray) -> float:
+    step = np.diff(paths.t[..., 0], axis=0)
     generator = (paths.source - paths.growth * paths.y).numpy()[..., 0]
     hedge = np.nan_to_num(tf.reduce_sum(paths.z * paths.kick, -1).numpy())
     moves = np.diff(g, axis=0) - hedge - np.nan_to_num(generator) * step
     change = _rms(np.cumsum(moves[::-1], 0))
+    # A payoff that no pilot path earns is measured on the wilder ones.
+    rare = 1e-4 * _rms(equation.terminal(tf.constant(wide)).numpy()) or 1.0
+    if equation.hessian:
+        return change or _rms(g) or rare
     # A generator that is strong in Z overstates the change, for Z soon falls below Dg.
     t, x, y = flat(paths.t[:-1]), flat(paths.x[:-1]), flat(paths.y)
-    state = [tf.zeros_like(y), tf.zeros_like(x)]
-    if equation.hessian:
-        return change or _rms(g) or 1.0
-    running = _rms(equation.coefficients(t, x, *state)[1].numpy()) * equation.horizon
-    return max(min(change, _rms(g) + running), 1e-4 * _rms(g)) or 1.0
+    running = equation.coefficients(t, x, tf.zeros_like(y), tf.zeros_like(x))[1].numpy()
+    return max(min(change, _rms(g) + _rms(running) * equation.horizon), 1e-4 * _rms(g)) or rare
 
 
-def _is_smooth(equation: Equation, x: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> bool:
-    """Whether automatic second derivatives of g tell the truth about its second differences.
-
-    They miss a kink or a jump by as much at a small distance as at a large one.
-    """
-    rng = np.random.default_rng(0)
-    late = x[len(x) // 2 :].reshape(-1, equation.dim)[-max(256, 2**20 // equation.dim) :]
-    points = np.concatenate([x[0, :8], late, mean + 2 * (late - mean)]).astype(x.dtype)
-    direction = (scale * rng.choice([-1.0, 1.0], points.shape)).astype(x.dtype)
-    at = tf.constant(points)
-    jet = Jet(lambda t, x: equation.terminal(x), at[:, :1] * 0, at)
-    exact = dot(jet.times(tf.constant(direction)), direction).numpy()
-    if not np.isfinite(exact[:8]).all():
+def _is_rough(equation: Equation, paths: Paths) -> bool:
+    function = equation.diffusion.function
+    if function is None or not function.reads & {"x", "y"}:
         return False
-
-    def missed(distance: float) -> tuple[float, float]:
-        up, down = (equation.terminal(at + side * distance * direction) for side in (1, -1))
-        second = (up + down - 2 * jet.y).numpy()
-        size = np.abs(up) + np.abs(down) + dot(tf.abs(jet.z), np.abs(points) + np.abs(direction))
-        size = size.numpy() + np.nanmedian(size)  # Terms can cancel where g itself is small.
-        rounding = 10 * np.finfo(np.float32).eps * size
-        gap = np.maximum(np.abs(second - distance**2 * exact) - rounding, 0)
-        usable = np.isfinite(gap)
-        return gap[usable].sum() / distance**2, np.abs(second[usable]).sum() / distance**2
-
-    (far, _), (near, curvature) = missed(0.1), missed(0.025)
-    return bool(near <= far / 5 and near <= 0.01 * curvature)
+    graph = function.graph("float64")
+    if any(kinks.is_discontinuous(graph, i) for i, n in enumerate(function.probe) if n in "xy"):
+        return True
+    sigma = equation.diffusion(paths.t[-2], paths.x[-2], paths.y[-1])
+    silent = sigma.row_product(sigma).numpy() == 0
+    return bool((silent.any(0) & ~silent.all(0)).any())

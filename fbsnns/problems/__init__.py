@@ -7,7 +7,7 @@ from typing import Any
 
 from fbsnns.backend import validation
 from fbsnns.equation.problem import Problem
-from fbsnns.problems import control, finance, nonlinear, paper, semilinear
+from fbsnns.problems import control, finance, nonlinear, options, paper, semilinear
 
 __all__ = ["get", "names"]
 
@@ -24,6 +24,11 @@ CATALOGUE: dict[str, Callable[..., Problem]] = {
     "bergman": finance.bergman,
     "default-risk": finance.default_risk,
     "different-rates": finance.different_rates,
+    "heston": options.heston,
+    "asian": options.asian,
+    "best-of": options.best_of,
+    "put-family": options.put_family,
+    "basket-family": options.basket_family,
     "barenblatt": nonlinear.barenblatt,
     "uncertain-volatility": nonlinear.uncertain_volatility,
     "g-brownian": nonlinear.g_brownian,

@@ -11,7 +11,7 @@ from fbsnns.problems import references
 from fbsnns.problems.paper import total
 
 
-def _lognormal(dim: int, mu: float, volatility: Any, **rest: Any) -> Problem:
+def lognormal(dim: int, mu: float, volatility: Any, **rest: Any) -> Problem:
     return Problem(
         x0=np.full(dim, 100.0),
         drift=lambda t, x, y, z: mu * x,
@@ -50,7 +50,7 @@ def geometric_basket(
         mean = np.exp(np.log(x).mean(1))
         return references.black_scholes(mean, strike, left, r, growth, variance**0.5)
 
-    return _lognormal(
+    return lognormal(
         dim,
         r,
         volatility,
@@ -78,7 +78,7 @@ def bergman(
     price = references.finite_differences(
         rate, payoff, horizon, (100 / far, 100 * far), sigma**2, lognormal=True
     )
-    return _lognormal(
+    return lognormal(
         1,
         0.05,
         sigma,
@@ -98,7 +98,7 @@ def default_risk(
         intensity = 0.2 - 0.18 * tf.clip_by_value((y - 50) / 20, 0, 1)
         return (intensity / 3 + r) * y
 
-    return _lognormal(
+    return lognormal(
         dim,
         0.02,
         sigma,
@@ -117,6 +117,6 @@ def different_rates(
 ) -> Problem:
     """A call spread on the best of many assets, with two interest rates"""
     generator = _two_rates(0.06, lend, borrow)
-    return _lognormal(
+    return lognormal(
         dim, 0.06, sigma, horizon=horizon, generator=generator, terminal=_spread(120, 150)
     )

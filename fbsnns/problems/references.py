@@ -115,7 +115,7 @@ def finite_differences(
 
 
 def black_scholes(
-    spot: Any, strike: float, left: Any, rate: float, growth: float, volatility: float
+    spot: Any, strike: Any, left: Any, rate: Any, growth: Any, volatility: Any
 ) -> np.ndarray:
     """A call on an asset whose mean grows at `growth`, discounted at `rate`."""
     forward, spread = spot * np.exp(growth * left), volatility * np.sqrt(left) + 1e-300

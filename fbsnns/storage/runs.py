@@ -22,11 +22,17 @@ import tensorflow as tf
 from fbsnns import plots
 from fbsnns.backend import files
 from fbsnns.checks.coverage import Coverage
-from fbsnns.checks.verdict import Rollout, Verdict
+from fbsnns.checks.verdict import Check, Rollout, network_at
 from fbsnns.equation.problem import Problem
 from fbsnns.solution import Solution
 from fbsnns.storage import ownership, records
 from fbsnns.version import __version__
+
+_OLDER = (
+    "This run has format 1. Its bound came from an older check, which could miss jumps in the "
+    "coefficients, stiff drift and rare payoffs, and did not bound Du. solution.check(0, x0) "
+    "runs today's."
+)
 
 
 def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[str, Any]) -> None:
@@ -50,6 +56,9 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
     summary = {
         "y0": _finite(solution.y0),
         "y0_error": _finite(solution.y0_error),
+        "z0": [_finite(value) for value in solution.z0.tolist()],
+        "z0_error": [_finite(value) for value in solution.z0_error.tolist()],
+        "size": _finite(solution.size),
         "converged": solution.converged,
         "reason": solution.reason,
         "error_parts": {name: _finite(value) for name, value in solution.error_parts.items()},
@@ -112,14 +121,6 @@ def read(folder: Path, problem: Problem | None) -> Solution:
             raise ValueError(f"{folder} holds an unfinished run. The same command finishes it.")
         raise FileNotFoundError(f"{folder} is not a run folder: it has no summary.json.")
     summary = records.read(folder / "summary.json")
-    with _reading(folder / "summary.json"):
-        verdict = Verdict(
-            y0=math.nan if summary["y0"] is None else summary["y0"],
-            error=math.inf if summary["y0_error"] is None else summary["y0_error"],
-            reason=summary["reason"],
-            parts=summary["error_parts"],
-            rollout=summary["rollout"] and Rollout(**summary["rollout"]),
-        )
     with _reading(folder / "model.keras") as path:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():
@@ -132,7 +133,28 @@ def read(folder: Path, problem: Problem | None) -> Solution:
         history = pd.read_csv(path, float_precision="round_trip")
     if problem is not None:
         model.problem = problem
-    return Solution(model, verdict, history, coverage)
+    with _reading(folder / "summary.json"):
+        verdict = _verdict(summary, model)
+    return Solution(model, verdict, history, coverage, _OLDER if summary["format"] == 1 else None)
+
+
+def _verdict(summary: dict[str, Any], model: Any) -> Check:
+    def numbers(values: Any, missing: float) -> np.ndarray:
+        return np.nan_to_num(np.array(values, float), nan=missing)
+
+    slopes = (
+        summary["z0"] if summary["format"] > 1 else network_at(model.u, 0, model.blueprint.x0)[1]
+    )
+    return Check(
+        numbers(summary["y0"], math.nan).item(),
+        numbers(summary["y0_error"], math.inf).item(),
+        numbers(slopes, math.nan),
+        numbers(summary.get("z0_error", [None] * len(slopes)), math.inf),
+        summary["reason"],
+        {name: numbers(part, math.inf).item() for name, part in summary["error_parts"].items()},
+        numbers(summary.get("size"), math.nan).item(),
+        summary["rollout"] and Rollout(**summary["rollout"]),
+    )
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """From a problem and options to the blueprint of a model."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import validation
-from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.identity import fingerprint
 from fbsnns.equation.problem import Problem
@@ -17,18 +17,45 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import EPOCH, evaluation_work
 from fbsnns.paths.survey import survey
 
+_COARSE = 1e4  # A state that is this many times its moves is too coarse in float32.
+
+
+def precision(problem: Problem, dtype: Any, own_network: bool) -> str:
+    """The type that was asked for, or else float32 unless it cannot resolve a state's moves."""
+    equation = _accepted(problem)
+    if dtype is not None:
+        dtype = dtype_name(dtype)
+        for function in equation.functions:
+            function.require(dtype)
+        return dtype
+    t, x = tf.constant([[equation.horizon / 2]], "float64"), tf.constant(equation.x0[None])
+    y = equation.terminal(x)
+    sigma = equation.diffusion(t, x, y)
+    moves = tf.sqrt(sigma.row_product(sigma) * equation.horizon)
+    moves = (moves + tf.abs(equation.drift(t, x, y, 0 * x)) * equation.horizon).numpy()[0]
+    if equation.starts is not None:
+        moves += np.ptp(equation.starts, axis=0)
+    coarse = ((moves > 0) & (np.abs(equation.x0) > _COARSE * moves)).any()
+    return "float64" if coarse and not own_network else "float32"
+
+
+def dtype_name(dtype: Any) -> str:
+    with contextlib.suppress(TypeError):
+        dtype = tf.as_dtype(dtype).name
+    return validation.choice("dtype", dtype, ("float32", "float64"))
+
 
 def plan(
     problem: Problem,
     recipe: str,
     method: str | None,
     effort: float,
-    dtype: str,
     terminal_gradient: bool,
+    own_network: bool,
     **sizes: int | None,
 ) -> Blueprint:
     """Survey the equation, and choose the method and its recipe. Bad settings fail first."""
-    equation = _accepted(problem, dtype)
+    equation = problem.equation
     validation.choice("recipe", recipe, ("auto", "paper"))
     if validation.positive("effort", effort) > 1e4:
         raise ValueError(f"effort must be at most 10,000, got {effort!r}.")
@@ -37,8 +64,11 @@ def plan(
         validation.choice(f"method, with recipe={recipe!r},", method, offered)
     candidates = [offered[method]] if method else list(offered.values())
     _check_sizes(equation, candidates[0], **sizes)
-    with strict_arithmetic():
-        seen = survey(equation, dtype)
+    seen = survey(equation)
+    refusals = {each: each.refusal(seen, own_network) for each in candidates}
+    if all(refusals.values()):
+        raise ValueError(f"method={method!r} cannot be used here: {refusals[candidates[0]]}.")
+    candidates = [each for each in candidates if not refusals[each]]
     chosen = next((each for each in candidates if each.suits(seen)), candidates[-1])
     given: dict[str, Any] = {key: int(value) for key, value in sizes.items() if value is not None}
     settings = dataclasses.replace(
@@ -53,19 +83,24 @@ def plan(
     return Blueprint(
         **_from_problem(problem),
         recipe=settings,
-        smooth=seen.smooth,
+        smooth=seen.payoff.smooth,
         refinement=seen.refinement,
         scales=seen.scales,
+        clock=seen.timeline.clock,
+        kinks=seen.payoff.kinks,
+        aside="" if seen.payoff.smooth else next(filter(None, refusals.values()), ""),
     )
 
 
 def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
     """The blueprint for a problem supplied again, which must fit the trained network."""
-    equation = _accepted(problem, dtype)
+    equation = _accepted(problem)
+    if equation.parameters != blueprint.parameters:
+        raise ValueError("problem has other parameters than the one this model was built for.")
     if not np.array_equal(equation.x0, blueprint.x0) or equation.horizon != blueprint.horizon:
         raise ValueError(
             f"problem must have the x0 and the horizon ({blueprint.horizon}) that this model, "
-            f"of dimension {len(blueprint.x0)}, was built for; got {problem!r}."
+            f"of dimension {blueprint.states}, was built for; got {problem!r}."
         )
     x = tf.constant(equation.probe("x")["x"], dtype)
     if not np.allclose(equation.terminal(x), blueprint.terminal(x), 1e-5, 0, equal_nan=True):
@@ -80,17 +115,16 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
         "horizon": equation.horizon,
         "terminal": equation.terminal,
         "policy": equation.control and equation.control.policy,
+        "parameters": equation.parameters,
         "origin": problem.origin,
         "fingerprint": fingerprint(equation),
     }
 
 
-def _accepted(problem: Problem, dtype: str) -> Equation:
+def _accepted(problem: Problem) -> Equation:
     if not isinstance(problem, Problem):
         hint = f" Use fbsnns.problems.get({problem!r})." if isinstance(problem, str) else ""
         raise TypeError(f"problem must be a fbsnns.Problem, got {problem!r:.80}.{hint}")
-    for function in problem.equation.functions:
-        function.require(dtype)
     return problem.equation
 
 

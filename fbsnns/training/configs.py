@@ -9,10 +9,13 @@ import tensorflow as tf
 
 from fbsnns import problems
 from fbsnns.backend.graphs import Graph
+from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.problem import Problem
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import Recipe
+from fbsnns.paths.kinks import Kink, Kinks
 from fbsnns.paths.survey import Scales
+from fbsnns.paths.timeline import Clock
 
 FORMAT = 2
 
@@ -48,10 +51,16 @@ def _plain(arrays: Any) -> dict[str, Any] | None:
 
 
 def _restored(kind: Any, fields: dict[str, Any] | None) -> Any:
-    return fields and kind(**{name: np.array(value)[()] for name, value in fields.items()})
+    return fields and kind(
+        **{
+            name: np.array(value) if isinstance(value, list) else value
+            for name, value in fields.items()
+        }
+    )
 
 
 def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
+    found = blueprint.kinks
     return {
         "format": FORMAT,
         "x0": blueprint.x0.tolist(),
@@ -63,11 +72,20 @@ def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
         "refinement": blueprint.refinement,
         "scales": _plain(blueprint.scales),
         "fingerprint": blueprint.fingerprint,
+        "clock": _plain(blueprint.clock),
+        "kinks": found
+        and {
+            "graph": found.graph.to_config("terminal"),
+            "kinks": [kink._asdict() for kink in found.kinks],
+        },
+        "parameters": [list(part) for part in dataclasses.astuple(blueprint.parameters)],
+        "aside": blueprint.aside,
     }
 
 
 def from_config(config: dict[str, Any]) -> Blueprint:
     check_format("This model", config.get("format"))
+    found = config.get("kinks")
     return Blueprint(
         x0=np.array(config["x0"]),
         horizon=config["horizon"],
@@ -79,6 +97,13 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         refinement=config["refinement"],
         scales=_restored(Scales, config.get("scales")),
         fingerprint=config.get("fingerprint"),
+        clock=_restored(Clock, config.get("clock")),
+        kinks=found
+        and Kinks(
+            Graph.from_config("terminal", found["graph"]), [Kink(**k) for k in found["kinks"]]
+        ),
+        parameters=Parameters(*map(tuple, config.get("parameters", ()))),
+        aside=config.get("aside", ""),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import validation
+from fbsnns.methods.blueprint import Blueprint
 
 
 class Span(NamedTuple):
@@ -58,5 +59,23 @@ def in_float64(inputs: Any, size: int) -> tf.data.Dataset | None:
     """Arrays as batches, for Keras would round them to float32."""
     if not isinstance(inputs, tuple | list):
         return None
-    arrays = tuple(np.asarray(value, np.float64) for value in inputs)
+    arrays = tuple(v if isinstance(v, dict) else np.asarray(v, np.float64) for v in inputs)
     return tf.data.Dataset.from_tensor_slices((arrays,)).batch(size)
+
+
+def points(inputs: Any, blueprint: Blueprint, dtype: str) -> tuple[tf.Tensor, tf.Tensor]:
+    """A model's input as t (n, 1), and x (n, d) with the parameters after it."""
+    dim, family = blueprint.states, blueprint.parameters
+    if not isinstance(inputs, tuple | list) or len(inputs) not in (2, 2 + bool(family)):
+        raise ValueError(f"The input must be a pair (t, x), of shapes (n, 1) and (n, {dim}).")
+    t, x = (tf.cast(value, dtype) for value in inputs[:2])
+    if not x.shape.is_compatible_with((None, dim)):
+        raise ValueError(f"x must have shape (n, {dim}), got {x.shape}.")
+    values = list(family.middle)
+    for name, value in (inputs[2] if len(inputs) > 2 else {}).items():
+        values[family.index(name)] = value
+    t, *columns = (
+        tf.broadcast_to(tf.reshape(tf.cast(value, dtype), (-1, 1)), (tf.shape(x)[0], 1))
+        for value in (t, *values)
+    )
+    return t, tf.concat([x, *columns], 1) if columns else x

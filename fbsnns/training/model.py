@@ -1,6 +1,5 @@
 """FBSNN: the Keras model."""
 
-import contextlib
 import warnings
 from typing import Any, NoReturn
 
@@ -8,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from fbsnns.backend import validation
-from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.backend.derivatives import ZERO
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.problem import Problem
@@ -33,7 +32,8 @@ _NO_DATA = (
 class FBSNN(keras.Model):
     """One network for u(t, x). Calling it on (t, x) gives {"u": (n, 1), "du": (n, d)}.
 
-    For a control problem it gives "control" (n, m) too.
+    For a control problem it gives "control" (n, m) too. For a family, a third input maps names
+    of parameters to (n, 1), and "du_t" and "du_" with each name are u's sensitivities.
 
     Args:
         problem: The equation.
@@ -41,12 +41,15 @@ class FBSNN(keras.Model):
         seed: Fixes the first weights and all noise.
         network: A Keras model with one output, in place of the recipe's layers.
         effort: Scales the number of steps that `fit()` takes, and its schedule.
-        method: "residual" or "regression", to overrule what "auto" sees in the payoff.
+        method: The name of a method, to overrule what "auto" sees in the payoff.
         paths: Paths in a step, over all replicas.
         time_steps: Time steps in a path.
         terminal_gradient: Whether the paper's loss includes Σ‖Z(T) − Dg‖², as its code does.
-        dtype: "float32" or "float64". Keras's global policy is ignored.
+        dtype: "float32" or "float64". The default is float32, unless a state is too large
+            beside its moves for that. Keras's global policy is ignored.
     """
+
+    steps_per_execution: int
 
     def __init__(
         self,
@@ -60,21 +63,19 @@ class FBSNN(keras.Model):
         paths: int | None = None,
         time_steps: int | None = None,
         terminal_gradient: bool = True,
-        dtype: Any = "float32",
+        dtype: Any = None,
         name: str = "fbsnn",
     ) -> None:
-        with contextlib.suppress(TypeError):
-            dtype = tf.as_dtype(dtype).name
-        validation.choice("dtype", dtype, ("float32", "float64"))
-        seed = validation.integer("seed", seed, low=0)
-        if isinstance(problem, Blueprint):
-            blueprint, known = problem, None
+        seed, own = validation.integer("seed", seed, low=0), network is not None
+        given: Any = problem  # `from_config` passes a blueprint.
+        if isinstance(given, Blueprint):
+            blueprint, known = given, None
         else:
-            options = {"paths": paths, "time_steps": time_steps}
+            dtype, known = building.precision(problem, dtype, own), problem
+            sizes = {"paths": paths, "time_steps": time_steps}
             blueprint = building.plan(
-                problem, recipe, method, effort, dtype, terminal_gradient, **options
+                problem, recipe, method, effort, terminal_gradient, own, **sizes
             )
-            known = problem
         super().__init__(name=name, dtype=dtype)
         self.seed, self._problem = seed, known
         self.failure: str | None = None
@@ -124,19 +125,21 @@ class FBSNN(keras.Model):
         """Whether XLA is wanted, and has kernels for all that the user wrote."""
         return self._xla and all(f.compiles for f in self.equation.functions) and self.u.compiles()
 
-    def call(self, inputs: tuple[tf.Tensor, tf.Tensor]) -> dict[str, tf.Tensor]:
-        dim = self.u.dim
-        if not isinstance(inputs, tuple | list) or len(inputs) != 2:
-            raise ValueError(f"The input must be a pair (t, x), of shapes (n, 1) and (n, {dim}).")
-        t, x = (tf.cast(value, self.dtype) for value in inputs)
-        if not x.shape.is_compatible_with((None, dim)):
-            raise ValueError(f"x must have shape (n, {dim}), got {x.shape}.")
-        t = tf.broadcast_to(tf.reshape(t, (-1, 1)), (tf.shape(x)[0], 1))
+    def call(self, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
+        t, x = feeding.points(inputs, self.blueprint, self.dtype)
+        states, names = self.blueprint.states, self.blueprint.parameters.names
         with strict_arithmetic():
-            y, z = value_and_gradient(self.u, t, x)
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch([t, x])
+                y = self.u(t, x)
+            rate, z = tape.gradient(y, [t, x], unconnected_gradients=ZERO)
+            outputs = {"u": y, "du": z[:, :states]}
             if self.blueprint.policy:
-                return {"u": y, "du": z, "control": self.blueprint.policy(t, x, z)}
-        return {"u": y, "du": z}
+                outputs["control"] = self.blueprint.policy(t, x, z)
+        if names:
+            slopes = tf.split(z[:, states:], len(names), 1)
+            outputs |= {f"du_{n}": s for n, s in zip(("t", *names), (rate, *slopes), strict=True)}
+        return outputs
 
     def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
         if self.dtype == "float64" and (batches := feeding.in_float64(x, batch_size or 32)):
@@ -245,7 +248,7 @@ class FBSNN(keras.Model):
         self.steps_per_execution = span.execution(asked)
         if self.steps_per_execution != self._traced_execution:
             self.train_function, self._traced_execution = None, self.steps_per_execution
-        eased = self.method.eased_steps(self.recipe) - self.progress.count
+        eased = self.method.eased_steps(self.blueprint) - self.progress.count
         try:
             with strict_arithmetic(), patience_after(span.epoch_after(eased), theirs):
                 return super().fit(
@@ -270,9 +273,12 @@ class FBSNN(keras.Model):
     def save_own_variables(self, store: Any) -> None:
         self.progress.settle(getattr(self, "optimizer", None))
         store["progress"] = self.progress.variable.numpy()
+        store["tilt"] = self.u.tilt.variable.numpy()
 
     def load_own_variables(self, store: Any) -> None:
-        self.progress.restore(store["progress"][()] if "progress" in store.keys() else None)  # noqa: SIM118
+        stored = {name: store[name][()] for name in store.keys()}  # noqa: SIM118
+        self.progress.restore(stored.get("progress"))
+        self.u.tilt.variable.assign(stored.get("tilt", 0 * self.u.tilt.variable))
 
     def get_config(self) -> dict[str, Any]:
         network = None if self.u.own_layers else keras.saving.serialize_keras_object(self.u.net)

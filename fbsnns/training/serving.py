@@ -15,9 +15,15 @@ from fbsnns.methods.blueprint import Blueprint
 def export(
     call: Callable[..., Any], blueprint: Blueprint, dtype: str, path: str | os.PathLike[str]
 ) -> None:
-    widths = {"t": 1, "x": len(blueprint.x0)}
+    names = blueprint.parameters.names
+    widths = {"t": 1, "x": blueprint.states, **dict.fromkeys(names, 1)}
     specs = [tf.TensorSpec((None, width), dtype, name) for name, width in widths.items()]
-    serve = tf.function(lambda t, x: call((t, x)), input_signature=specs, autograph=False)
+
+    def with_parameters(t: tf.Tensor, x: tf.Tensor, *values: tf.Tensor) -> Any:
+        return call((t, x, dict(zip(names, values, strict=True))))
+
+    function = with_parameters if names else lambda t, x: call((t, x))
+    serve = tf.function(function, input_signature=specs, autograph=False)
     concrete = serve.get_concrete_function()
     kinds = graphs.kinds_in(concrete.graph.as_graph_def())
     graphs.refuse_strangers("This model", kinds & operations.PYTHON_CALLS)

@@ -76,7 +76,7 @@ def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient, monkeyp
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-8), ("float64", 1e-12)])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["euler", "residual", "regression"])
 def test_every_loss_vanishes_on_the_solution_and_only_there(method, dtype, tolerance):
     def loss(rate):
         problem = linear()
@@ -98,7 +98,7 @@ def test_random_trace_is_unbiased_and_quiet_along_the_gradient(correlated):
     # Unbiased whatever the other residual drew, or the gradient of their product would not be.
     signs = tf.stack([signs[0], 0 * signs[1] + signs[1, 0], signs[2]])
     t, x = tf.zeros((n, 1), "float64"), tf.fill((n, d), np.float64(0.1))
-    first = residuals(problem.equation, Jet(model.u, t, x), signs, 1.0)[0].numpy()
+    first = residuals(problem.equation, Jet(model.u, t, x), signs[:2])[0].numpy()
     exact = -np.sin(1.6) * correlation.sum() / 2 + 0.1 * correlation[0, 1]
     assert first.mean() == pytest.approx(exact, abs=4 * first.std() / n**0.5)
     assert first.std() < 0.4 * abs(exact)  # Plain ξ'Aξ has 1.4 times.
@@ -159,7 +159,7 @@ def test_easing_weakens_only_what_is_nonlinear_in_z(ease, kept):
     model = exact_model(problem, lambda t, x: total(x))
     t, x, signs = (tf.ones(shape, "float64") for shape in ((2, 1), (2, 3), (3, 2, 3)))
     eased = residuals(
-        problem.equation, Jet(model.u, t, x), signs, 1.0, tf.constant(ease, "float64")
+        problem.equation, Jet(model.u, t, x), signs[:2], None, tf.constant(ease, "float64")
     )[0]
     np.testing.assert_allclose(eased, -(7 + 6 + 150 * kept))
 

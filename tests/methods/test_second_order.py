@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.checks.verdict import Verdict
+from fbsnns.checks.verdict import Check
 from fbsnns.solution import Solution
 from tests.helpers import exact_model, linear, solve, total
 
@@ -14,7 +14,7 @@ from tests.helpers import exact_model, linear, solve, total
 )
 def test_fully_nonlinear_problems(name, parameters, tolerance):
     problem = fbsnns.problems.get(name, **parameters)
-    solution, truth = solve(problem, 0.15), problem.exact(0, problem.x0)[0]
+    solution, truth = solve(problem, 0.05), problem.exact(0, problem.x0)[0]
     assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error
     assert solution.y0 == pytest.approx(truth, rel=tolerance)
 
@@ -26,7 +26,7 @@ def test_full_hessian_reads_cross_terms():
         generator=lambda t, x, y, z, gamma: -0.5 * gamma[:, 0, 1],
         terminal=lambda x: x[:, 0] * x[:, 1],
     )
-    solution = solve(problem, 0.1)
+    solution = solve(problem, 0.05)
     assert solution.converged and solution.y0 == pytest.approx(1.5, abs=2e-3)
 
 
@@ -50,7 +50,7 @@ def test_z_moves_by_a_dt_plus_gamma_dx():
         x0=[1, 0.5], generator=None, diffusion=lambda t, x, y: 0.4 * x, terminal=lambda x: u(1, x)
     )
     model = exact_model(problem, u, "float32")
-    along = Solution(model, Verdict(0, 0, None), None, None).paths(200, 400)
+    along = Solution(model, Check(0, 0, None, None, None), None, None).paths(200, 400)
     t, x = along.t[:, None], along.x
     np.testing.assert_allclose(along.a, -0.96 * np.exp(0.48 * (1 - t)) * x**2, 1e-3, 1e-4)
     moved = np.einsum("psij,psj->pi", along.gamma[:, :-1], np.diff(x, axis=1))

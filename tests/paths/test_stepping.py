@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fbsnns.paths.linearization import STEERED, Steering
 from fbsnns.paths.noise import Noise, Purpose, at_x0
-from fbsnns.paths.stepping import grid, path_sums, simulate, weak_order
+from fbsnns.paths.stepping import grid, path_sums, simulate
 from tests.helpers import linear, total
 
 
@@ -62,7 +62,6 @@ def test_weak_order(changes, second_moment, order):
         noise, weights = gauss_tree(steps)
         return weights @ run(problem, noise).x[-1, :, 0].numpy() ** 2 / second_moment - 1
 
-    assert weak_order(problem.equation) == order
     assert np.log2(bias(5) / bias(10)) == pytest.approx(order, abs=0.35)
     assert abs(bias(10)) < 0.01
 

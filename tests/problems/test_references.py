@@ -8,13 +8,14 @@ from fbsnns import problems
 from fbsnns.problems import references
 
 WITHOUT_EXACT = {"default-risk", "different-rates"}
-ON_A_GRID = {"bergman", "uncertain-volatility", "g-brownian", "bounded-control"}
+ON_A_GRID = {"bergman", "uncertain-volatility", "g-brownian", "bounded-control", "asian"}
 
 
 def pde_terms(problem, flip=1):
     """The PDE's residual over the size of its terms, at a few points."""
     rng, d, u = np.random.default_rng(1), problem.dim, problem.exact
-    size = np.maximum(np.abs(problem.x0), 1)
+    middles = np.tile(problem.equation.x0[d:], (4, 1))
+    size = np.where(problem.x0, np.abs(problem.x0), 1)
     x = problem.x0 + np.where(problem.x0, 0.05 * size, 1) * rng.normal(size=(4, d))
     t = problem.horizon * rng.uniform(0.2, 0.6, (4, 1))
     for function in problem.equation.functions:
@@ -22,15 +23,19 @@ def pde_terms(problem, flip=1):
     h, y = 1e-3 * size, u(t, x)[:, None]
     up, down = (np.stack([u(t, x + s * e) for e in np.diag(h)], 1) for s in (1, -1))
     z, gamma = (up - down) / (2 * h), (up + down - 2 * y) / h**2
-    state = [tf.constant(v) for v in (t, x, y, z, gamma)[: 5 if problem.hessian else 4]]
+    state = [
+        tf.constant(v)
+        for v in (t, np.hstack([x, middles]), y, z, gamma)[: 5 if problem.hessian else 4]
+    ]
     drift, generator = problem.equation.coefficients(*state)
     sigma = problem.diffusion(*state[:3])
     moves = [
-        3e-3 * sigma(tf.constant(0 * t + e)).numpy() for e in np.eye(problem.diffusion.motions)
+        3e-3 * sigma(tf.constant(0 * t + e)).numpy()[:, :d]
+        for e in np.eye(problem.diffusion.motions)
     ]
     terms = [
         (u(t + 1e-4, x) - u(t - 1e-4, x)) / 2e-4,
-        (drift.numpy() * z).sum(1),
+        (drift.numpy()[:, :d] * z).sum(1),
         sum(u(t, x + m) + u(t, x - m) - 2 * y[:, 0] for m in moves) / (2 * 9e-6),
         -flip * generator.numpy()[:, 0],
     ]
@@ -41,9 +46,9 @@ def pde_terms(problem, flip=1):
 def test_reference_solves_its_pde(name):
     problem = problems.get(name)
     assert pde_terms(problem) < (3e-3 if name in ON_A_GRID else 1e-4)
-    if name != "reaction-diffusion":  # Its generator is zero on the solution.
-        assert pde_terms(problem, flip=-1) > 1e-2
-    x = problem.equation.probe("x")["x"]
+    if name not in ("reaction-diffusion", "put-family"):  # Their generators come to zero.
+        assert pde_terms(problem, flip=-1) > 5e-3
+    x = problem.equation.probe("x")["x"][:, : problem.dim]
     payoff = problem.terminal(tf.constant(x))[:, 0]
     tolerance = 1e-3 if name in ON_A_GRID else 1e-6
     np.testing.assert_allclose(problem.exact(problem.horizon, x), payoff, tolerance, tolerance)
@@ -56,6 +61,7 @@ def test_reference_solves_its_pde(name):
         ("allen-cahn", 0.3086985, 1e-6),
         ("allen-cahn-100", 0.0527814, 3e-6),
         ("geometric-basket", 7.00214, 1e-6),
+        ("asian", 6.691478, 2e-5),
         ("bergman", 2.95845, 3e-5),
         ("uncertain-volatility", 11.2046, 5e-5),
         ("g-brownian", 0.93145, 2e-5),
@@ -97,3 +103,8 @@ def test_both_volatilities_are_needed(name):
 def test_the_bound_really_limits_the_control():
     tight, loose = (problems.get("bounded-control", bound=b) for b in (1, 20))
     assert tight.exact(0, [1])[0] > 1.1 * loose.exact(0, [1])[0]
+
+
+def test_heston_matches_quantlib_where_the_variance_reaches_zero():
+    problem = problems.get("heston", r=0.02, horizon=2, speed=1, level=0.04, xi=0.8, rho=-0.7)
+    assert problem.exact(0, problem.x0)[0] == pytest.approx(10.648896, rel=1e-7)

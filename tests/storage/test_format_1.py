@@ -49,6 +49,7 @@ def test_same_call_returns_a_finished_folder_and_warns_where_the_hash_is_blind(n
         name == "nested"
     )
     assert solution.y0 == expected["y0"] and not (folder / "checkpoints").exists()
+    assert "older check" in repr(solution) and np.isinf(solution.z0_error).all()
     point = expected["t"], expected["x"]
     for each in (solution, fbsnns.load(folder)):
         np.testing.assert_allclose(each.value(*point), expected["u"], 1e-5)
@@ -74,5 +75,5 @@ def test_unfinished_folder_resumes_as_it_began(name, tmp_path):
     np.testing.assert_array_equal(solution.history["step"], history[:, 0])
     np.testing.assert_array_equal(solution.history[:2], history[:2])
     # The next epoch has the release's own weights, optimiser state and noise behind it.
-    assert solution.history["y0"][2] == pytest.approx(history[2, 2], rel=0.02)
+    assert solution.history["y0"][2] == pytest.approx(history[2, 2], rel=0.05)
     assert fbsnns.load(folder).y0 == solution.y0

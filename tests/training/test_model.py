@@ -51,7 +51,7 @@ def test_awkward_sizes_fit_predict_and_export(method, dim, paths, steps, tmp_pat
     ("options", "message"),
     [
         ({"recipe": "papr"}, "Did you mean 'paper'"),
-        ({"method": "euler"}, "method.*residual, regression"),
+        ({"method": "euler"}, "method.*residual, softened, pooled, regression"),
         ({"seed": -1}, "seed must be"),
         ({"effort": 0}, "effort must be"),
         ({"dtype": "float16"}, "dtype must be"),
@@ -100,7 +100,7 @@ def test_error_statistics_are_exported(tmp_path):
 def test_eager_graph_and_xla_agree_and_seeds_differ(dtype):
     def losses(seed=0, **options):
         model = fbsnns.FBSNN(
-            fbsnns.problems.get("hjb", dim=6), seed=seed, dtype=dtype, time_steps=3
+            fbsnns.problems.get("hjb", dim=2), seed=seed, dtype=dtype, time_steps=2
         )
         model.compile(keras.optimizers.SGD(1e-4), **options)
         history = model.fit(epochs=3, steps_per_epoch=1, verbose=0).history

@@ -1,0 +1,67 @@
+"""From one estimate on several nested time grids to its limit, with a bound.
+
+No order of convergence is assumed. Each order from ½ to 2 is fitted to the levels, and the
+bound reaches the limit of every order that the data allow.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_ORDERS = (2.0, 1.5, 1.0, 0.75, 0.5)
+_SLOWEST_TAIL = 1 / (2**0.5 - 1)
+_REST = 0.25  # The share of an extrapolation that the next order may be.
+
+
+class Limit(NamedTuple):
+    """Each field has an entry for each estimated quantity."""
+
+    value: np.ndarray
+    standard_error: np.ndarray
+    bias: np.ndarray  # What to add to `sigmas` standard errors, for the time grid.
+    step: np.ndarray  # The part of that which more paths would not remove.
+    settled: np.ndarray
+
+
+def extrapolate(means: np.ndarray, covariance: np.ndarray, sigmas: float) -> Limit:
+    """`means` is (m, levels), coarsest first, and `covariance` (m, levels, levels) is theirs."""
+    size = np.sqrt(np.abs(covariance[:, -1, -1]))
+    last, before = np.abs(np.diff(means[:, -3:])).T[::-1]
+    unsettled = _SLOWEST_TAIL * np.maximum(last, before)
+    limit = Limit(means[:, -1], size, unsettled, unsettled, np.zeros(len(means), bool))
+    # Coarse levels may be far from the limit's regime, or unstable. They count only if they fit.
+    for count in range(3, means.shape[1] + 1):
+        fit = _fit(means[:, -count:], covariance[:, -count:, -count:], sigmas)
+        limit = Limit(
+            *(np.where(fit.settled, new, old) for new, old in zip(fit, limit, strict=True))
+        )
+    return limit
+
+
+def _fit(means: np.ndarray, covariance: np.ndarray, sigmas: float) -> Limit:
+    count, finest = means.shape[1], means[:, -1]
+    usable = np.isfinite(means).all(1) & np.isfinite(covariance).all((1, 2))
+    covariance = np.where(usable[:, None, None], covariance, np.eye(count))
+    gaps = np.where(usable[:, None], means - finest[:, None], 0)
+    # No level follows one power exactly. The further it is from the finest, the less it must.
+    slack = (0.1 * gaps) ** 2 + 1e-9 * np.einsum("mii->mi", covariance)
+    slack += (1e-13 * np.nan_to_num(finest[:, None])) ** 2 + 1e-200
+    weights = np.linalg.inv(covariance + slack[:, :, None] * np.eye(count))
+    values, errors, misfits = [], [], []
+    for order in _ORDERS:
+        design = np.stack([np.ones(count), 2.0 ** (order * np.arange(count)[::-1])], 1)
+        normal = design.T @ weights
+        solution = np.linalg.pinv(normal @ design, 1e-14) @ normal
+        rest = gaps - (design @ solution @ gaps[..., None])[..., 0]
+        share = solution[:, 0]
+        values.append(finest + (share * gaps).sum(1))
+        errors.append(np.sqrt(np.abs(np.einsum("mi,mij,mj->m", share, covariance, share))))
+        misfits.append(np.einsum("mi,mij,mj->m", rest, weights, rest))
+    value, error, misfit = np.array(values), np.array(errors), np.array(misfits)
+    least = misfit.min(0)
+    best = (misfit <= least + 1).argmax(0), np.arange(len(means))  # The highest, of equals.
+    reach = np.where(misfit <= least + 4, np.abs(value - value[best]) + 0.6 * sigmas * error, 0)
+    step = _REST * np.maximum(np.abs(value[best] - finest) - error[best], 0)
+    bias = np.maximum(reach.max(0) - sigmas * error[best], 0) + step
+    settled = usable & (least <= count - 2 + sigmas**2 + 2)
+    return Limit(value[best], error[best], bias, step, settled)

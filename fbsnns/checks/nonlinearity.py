@@ -1,0 +1,37 @@
+"""What linearising misses: the Hamiltonian's bend over errors as large as the network's."""
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import Jet
+from fbsnns.checks.walker import Points, Walker
+
+_TIMES = 32
+
+
+def allowance(walker: Walker, points: Points, error: float, share: float) -> float:
+    """For errors of size `error` in u, and of a `share` of their own size in its derivatives."""
+    equation, stride = walker.equation, -(-len(points.t) // _TIMES)
+    reads = equation.drift_reads | (
+        equation.given_generator.reads if equation.given_generator else set()
+    )
+    if not reads & {"y", "z", "gamma"}:
+        return 0.0
+    weight = np.add.reduceat(points.weight, np.arange(0, len(points.t), stride))
+    t, x, y, z = (part[::stride].reshape(-1, part.shape[-1]) for part in points[:4])
+    state = [y, z]
+    if equation.hessian:
+        state.append(
+            Jet(walker.field, tf.constant(t), tf.constant(x)).hessian(equation.hessian).numpy()
+        )
+    rng = np.random.default_rng(0)
+    moves = [error * np.sqrt((equation.horizon - t) / (equation.horizon - t.min()))]
+    for part in state[1:]:
+        size = np.sqrt(np.nanmean(part**2, 0))
+        moves.append(share * size * rng.choice([-1, 1], part.shape))
+    sides = []
+    for sign in (1, 0, -1):
+        moved = [part + sign * move for part, move in zip(state, moves, strict=True)]
+        sides.append(equation.hamiltonian(*map(tf.constant, (t, x, *moved))).numpy())
+    bend = (sides[0] + sides[2]) / 2 - sides[1]
+    return float(np.nansum(weight.reshape(-1, 1) * np.abs(bend)) / weight.shape[1])

@@ -1,0 +1,21 @@
+"""The softened form under the regression loss, for a best or a worst of many.
+
+No simple law describes such a maximum just before T, and a residual there would mislead.
+"""
+
+from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.recipe import Recipe
+from fbsnns.methods.regression import Regression
+from fbsnns.methods.softened import SoftenedForm, needs_kinks
+from fbsnns.paths.survey import Survey
+
+
+class Pooled(Regression):
+    defaults = Recipe("auto", "pooled", 32, 3, 32, 24, 6000, rate=2e-2)
+    form = SoftenedForm
+
+    def refusal(self, survey: Survey, own_network: bool) -> str | None:
+        return needs_kinks(survey, own_network)
+
+    def describe(self, blueprint: Blueprint) -> str:
+        return f"method {self.name} (the payoff has a kink or a jump, which is softened)"

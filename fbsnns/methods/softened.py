@@ -1,0 +1,156 @@
+"""The payoff with its own kinks softened by a learned mean and spread, trained on the residual.
+
+Near T a kink is smeared by a nearly normal law. A network cannot draw that thin layer, but the
+law's mean and spread are smooth, as an implied volatility is. With h the time that is left:
+
+    m = a + h c net₁        s = √h c exp(net₂)        for each kink in a, which moves by c
+    u = g_soft(x) exp(h net₃) + h · scale · net₄
+"""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.methods.ansatz import Ansatz, Form
+from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.layers import LEVELS, PooledLayers
+from fbsnns.methods.recipe import Recipe
+from fbsnns.methods.residual import Residual, ResidualLoss
+from fbsnns.paths.kinks import Kink
+from fbsnns.paths.softening import column, soften
+from fbsnns.paths.survey import Scales, Survey
+
+_GAIN = 0.1
+_LEAST_TIME = 1e-8
+
+
+class SoftenedForm(Form):
+    holds_payoff = True
+
+    def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
+        super().__init__(blueprint, network)
+        assert blueprint.kinks
+        self._found = blueprint.kinks
+        # In the order in which `soften` meets them, so that each depth has one run of outputs.
+        kinks = sorted(self._found.kinks, key=lambda kink: kink.depth)
+        self._pools = [kink for kink in kinks if self._found.pooled(kink)]
+        self._plain = [kink for kink in kinks if not self._found.pooled(kink)]
+        self._count = sum(len(kink.spread) for kink in self._plain)
+        self._pooled = sum(len(kink.spread) for kink in self._pools)
+
+    def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
+        fed, recipe = self._count + (1 + len(LEVELS)) * self._pooled, self.blueprint.recipe
+        gains = [0.7, *[0.02] * self.dim, *[0.006] * self.dim, *[0.5 / fed**0.5] * fed]
+        gains += [0.3] * self.clock.hands
+        outputs = 2 * self._count + self._pooled + 2
+        pools = [np.reshape(kink.entries, (-1, kink.shape[-1])) for kink in self._pools]
+        sizes = recipe.width, recipe.depth
+        return PooledLayers(pools, np.array(gains), 0, *sizes, seed, 0.0, outputs, **kwargs)
+
+    def scale(self, scales: Scales) -> float:
+        return scales.change
+
+    def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        h = self.clock.warp(tf.maximum(u.left(t), _LEAST_TIME))
+        root, seen, tops = tf.sqrt(h), [], {}
+
+        def layer(kinks: list[Kink]) -> tf.Tensor:
+            quiet, width = column(kinks, "quiet"), root * column(kinks, "spread")
+            return width * (1 + (h - 0.999) * quiet) if quiet.any() else width
+
+        def plain_law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            seen.append((a - column(kinks, "mean")) / column(kinks, "scale"))
+            return a, layer(kinks)
+
+        def plain_pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
+            mean, spread = np.array(kink.mean), np.array(kink.spread)
+            entries = (a - mean[:, None]) / spread[:, None]
+            best, crowd = u.net.pooled(self._pools.index(kink), entries, root)
+            seen.extend([best, tf.reshape(crowd, (-1, len(spread) * len(LEVELS)))])
+            tops[kink.node] = best * spread + mean
+            return tops[kink.node]
+
+        # A first pass, with no network, finds the arguments of the kinks for its inputs.
+        soften(self._found, x, plain_law, plain_pool)
+        # Many states would drown the few inputs that matter.
+        states = [part * (0.1 if self.dim >= 16 else 1.0) for part in u.features(x)]
+        inputs = tf.concat([2 - 4 * h, *states, *seen, *self.clock.features(t)], 1)
+        sizes = [self._count, self._count, self._pooled, 1, 1]
+        drift, width, lift, factor, rest = tf.split(
+            (0.3 if self._pools else _GAIN) * u.net(inputs), sizes, 1
+        )
+
+        def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            own, spread = _columns(self._plain, kinks), column(kinks, "spread")
+            return a + h * spread * drift[:, own], layer(kinks) * _bounded_exp(width[:, own])
+
+        def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
+            # The first pass's own, for a pool is dear. Kinks inside it keep their plain law.
+            own = lift[:, _columns(self._pools, [kink])]
+            return tops[kink.node] + root * np.array(kink.spread) * own
+
+        value = soften(self._found, x, law, pool) * _bounded_exp(h * self.clock.depth * factor)
+        value += h * u.u_scale * rest + u.correction(t, x)
+        return u.ending_in_payoff(t, x, value)
+
+
+def _bounded_exp(values: tf.Tensor) -> tf.Tensor:
+    """Far from the paths a network's output is large, and must not overflow."""
+    return tf.exp(tf.clip_by_value(values, -12, 12))
+
+
+def _columns(all_kinks: list[Kink], some: list[Kink]) -> slice:
+    first = sum(len(kink.spread) for kink in all_kinks[: all_kinks.index(some[0])])
+    return slice(first, first + sum(len(kink.spread) for kink in some))
+
+
+class SoftenedLoss(ResidualLoss):
+    """Near T the residual of a kink grows as 1/√h, and that of a step as 1/h.
+
+    That of a kink with no noise of its own does not grow.
+    """
+
+    least_left = 1e-4
+
+    def loudness(self) -> np.ndarray | float:
+        """A far kink shapes u where the paths are, but can be learned only where it is."""
+        found = self.u.form.blueprint.kinks
+        if not (found and any(kink.rare for kink in found.kinks)):
+            return 1.0
+        return np.resize([1.0, 1.0, 2.0, 3.0], (self.paths, 1))
+
+    def weight(self, t: tf.Tensor) -> tf.Tensor:
+        blueprint = self.u.form.blueprint
+        assert blueprint.kinks
+        h = self.u.form.clock.warp(self.u.left(t))
+        if all(all(kink.quiet) and not kink.jumps for kink in blueprint.kinks.kinks):
+            return tf.ones_like(h)
+        return h if any(kink.jumps for kink in blueprint.kinks.kinks) else tf.sqrt(h)
+
+
+class Softened(Residual):
+    defaults = Recipe("auto", "softened", 48, 3, 128, 25, 5000, rate=1e-2)
+    form, loss = SoftenedForm, SoftenedLoss
+
+    def suits(self, survey: Survey) -> bool:
+        found = survey.payoff.kinks
+        return bool(found and not any(map(found.pooled, found.kinks)))
+
+    def refusal(self, survey: Survey, own_network: bool) -> str | None:
+        return needs_kinks(survey, own_network)
+
+    def describe(self, blueprint: Blueprint) -> str:
+        return f"method {self.name} (the payoff has a kink or a jump)"
+
+    def estimates_by_residual(self, survey: Survey) -> bool:
+        return True
+
+
+def needs_kinks(survey: Survey, own_network: bool) -> str | None:
+    if own_network:
+        return "a network of your own has one output, and this needs two for each kink"
+    if survey.payoff.kinks is None:
+        return survey.payoff.obstacle or "the payoff has no kink"
+    return None

@@ -1,0 +1,73 @@
+"""Whether a payoff is smooth where the paths go, and if not, whether it can be softened."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import Jet, dot
+from fbsnns.equation.equation import Equation
+from fbsnns.paths import kinks, softening
+from fbsnns.paths.kinks import Kinks, UnsoftenableError
+
+
+class Payoff(NamedTuple):
+    smooth: bool
+    kinks: Kinks | None = None
+    obstacle: str = ""  # Why a payoff that is not smooth has no softened form.
+
+
+def classify(equation: Equation, paths: np.ndarray, wide: np.ndarray, scale: np.ndarray) -> Payoff:
+    """From pilot `paths` (times, n, d), and points (m, d) further out."""
+    rows = max(256, 2**20 // equation.dim)
+    late = paths[len(paths) // 2 :].reshape(-1, equation.dim)[-rows:]
+    points, terminal = np.concatenate([paths[0, :8], late, wide[-rows:]]), equation.terminal
+    try:
+        found = kinks.find(terminal, paths[:: max(1, (len(paths) - 1) // 5)], wide)
+        if not found.kinks:
+            if _is_smooth(terminal, points, scale):
+                return Payoff(True)
+            raise UnsoftenableError("its kink comes from no maximum, absolute value or comparison")
+        if any(graph.pullback or graph.calls_python for graph in terminal.graphs.values()):
+            raise UnsoftenableError("it has a gradient of its own, or calls Python")
+        hard = terminal(tf.constant(points)).numpy()
+        nearly = softening.evenly(found, tf.constant(points), 1e-4).numpy()
+        # Two steps at one place, or a root of a kink, do not come back to the payoff.
+        gaps = np.abs(nearly - hard)[8:][np.isfinite(hard[8:])]
+        if not gaps.mean() <= 0.01 * np.nanmean(np.abs(hard)):
+            raise UnsoftenableError("it is no longer itself once its kinks are rounded")
+        if not _is_smooth(lambda x: softening.evenly(found, x, 1.0), points, scale):
+            raise UnsoftenableError("it is not smooth even with its kinks rounded")
+    except UnsoftenableError as obstacle:
+        return Payoff(False, obstacle=str(obstacle))
+    return Payoff(False, found)
+
+
+def _is_smooth(payoff: Callable[..., tf.Tensor], points: np.ndarray, scale: np.ndarray) -> bool:
+    """Whether automatic second derivatives tell the truth about second differences.
+
+    They miss a kink or a jump by as much at a small distance as at a large one.
+    """
+    direction = scale * np.random.default_rng(0).choice([-1.0, 1.0], points.shape)
+    # A state that keeps its sign may have a pole or a root at zero, which no path meets.
+    signed = (points > 0).all(0) | (points < 0).all(0)
+    direction *= np.where(signed, np.minimum(1, np.abs(points) / scale), 1)
+    at = tf.constant(points)
+    jet = Jet(lambda t, x: payoff(x), at[:, :1] * 0, at)
+    exact = dot(jet.times(tf.constant(direction)), direction).numpy()
+    if not np.isfinite(exact[:8]).all():
+        return False
+
+    def missed(distance: float) -> tuple[float, float]:
+        up, down = (payoff(at + side * distance * direction) for side in (1, -1))
+        second = (up + down - 2 * jet.y).numpy()
+        size = np.abs(up) + np.abs(down) + dot(tf.abs(jet.z), np.abs(points) + np.abs(direction))
+        size = size.numpy() + np.nanmedian(size)  # Terms can cancel where g itself is small.
+        rounding = 10 * np.finfo(np.float32).eps * size
+        gap = np.maximum(np.abs(second - distance**2 * exact) - rounding, 0)
+        usable = np.isfinite(gap)
+        return gap[usable].sum() / distance**2, np.abs(second[usable]).sum() / distance**2
+
+    (far, _), (near, curvature) = missed(0.1), missed(0.025)
+    return bool(near <= far / 5 and near <= 0.01 * curvature)

@@ -1,0 +1,60 @@
+"""What a time step must know of an equation: its stiffness, its walls and its breaks."""
+
+import dataclasses
+import functools
+import math
+import warnings
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.equation import Equation
+from fbsnns.paths import stiffness, walls
+from fbsnns.paths.scan import Scan, scan
+
+STEPS = 25
+MAX_REFINEMENT = 32
+Found = TypeVar("Found")
+
+
+def once(measure: Callable[[Equation], Found]) -> Callable[[Equation], Found]:
+    """An equation never changes, so what is measured on it is kept for as long as it lives."""
+    found: weakref.WeakKeyDictionary[Equation, Found] = weakref.WeakKeyDictionary()
+
+    def quietly(equation: Equation) -> Found:
+        with strict_arithmetic(), np.errstate(all="ignore"):  # Training names a NaN's cause.
+            return measure(equation)
+
+    @functools.wraps(measure)
+    def kept(equation: Equation) -> Found:
+        if equation not in found:
+            # A new thread is outside any trace, tape or strategy that the caller is in.
+            with warnings.catch_warnings(), ThreadPoolExecutor(1) as thread:
+                warnings.simplefilter("ignore", RuntimeWarning)
+                found[equation] = thread.submit(quietly, equation).result()
+        return found[equation]
+
+    return kept
+
+
+@dataclasses.dataclass(frozen=True)
+class Terrain:
+    rates: np.ndarray  # (d,). A step follows these exactly, however long it is.
+    other_rate: float  # Steps must be short enough for this one.
+    refinement: int  # How many times finer than usual a stable time grid is.
+    walls: np.ndarray | None
+    scan: Scan | None
+
+
+@once
+def terrain(equation: Equation) -> Terrain:
+    rates, variation = stiffness.own_rates(equation)
+    t, x = equation.probe("t", "x").values()
+    x = equation.x0 + (x - equation.x0) / equation.dim**0.5
+    other = max(variation, stiffness.fastest_rate(equation, t, x, rates))
+    refinement = int(np.clip(math.ceil(2 * other * equation.horizon / STEPS), 1, MAX_REFINEMENT))
+    return Terrain(rates, other, refinement, walls.find(equation), scan(equation))

@@ -1,0 +1,94 @@
+"""The check, on networks that are closed forms: right, or wrong on purpose."""
+
+import re
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from benchmarks import contracts
+from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.verdict import check_point, check_start
+from tests.helpers import exact_model, linear, total
+
+
+def heat(t, x, variance=1.0):
+    return total(x**2) + 2 * variance * (1 - t)
+
+
+def checker(problem, formula, by_residual=False, effort=0.1):
+    model = exact_model(problem, formula)
+    return Estimator(problem.equation, model.u, by_residual, 0, effort, xla=False)
+
+
+def covers(found, value, gradient):
+    slopes = np.abs(found.gradient - gradient) <= found.gradient_error
+    return abs(found.value - value) <= found.error and slopes.all()
+
+
+HEAT = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=lambda x: total(x**2))
+
+
+@pytest.mark.parametrize("by_residual", [False, True])
+@pytest.mark.parametrize(
+    ("formula", "blame"),
+    [
+        (lambda t, x: heat(t, x) + 0.3 * (1 - t), "network gives 3.55"),
+        (lambda t, x: heat(t, x) + (1 - t) * (x[:, :1] - 1), "bound on Du.*from the network"),
+        (lambda t, x: heat(t, x, 1.2), "network gives 3.65"),
+    ],
+    ids=["shifted", "tilted", "another equation"],
+)
+def test_wrong_networks_are_caught_and_corrected(formula, blame, by_residual):
+    estimator = checker(HEAT, formula, by_residual)
+    as_it_is = check_start(estimator, False, None)
+    assert covers(as_it_is, 3.25, [2, 1]) and not as_it_is.converged
+    assert re.search(blame, as_it_is.reason)
+    corrected = check_point(estimator, 0.0, HEAT.x0)
+    assert covers(corrected, 3.25, [2, 1]) and corrected.error < 0.1
+    assert corrected.gradient_error.max() < 0.25
+
+
+def test_the_right_network_passes_from_any_point():
+    estimator = checker(HEAT, heat, True)
+    for t, x in [(0.0, HEAT.x0), (0.7, np.array([-2.0, 3])), (1.0, np.array([1.0, 1]))]:
+        found = check_point(estimator, t, x)
+        assert found.converged and covers(found, x @ x + 2 * (1 - t), 2 * x) and found.error < 1e-9
+
+
+def test_path_sums_overrule_a_residual_that_misses_the_payoff():
+    found = check_start(checker(HEAT, lambda t, x: heat(t, x) + 0.5, True), True, None)
+    assert covers(found, 3.25, [2, 1]) and not found.converged
+
+
+def test_a_jackpot_that_no_plain_path_wins_is_counted():
+    def terminal(x):
+        return total(x**2) + 1e5 * tf.cast(x[:, :1] > 5.5, x.dtype)
+
+    problem = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=terminal)
+    found = check_start(checker(problem, heat), True, None)
+    assert abs(found.value - 3.25 - 0.33977) <= found.error < 0.2
+
+
+def black_scholes(variance, rate=0.03):
+    def price(t, x):
+        left, spread = 1 - t, tf.sqrt(variance * (1 - t) + 1e-12)
+        upper = (tf.math.log(tf.maximum(x, 1) / 100) + rate * left) / spread + spread / 2
+        chance = [tf.math.erfc(-d / 2**0.5) / 2 for d in (upper, upper - spread)]
+        return x * chance[0] - 100 * tf.exp(-rate * left) * chance[1]
+
+    return price
+
+
+@pytest.mark.parametrize(
+    ("name", "variance", "truth"),
+    [("earnings-day", 0.09, 13.442867), ("dividend-week", 0.0625, 10.197535)],
+)
+def test_a_network_that_misses_a_brief_event_is_found_out(name, variance, truth):
+    problem = contracts.PROBLEMS[name]()
+    found = check_start(checker(problem, black_scholes(variance), True), True, None)
+    assert (
+        abs(found.value - truth)
+        <= found.error
+        < 0.4 * abs(found.value - black_scholes(variance)(0 * problem.x0, problem.x0))
+    )
