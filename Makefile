@@ -14,7 +14,7 @@ FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
 .PHONY: help figures $(FIGURES) test lint bench generality bench-paper bench-evaluate
-.PHONY: honesty contracts comparison effort scaling ablation package-check test-oldest
+.PHONY: honesty contracts speed comparison effort scaling ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -56,6 +56,9 @@ honesty: $(VENV)/.run ## Test the bounds on 120 random problems; SEED=1 draws ot
 
 contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls on three seeds
 	$(BIN)/python -m benchmarks.catalogue --contracts $(ONLY)
+
+speed: $(VENV)/.run ## Time solves beside an earlier commit's, by default the first release
+	$(BIN)/python -m benchmarks.speed $(COMMIT)
 
 bench-paper: $(VENV)/.run ## Time the paper's recipe, and give its early errors
 	$(BIN)/python -m benchmarks.paper_recipe

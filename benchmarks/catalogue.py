@@ -10,6 +10,8 @@ from benchmarks import measure
 from benchmarks.budget import budget_seconds
 
 SEEDS = (0, 1, 2)
+GREEKS = {"z0": 1e-3, "d2u": 1e-2}
+KINKED = {"l2": 1e-4, **GREEKS}
 
 
 class Case(NamedTuple):
@@ -30,74 +32,94 @@ CASES = [
     Case("reaction-diffusion", {"l2": 1e-3}),
     Case("bender-zhang", {"l2": 1e-5}),
     Case("bender-zhang", {"l2": 2e-4}, {"dim": 100}),
-    Case("geometric-basket", {"l2": 5e-3, "y0": 1e-3}),
-    Case("bergman", {"y0": 1e-3}),
+    Case("geometric-basket", {"l2": 3e-4, "y0": 1e-3, "z0": 1e-3}, gb=2.5),
+    Case("bergman", {**KINKED, "y0": 1e-3}, gb=2.5),
     Case("default-risk", {"y0": 1e-3}),
     Case("different-rates", {"y0": 2e-3}),
     Case("barenblatt", {"l2": 1e-4}, gb=4),
     Case("barenblatt", {"l2": 1e-3}, {"dim": 100}, budgets=4, gb=4),
-    Case("uncertain-volatility", {"y0": 3e-3}, gb=4),
+    Case("uncertain-volatility", {**KINKED, "y0": 3e-3}, gb=2.5),
     Case("g-brownian", {"y0": 1e-3}, gb=4),
     Case("merton", {"l2": 1e-3}, gb=4),
     Case("lq-control", {"l2": 1e-3, "rollout": 1e-3}, gb=4),
     *(Case("hjb-control", {"y0": 1e-3}, {"strength": value}, gb=4) for value in (1, 10, 50)),
     Case("bounded-control", {"y0": 3e-3}, gb=4),
+    Case("heston", {"l2": 3e-4, **GREEKS}, gb=2.5),
+    Case("asian", {"l2": 5e-4, **GREEKS}, gb=2.5),
+    Case("best-of", {"l2": 5e-3}, gb=2.5),
+    Case("put-family", {"box mean": 5e-5}, gb=2.5),
+    Case("basket-family", {"l2": 1e-3, "box l2": 1e-3, "sensitivity": 1e-2}, gb=2.5),
+    Case("exchange", KINKED, gb=2.5),
+    Case("straddles", {"l2": 1e-4, "z0": 1e-3}, gb=2.5),
+    Case("digital", {"l2": 3e-4, "z0": 1e-3}, gb=2.5),
+    Case("consumption", {"l2": 2e-3}, gb=2.5),
+    Case("strong-control", {"l2": 2e-3}, gb=2.5),
+    Case("rotated", {"l2": 3e-4}, gb=2.5),
+]
+CONTRACTS = [
+    Case(name, {**targets, "y0 bounds off": 1, "z0 bounds off": 1}, budgets=2, gb=2.5)
+    for names, targets in [
+        ("vol-step earnings-day dividend-week five-minutes fast-reversion", {"y0": 1e-3}),
+        ("cir-bond heston-at-zero vol-buckets", {"y0": 3e-3}),
+        ("far-out month-digital", {}),
+    ]
+    for name in names.split()
 ]
 
 
 def run_seeds(cases: list[Case]) -> tuple[list[pd.DataFrame], float]:
-    """Each case's runs, and the budget. The first seed runs alone, and its time is reported.
+    """Each case's runs, and the budget. They go two at a time, on one thread each.
 
-    The others run two at a time, on one thread each. They still have to meet the limit.
+    The budget is timed alone on both cores, so a run that had the machine would take fewer.
     """
 
     def run(case: Case, seed: int) -> dict[str, Any]:
-        return measure.in_new_process(case.name, case.parameters, alone=seed == SEEDS[0], seed=seed)
+        return measure.in_new_process(case.name, case.parameters, alone=False, seed=seed)
 
-    with ThreadPoolExecutor(2) as pool:
-        others = [[pool.submit(run, case, seed) for seed in SEEDS[1:]] for case in cases]
     budget = budget_seconds()
     print(f"One budget is {budget:.0f} s.", file=sys.stderr)
-    tables = [
-        pd.DataFrame([run(case, SEEDS[0]), *(future.result() for future in futures)])
-        for case, futures in zip(cases, others, strict=True)
-    ]
+    with ThreadPoolExecutor(2) as pool:
+        runs = [[pool.submit(run, case, seed) for seed in SEEDS] for case in cases]
+    tables = [pd.DataFrame([future.result() for future in futures]) for futures in runs]
     return [runs.assign(budgets=runs["seconds"] / budget) for runs in tables], budget
 
 
 def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
-    """One row: each seed's errors, the first seed's time, and the most memory."""
+    """One row: each seed's errors, the longest time, and the most memory."""
     limits = {**case.targets, "budgets": case.budgets, "gb": case.gb}
     missed = [key for key, limit in limits.items() if not (runs[key] <= limit).all()]
     missed += [] if runs["converged"].all() else ["converged"]
     each = {
         key: ", ".join(f"{value:.1e}" for value in runs.get(key, pd.Series()).dropna())
-        for key in ("l2", "du", "y0", "bound")
+        for key in ("l2", "du", "y0", "bound", "z0", "z0 bound", "d2u")
     }
     return {
         "problem": runs["problem"].iloc[0],
         "target": ", ".join(f"{key} {limit:.1e}" for key, limit in case.targets.items()),
         **each,
-        "budgets": runs["budgets"].iloc[0],
+        "budgets": runs["budgets"].max(),
         "gb": runs["gb"].max(),
         "missed": ", ".join(missed),
     }
 
 
 def main(only: list[str]) -> None:
-    if unknown := set(only) - {case.name for case in CASES}:
+    name, offered = ("contracts", CONTRACTS) if "--contracts" in only else ("catalogue", CASES)
+    only = [word for word in only if word != "--contracts"]
+    if unknown := set(only) - {case.name for case in offered}:
         sys.exit(f"No benchmark for {', '.join(sorted(unknown))}.")
-    cases = [case for case in CASES if case.name in only or not only]
+    cases = [case for case in offered if case.name in only or not only]
     tables, budget = run_seeds(cases)
     runs = pd.concat(tables)
-    measure.report(
-        "catalogue",
-        pd.DataFrame(map(summarize, cases, tables)),
-        f"One budget: {budget:.0f} s.",
-        f"The bound covered the error of Y0 in {(runs['y0'] <= runs['bound']).sum()} of "
-        f"{len(runs)} runs. Its median ratio to it: {(runs['bound'] / runs['y0']).median():.1f}.",
-    )
-    runs.to_csv(measure.RESULTS / "catalogue.csv", index=False)
+    notes = [
+        f"The bound on {key} held in {(off <= 1).sum()} of {len(off)} runs. Its median ratio to "
+        f"the error: {1 / off.median():.1f}."
+        for key in ("y0", "z0")
+        if len(off := runs.get(f"{key} bounds off", pd.Series()).dropna())
+    ]
+    table = pd.DataFrame(map(summarize, cases, tables))
+    measure.report(name, table, f"One budget: {budget:.0f} s.", *notes)
+    runs.to_csv(measure.RESULTS / f"{name}.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import sys
+import time
 import warnings
 from typing import Any
 
@@ -24,7 +25,7 @@ def _one_thread() -> None:
 
 
 def trial(job: tuple[int, int]) -> dict[str, Any]:
-    seed, number = job
+    (seed, number), start = job, time.perf_counter()
     family, effort = FAMILIES[number % len(FAMILIES)], EFFORTS[number % len(EFFORTS)]
     problem = family(np.random.default_rng([seed, number]))
     with warnings.catch_warnings():
@@ -44,6 +45,7 @@ def trial(job: tuple[int, int]) -> dict[str, Any]:
         "y0 bounds off": abs(solution.y0 - truth) / solution.y0_error,
         # The worst entry's, so that a run counts as covered only if every entry is.
         "z0 bounds off": float(np.max(misses / solution.z0_error)),
+        "seconds": round(time.perf_counter() - start),
         "reason": solution.reason,
     }
     print(json.dumps(row), file=sys.stderr, flush=True)

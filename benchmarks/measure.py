@@ -82,7 +82,10 @@ def family_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[st
     """At 20,000 points drawn evenly from the region, the parameters' ranges and [0, T]."""
     assert problem.exact
     rng, n, exact = np.random.default_rng(0), 20_000, problem.exact
-    t, x = problem.horizon * rng.uniform(size=n), rng.uniform(problem.region[0], problem.region[1], (n, problem.dim))
+    t, x = (
+        problem.horizon * rng.uniform(size=n),
+        rng.uniform(problem.region[0], problem.region[1], (n, problem.dim)),
+    )
     values = {name: rng.uniform(*pair, n) for name, pair in problem.parameters.items()}
     u, gap = exact(t, x, **values), solution.value(t, x, **values) - exact(t, x, **values)
     misses = []
@@ -157,6 +160,7 @@ def measure(
         "gb": gigabytes(peak),
         "y0": abs(solution.y0 / truth - 1),
         "bound": solution.y0_error / abs(truth),
+        "y0 bounds off": abs(solution.y0 - truth) / solution.y0_error,
         "converged": solution.converged,
         "check seconds": start + seconds - ends[-1],
         "first seconds": ends[0] - start,

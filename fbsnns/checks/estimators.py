@@ -112,7 +112,10 @@ class Estimator:
         point = 2.5 + 0.07 * width + u.count_params() / 6000
         if self._walker.with_residuals and 3 < equation.diffusion.motions <= EXACT_TRACE:
             point *= equation.diffusion.motions / 2
-        self._cost = point * (1 + equation.dim * bool(equation.hessian) / 8)
+        self._cost = (
+            point * (1 if xla else 2.5) * (1 + equation.dim * bool(equation.hessian) / 8)
+            + 400 / self._paths
+        )
 
     def warm_up(self) -> None:
         """Trace and compile, which another thread can do while the network trains."""
@@ -171,7 +174,7 @@ class Estimator:
         """Quickly: u at `starts` (m, d) at t = 0, and by how much it is surely wrong there."""
         grid = self._survey.timeline.nested(0.0, 2 * self._fewest_steps(0.0), PARTS)
         group = np.arange(self._paths) % len(starts)
-        noise = Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
+        noise = self._noise()
         walk = self._walker(grid, starts[group], STEERED, noise, levels=range(LEVELS - 2, LEVELS))
         y = self._network(0.0, starts)[0]
         gaps = walk.earned - walk.hedge - y[group, None]
@@ -196,18 +199,24 @@ class Estimator:
         y, z = self._network(t, x[None])
         steps, start = self._fewest_steps(t), np.tile(x, (self._paths, 1))
         grid = self._survey.timeline.nested(t, steps, PARTS)
-        noise = Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
-        wild = self._walker(grid, start, NATURAL, noise, levels=range(1, 2), loudness=3.0)
-        return _Site(t, x, y.item(), z[0], steps, Tails.towards(wild.noise, wild.earned[:, 0]))
+        wild = [
+            self._walker(grid, start, NATURAL, self._noise(), levels=range(1), loudness=3.0)
+            for _ in range(min(8, 2048 // self._paths))
+        ]
+        noise, earned = (
+            np.concatenate(part) for part in zip(*((w.noise, w.earned) for w in wild), strict=True)
+        )
+        return _Site(t, x, y.item(), z[0], steps, Tails.towards(noise, earned[:, 0]))
+
+    def _noise(self) -> Noise:
+        return Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
 
     def _work(self, site: _Site, steps: int) -> float:
         grid = self._survey.timeline.nested(site.t, steps, 1)
         return len(grid) * 2 * PARTS * self._paths * self._cost
 
     def _gather(self, one: Callable[[Noise], Sums], count: int, earlier: Sums | None) -> Sums:
-        noises = [
-            Noise(self.seed, Purpose.CHECK, "float32", next(self._batches)) for _ in range(count)
-        ]
+        noises = [self._noise() for _ in range(count)]
         with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.
             batches = [
                 *[earlier] * bool(earlier),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_ORDERS = (2.0, 1.5, 1.0, 0.75, 0.5)
+_ORDERS = np.linspace(2, 0.5, 13)
 _SLOWEST_TAIL = 1 / (2**0.5 - 1)
 _REST = 0.25  # The share of an extrapolation that the next order may be.
 
@@ -44,7 +44,7 @@ def _fit(means: np.ndarray, covariance: np.ndarray, sigmas: float) -> Limit:
     covariance = np.where(usable[:, None, None], covariance, np.eye(count))
     gaps = np.where(usable[:, None], means - finest[:, None], 0)
     # No level follows one power exactly. The further it is from the finest, the less it must.
-    slack = (0.1 * gaps) ** 2 + 1e-9 * np.einsum("mii->mi", covariance)
+    slack = (0.03 * gaps) ** 2 + 1e-9 * np.einsum("mii->mi", covariance)
     slack += (1e-13 * np.nan_to_num(finest[:, None])) ** 2 + 1e-200
     weights = np.linalg.inv(covariance + slack[:, :, None] * np.eye(count))
     values, errors, misfits = [], [], []

@@ -31,6 +31,7 @@ class Tails:
         if directions:  # An event on both sides has a mean of zero, but still an axis.
             directions.append(np.linalg.svd(flat[np.append(low, high)], full_matrices=False)[2][0])
         units = [each / np.linalg.norm(each) for each in directions or [np.ones(flat.shape[1])]]
+        units = [u for i, u in enumerate(units) if all(abs(u @ v) < 0.9 for v in units[:i])]
         shifts = _RADII[:, None, None] * np.array(units)
         return cls(shifts.reshape(-1, *noise.shape[1:]))
 

@@ -132,7 +132,7 @@ def _judge(estimator: Estimator, e: Estimate, t: float, x: np.ndarray, corrects:
     rounding = unit * (2 * max(e.size, abs(e.y)) + 1e-3 * float(u.u_scale.numpy())) + inputs
     parts = {**e.parts, "network": 0.0 if shifted else abs(e.gap), "rounding": rounding}
     z_error = e.z_error + (not tilted) * np.abs(e.z_gap) + 16 * unit * (np.abs(e.z) + e.z_size)
-    if _is_poor(e) and parts["nonlinearity"] > 0.5 * e.size:
+    if parts["nonlinearity"] > 0.5 * e.size:
         # The check rests on linearising around the network, which is too far off for that.
         parts["nonlinearity"], z_error = math.inf, z_error + math.inf
     check = Check(value, sum(parts.values()), gradient, z_error, None, parts, e.size)

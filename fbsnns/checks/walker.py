@@ -16,6 +16,7 @@ from fbsnns.paths.linearization import Steering
 from fbsnns.paths.noise import Noise, signs_of
 from fbsnns.paths.residuals import residuals
 from fbsnns.paths.stepping import Position, advance
+from fbsnns.paths.terrain import terrain
 
 LEVELS = 4
 PARTS = 2 ** (LEVELS - 1)
@@ -60,7 +61,8 @@ class Walk(NamedTuple):
 class Walker:
     def __init__(self, equation: Equation, u: Ansatz, with_residuals: bool, xla: bool) -> None:
         self.equation, self.u, self.with_residuals = equation, u, with_residuals
-        self.blocks = 4 if equation.diffusion.motions <= 8 else 1
+        # Where states soon forget their noise, only the last of it can cause a rare event.
+        self.blocks = 4 if terrain(equation).rates.any() and equation.diffusion.motions <= 8 else 1
         self._reach = u.x_scale.numpy().astype(np.float64)
         self._advance = compilation.compiled(self._step, xla)
         self._payoff = compilation.as_graph(equation.terminal)

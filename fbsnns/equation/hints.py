@@ -11,12 +11,16 @@ _HINTS = (
     (r"tf\.(cond|case)\(|cond/", f"{_WHERE} tf.cond, which cannot decide row by row."),
     (r"python `bool`", f"{_WHERE} Python's if, max and min."),
     (
-        r"int\(\) argument|__index__|list indices|\[int\(",
+        r"int\(\) argument|list indices|\[int\(",
         "Look a table up with tf.gather(table, tf.cast(t, tf.int32)), not with int(t).",
     ),
     (
         r"must be real number|float\(\) argument|(?<![.\w])(math\.\w+|float)\(",
         "The math module and float() cannot take a tensor: use tf.exp for math.exp, and so on.",
+    ),
+    (
+        r"interpreted as an integer",
+        "Python cannot read a tensor's value: use tf.exp for math.exp, tf.gather for a table.",
     ),
     (r"numpy", "NumPy cannot take a tensor: use tf.exp for np.exp, tf.reduce_sum for np.sum."),
     (r"float64|double", "Give each constant the argument's type: tf.cast(constant, x.dtype)."),

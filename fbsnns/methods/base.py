@@ -31,10 +31,6 @@ class Loss(abc.ABC):
     def new_epoch(self) -> None:  # noqa: B027
         """Forget whatever was kept between steps, so that a resumed run repeats exactly."""
 
-    def halves(self, batch: tuple[tf.Tensor, ...]) -> list[tuple[tf.Tensor, ...]]:
-        """The batch in equal parts, if they are worth a core each. The loss must be a mean."""
-        return [batch]
-
     @abc.abstractmethod
     def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
         """The tensors for one step on fresh paths."""

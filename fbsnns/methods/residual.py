@@ -69,7 +69,7 @@ class AnchoredForm(Form):
             inputs += u.features(x, self._axes)[1:]
         net = u.net(tf.concat(inputs, 1), training=False)
         if self.clock.layer:
-            net, g = net[:, :1], g * tf.exp(_GAIN * self.clock.depth * h * net[:, 1:])
+            net, g = _GAIN * net[:, :1], g * tf.exp(_GAIN * self.clock.depth * h * net[:, 1:])
         return g + (h * u.u_scale * net + u.correction(t, x))
 
 
@@ -138,7 +138,7 @@ class ResidualLoss(Loss):
         points = tf.gather(self._pool, (step + path) % _ROUND * n + path)
         if layer := self.u.form.clock.layer:
             # u is learned from T backwards, or early times settle on whatever is easiest.
-            left = (equation.horizon - points[:, :1]) * layer ** (1 - trust)
+            left = (equation.horizon - points[:, :1]) * (layer / 20) ** (1 - trust)
             points = tf.concat([equation.horizon - left, points[:, 1:]], 1)
         batch = points, noise.signs(self._sets, n, self._signs)
         if self.recipe.first_ease == 1:
@@ -152,14 +152,6 @@ class ResidualLoss(Loss):
         paths = simulate(equation, self.u, times, at_x0(equation, n, noise.dtype), increments)
         signs = tf.repeat(noise.signs(self._sets, steps, self._signs), n, axis=1)
         return flat(tf.concat([times[:-1], paths.x[:-1]], -1)), signs
-
-    def halves(self, batch: tuple[tf.Tensor, ...]) -> list[tuple[tf.Tensor, ...]]:
-        points, signs, *ease = batch
-        if self.equation.dim < 32 or points.shape[0] % 2:
-            return [batch]
-        return [
-            (*pair, *ease) for pair in zip(tf.split(points, 2), tf.split(signs, 2, 1), strict=True)
-        ]
 
     def loudness(self) -> np.ndarray | float:
         """A factor (paths, 1) on each path's noise."""

@@ -79,7 +79,7 @@ class SoftenedForm(Form):
         inputs = tf.concat([2 - 4 * h, *states, *seen, *self.clock.features(t)], 1)
         sizes = [self._count, self._count, self._pooled, 1, 1]
         drift, width, lift, factor, rest = tf.split(
-            (0.3 if self._pools else _GAIN) * u.net(inputs), sizes, 1
+            (3 if self._pools else 1) * _GAIN * u.net(inputs), sizes, 1
         )
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -127,7 +127,8 @@ def find(payoff: Callable[..., tf.Tensor], paths: np.ndarray, wide: np.ndarray) 
         if node.name not in seen or node.name not in graph.differentiated:
             continue
         *inputs, output = seen[node.name]
-        if _is_hard(node) and output.shape.rank and _varies(output.numpy()):
+        # The starts are left out, for x0 alone may meet an equality.
+        if _is_hard(node) and output.shape.rank and _varies(output.numpy()[paths.shape[1] :]):
             raise UnsoftenableError(f"it uses the operation {node.op}")
         if node.op in _SWITCHES and inputs[0].dtype.is_floating:
             a = argument(node, inputs).numpy()
@@ -146,8 +147,8 @@ def find(payoff: Callable[..., tf.Tensor], paths: np.ndarray, wide: np.ndarray) 
 
 
 def _varies(values: np.ndarray) -> bool:
-    """Whether more than a stray row differs from the first, as x0 alone does from an equality."""
-    return bool((values != values[-1]).reshape(len(values), -1).any(1).sum() > 1)
+    """Whether the rows differ."""
+    return bool((values != values[-1:]).any())
 
 
 def _measured(node: Any, a: np.ndarray, rows: int, paths: Any, depth: int) -> Kink | None:

@@ -62,7 +62,7 @@ def survey(equation: Equation) -> Survey:
         payoff,
         Timeline.of(horizon, land.scan, layer),
         land.refinement,
-        land.walls is not None or _is_rough(equation, paths),
+        _is_rough(equation, paths, x_scale),
         curvature.noise_axes(equation, payoff, x[-1, :16]),
     )
 
@@ -123,10 +123,14 @@ def _change(equation: Equation, paths: Paths, g: np.ndarray, wide: np.ndarray) -
     return max(min(change, _rms(g) + _rms(running) * equation.horizon), 1e-4 * _rms(g)) or rare
 
 
-def _is_rough(equation: Equation, paths: Paths) -> bool:
-    function = equation.diffusion.function
+def _is_rough(equation: Equation, paths: Paths, scale: np.ndarray) -> bool:
+    function, walls = equation.diffusion.function, terrain(equation).walls
     if function is None or not function.reads & {"x", "y"}:
         return False
+    if walls is not None:
+        room = np.minimum(paths.x - walls[0], walls[1] - paths.x) / scale
+        if (room < 0.01).mean((0, 1)).max() > 1e-3:
+            return True
     graph = function.graph("float64")
     if any(kinks.is_discontinuous(graph, i) for i, n in enumerate(function.probe) if n in "xy"):
         return True

@@ -14,10 +14,6 @@ from fbsnns.methods.base import Loss
 from fbsnns.paths.noise import Noise, Purpose, at_x0
 
 
-def _mean(*parts: tf.Tensor) -> tf.Tensor:
-    return parts[0] if len(parts) == 1 else tf.add_n(parts) / len(parts)
-
-
 class Progress:
     """The steps that a model has taken, under any optimiser. Noise and easing follow it."""
 
@@ -69,10 +65,7 @@ class Step:
             noise.replica = context.replica_id_in_sync_group
             batch = self.loss.draw(noise)
         eager = tf.executing_eagerly()
-        # On a CPU, XLA keeps one core busy. Two calls run side by side.
-        parts = [batch] if tf.config.list_logical_devices("GPU") else self.loss.halves(batch)
-        results = [(self._differentiate if eager else self._compiled)(*part) for part in parts]
-        loss, y0, gradients = tf.nest.map_structure(_mean, *results)
+        loss, y0, gradients = (self._differentiate if eager else self._compiled)(*batch)
         clips = optimizer.global_clipnorm or optimizer.clipnorm or optimizer.clipvalue
         if clips and self._replicas > 1:
             # Keras clips each replica's gradient before it sums them, so one hands in the sum.

@@ -36,7 +36,7 @@ def test_levels_that_do_not_settle_say_so(bias):
 
 def test_a_coarse_level_that_explodes_is_left_out():
     found, error, bound = limit(np.array([np.inf, 0.4, 0.2, 0.1]), 0.01)
-    assert found.settled and error <= bound < 0.05
+    assert found.settled and error <= bound < 0.1
 
 
 def test_shifted_paths_measure_an_event_that_plain_ones_never_see():

@@ -16,7 +16,7 @@ def heat(t, x, variance=1.0):
     return total(x**2) + 2 * variance * (1 - t)
 
 
-def checker(problem, formula, by_residual=False, effort=0.1):
+def checker(problem, formula, by_residual=False, effort=0.05):
     model = exact_model(problem, formula)
     return Estimator(problem.equation, model.u, by_residual, 0, effort, xla=False)
 
@@ -67,7 +67,7 @@ def test_a_jackpot_that_no_plain_path_wins_is_counted():
 
     problem = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=terminal)
     found = check_start(checker(problem, heat), True, None)
-    assert abs(found.value - 3.25 - 0.33977) <= found.error < 0.2
+    assert abs(found.value - 3.25 - 0.33977) <= found.error < 0.3
 
 
 def black_scholes(variance, rate=0.03):

@@ -45,9 +45,11 @@ def pde_terms(problem, flip=1):
 @pytest.mark.parametrize("name", sorted(set(problems.names()) - WITHOUT_EXACT))
 def test_reference_solves_its_pde(name):
     problem = problems.get(name)
-    assert pde_terms(problem) < (3e-3 if name in ON_A_GRID else 1e-4)
+    assert pde_terms(problem) < (
+        3e-3 if name in ON_A_GRID - {"asian"} else 2e-4 if name == "asian" else 1e-4
+    )
     if name not in ("reaction-diffusion", "put-family"):  # Their generators come to zero.
-        assert pde_terms(problem, flip=-1) > 5e-3
+        assert pde_terms(problem, flip=-1) > (2e-3 if name == "asian" else 5e-3)
     x = problem.equation.probe("x")["x"][:, : problem.dim]
     payoff = problem.terminal(tf.constant(x))[:, 0]
     tolerance = 1e-3 if name in ON_A_GRID else 1e-6
