@@ -33,7 +33,7 @@ from fbsnns.paths.terrain import terrain
 
 SIGMAS = 2.2
 _WORK = 4e6  # In microseconds of one core, at full effort. It is counted, so that runs repeat.
-_OVERTIME = 12  # Times as much, while the bound is still wide.
+_OVERTIME = 8  # Times as much, while the bound is still wide.
 _COARSEST, _MOST_STEPS = 4, 4096  # Of the coarsest level.
 _APART = 0.02  # The distance of a pair's paths from the point, in deviations of the state at T.
 
@@ -151,6 +151,8 @@ class Estimator:
         slope = self._slope(site, _APART * spread, typical, reading.by_residual)
         # Differences over a distance miss a little of the error, and so does linearising.
         z_error = slope.bound + 0.05 * np.abs(slope.gap) + 2 * parts["nonlinearity"]
+        if not (reading.by_residual or self._survey.payoff.smooth):
+            z_error += 6 * _from_the_tails(sums)  # Too few pairs part across a far step.
         return Estimate(
             site.y,
             gap,
@@ -292,15 +294,16 @@ class Estimator:
             return Sums(*parts, np.minimum(weights[:n], weights[n:]), signs.astype("int8"))  # type: ignore[call-arg]
 
         # Du needs less precision than u, so it starts again on the coarsest grids.
+        slowest = 0.5 if self._survey.rough else 1.0
         sums, count, spent, steps = None, 2, 0.0, self._fewest_steps(site.t)
         while True:
             sums, each = self._gather(one, count, sums), self._work(site, steps)
-            reading, spent = self._read(sums, sigmas, by_residual), spent + count * each
+            reading, spent = self._read(sums, sigmas, by_residual, slowest), spent + count * each
             bound = reading.bound.max()
             goal = min(max(0.5 * np.abs(reading.gap).max(), 1e-4 * typical), 0.01 * typical)
             if bound <= goal:
                 return reading
-            share = 0.3 if bound <= 0.03 * typical else site.overtime / 2
+            share = 0.3 if bound <= 0.03 * typical else 0.75 * site.overtime
             left = (_WORK * self.effort * share - spent) / each
             biased = not reading.limit.step.max() <= 0.5 * reading.sampling.max()
             if steps < site.steps and (not math.isfinite(bound) or (biased and left > 4)):
@@ -310,9 +313,9 @@ class Estimator:
             if count < 2 or not math.isfinite(bound):
                 return reading
 
-    def _read(self, sums: Sums, sigmas: float, by_residual: bool) -> Reading:
+    def _read(self, sums: Sums, sigmas: float, by_residual: bool, slowest: float = 0.5) -> Reading:
         def reading(values: np.ndarray, by_residual: bool) -> Reading:
-            limit = limit_of(values, sums.weights, sigmas, sums.signs)
+            limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest)
             return Reading(
                 limit.value, sigmas * limit.standard_error, limit.bias, limit, by_residual
             )
@@ -345,6 +348,13 @@ def _without_lost_tails(weights: np.ndarray, walk: Walk) -> np.ndarray:
     """A path sent so far out that it weighs nothing may meet a NaN there, and is dropped."""
     lost = ~np.isfinite(sum(walk[:4])).all(1)
     return np.where(lost & (weights < 1e-4), 0, weights)
+
+
+def _from_the_tails(sums: Sums) -> float:
+    """How much of the network's error comes from paths over three deviations out."""
+    missed, weights = (sums.earned - sums.hedge)[:, -1], sums.weights
+    far = (weights > 0) & (weights < 0.1)
+    return abs(float(np.sum(weights[far] * (missed[far] - np.nanmedian(missed))))) / len(weights)
 
 
 def _wants_finer(reading: Reading, sums: Sums) -> bool:

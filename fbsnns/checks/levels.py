@@ -1,14 +1,13 @@
 """From one estimate on several nested time grids to its limit, with a bound.
 
-No order of convergence is assumed. Each order from ½ to 2 is fitted to the levels, and the
-bound reaches the limit of every order that the data allow.
+No order of convergence is assumed. Each order from the slowest, usually ½, to 2 is fitted to
+the levels, and the bound reaches the limit of every order that the data allow.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-_ORDERS = np.linspace(2, 0.5, 13)
 _SLOWEST_TAIL = 1 / (2**0.5 - 1)
 _REST = 0.25  # The share of an extrapolation that the next order may be.
 
@@ -23,7 +22,7 @@ class Limit(NamedTuple):
     settled: np.ndarray
 
 
-def extrapolate(means: np.ndarray, covariance: np.ndarray, sigmas: float) -> Limit:
+def extrapolate(means: np.ndarray, covariance: np.ndarray, sigmas: float, slowest: float) -> Limit:
     """`means` is (m, levels), coarsest first, and `covariance` (m, levels, levels) is theirs."""
     size = np.sqrt(np.abs(covariance[:, -1, -1]))
     last, before = np.abs(np.diff(means[:, -3:])).T[::-1]
@@ -31,14 +30,14 @@ def extrapolate(means: np.ndarray, covariance: np.ndarray, sigmas: float) -> Lim
     limit = Limit(means[:, -1], size, unsettled, unsettled, np.zeros(len(means), bool))
     # Coarse levels may be far from the limit's regime, or unstable. They count only if they fit.
     for count in range(3, means.shape[1] + 1):
-        fit = _fit(means[:, -count:], covariance[:, -count:, -count:], sigmas)
+        fit = _fit(means[:, -count:], covariance[:, -count:, -count:], sigmas, slowest)
         limit = Limit(
             *(np.where(fit.settled, new, old) for new, old in zip(fit, limit, strict=True))
         )
     return limit
 
 
-def _fit(means: np.ndarray, covariance: np.ndarray, sigmas: float) -> Limit:
+def _fit(means: np.ndarray, covariance: np.ndarray, sigmas: float, slowest: float) -> Limit:
     count, finest = means.shape[1], means[:, -1]
     usable = np.isfinite(means).all(1) & np.isfinite(covariance).all((1, 2))
     covariance = np.where(usable[:, None, None], covariance, np.eye(count))
@@ -48,7 +47,7 @@ def _fit(means: np.ndarray, covariance: np.ndarray, sigmas: float) -> Limit:
     slack += (1e-13 * np.nan_to_num(finest[:, None])) ** 2 + 1e-200
     weights = np.linalg.inv(covariance + slack[:, :, None] * np.eye(count))
     values, errors, misfits = [], [], []
-    for order in _ORDERS:
+    for order in np.arange(2, slowest - 0.01, -0.125):
         design = np.stack([np.ones(count), 2.0 ** (order * np.arange(count)[::-1])], 1)
         normal = design.T @ weights
         solution = np.linalg.pinv(normal @ design, 1e-14) @ normal

@@ -7,7 +7,11 @@ from fbsnns.checks.levels import Limit
 
 
 def limit_of(
-    values: np.ndarray, weights: np.ndarray, sigmas: float, signs: np.ndarray | None = None
+    values: np.ndarray,
+    weights: np.ndarray,
+    sigmas: float,
+    signs: np.ndarray | None = None,
+    slowest: float = 0.5,
 ) -> Limit:
     """The limit of the weighted mean of `values` (n, levels).
 
@@ -28,7 +32,7 @@ def limit_of(
     # A heavy tail hides from the deviation, so the largest single share widens it.
     largest = np.abs(spread).max(0) / np.sqrt((spread**2).sum(0) + 1e-300)
     covariance = covariance * np.outer(1 + largest, 1 + largest) / n**2
-    return levels.extrapolate(means, covariance, sigmas)
+    return levels.extrapolate(means, covariance, sigmas, slowest)
 
 
 def hedged(earned: np.ndarray, hedge: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -128,10 +128,14 @@ def _judge(estimator: Estimator, e: Estimate, t: float, x: np.ndarray, corrects:
     tilted = corrects and np.mean((e.z_gap / (e.z_error + 1e-300)) ** 2) > 0.3
     value, gradient = e.y + shifted * e.gap, e.z + tilted * e.z_gap
     unit = float(np.finfo(u.dtype).eps)
-    inputs = float(np.abs(gradient * (x - x.astype(u.dtype))[: len(gradient)]).sum())
-    rounding = unit * (2 * max(e.size, abs(e.y)) + 1e-3 * float(u.u_scale.numpy())) + inputs
+    # The network sees the point rounded, and so the payoff's constants, such as a strike.
+    blur = unit * np.abs(x[: len(gradient)])
+    inputs, bend = np.linalg.norm(gradient * blur), (blur / u.x_scale.numpy()[: len(blur)]).max()
+    rounding = unit * (2 * max(e.size, abs(e.y)) + 1e-3 * float(u.u_scale.numpy())) + float(inputs)
     parts = {**e.parts, "network": 0.0 if shifted else abs(e.gap), "rounding": rounding}
-    z_error = e.z_error + (not tilted) * np.abs(e.z_gap) + 16 * unit * (np.abs(e.z) + e.z_size)
+    z_error = (
+        e.z_error + (not tilted) * np.abs(e.z_gap) + (16 * unit + bend) * (np.abs(e.z) + e.z_size)
+    )
     if parts["nonlinearity"] > 0.5 * e.size:
         # The check rests on linearising around the network, which is too far off for that.
         parts["nonlinearity"], z_error = math.inf, z_error + math.inf

@@ -1,6 +1,7 @@
 """The softened form under the regression loss, for a best or a worst of many.
 
 No simple law describes such a maximum just before T, and a residual there would mislead.
+It also takes the kinks of an equation that is too stiff for a residual.
 """
 
 from fbsnns.methods.blueprint import Blueprint

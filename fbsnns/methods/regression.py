@@ -87,4 +87,7 @@ class Regression(Method):
 
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
         recipe = self.defaults.scaled(effort, equation.dim, cheap_up_to=15)
-        return dataclasses.replace(recipe, time_steps=recipe.time_steps * survey.refinement)
+        # A stiff state is stepped exactly, but what it does to other states is not.
+        finer = max(survey.refinement, 8 if survey.stiffness > 50 and equation.states > 1 else 1)
+        paths = max(8, recipe.paths // finer)
+        return dataclasses.replace(recipe, time_steps=recipe.time_steps * finer, paths=paths)

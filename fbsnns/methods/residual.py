@@ -29,6 +29,7 @@ from fbsnns.paths.survey import Scales, Survey
 
 _ROUND = 25
 _HANDOVER = 0.3  # The share of training over which the policy gains its full strength.
+MAX_STIFFNESS = 300  # Past it, the fast state's term drowns all others in a residual.
 _GAIN = 0.3
 _BREAKS = 16  # On the grid of the paths, which only choose the points.
 _FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
@@ -166,8 +167,8 @@ class ResidualLoss(Loss):
         t = tf.minimum(t, equation.horizon * (1 - self.least_left * (u.form.clock.layer or 1)))
         # Rare far points of heavy-tailed paths would otherwise own the gradient.
         distance = tf.reduce_mean(u.standard(x) ** 2, -1, keepdims=True)
-        weight = self.timeline.pace(t) * self.weight(t) / u.u_scale / (1 + distance / _FAR)
         jet, gamma = Jet(u, t, x), None
+        weight = self.timeline.pace(t) * self.weight(t) / u.u_scale / (1 + distance / _FAR)
         if equation.hessian:
             gamma = jet.trainable_hessian(equation.hessian, signs[2, :, : equation.dim] * u.x_scale)
         pair = tf.unstack(signs[:2, :, : equation.diffusion.motions])
@@ -184,7 +185,7 @@ class Residual(Method):
     loss: type[Loss] = ResidualLoss
 
     def suits(self, survey: Survey) -> bool:
-        return survey.payoff.smooth
+        return survey.payoff.smooth and survey.stiffness <= MAX_STIFFNESS
 
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
         recipe = self.defaults.scaled(effort, equation.dim, 30 if equation.hessian else 1000)

@@ -17,7 +17,7 @@ from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.layers import LEVELS, PooledLayers
 from fbsnns.methods.recipe import Recipe
-from fbsnns.methods.residual import Residual, ResidualLoss
+from fbsnns.methods.residual import MAX_STIFFNESS, Residual, ResidualLoss
 from fbsnns.paths.kinks import Kink
 from fbsnns.paths.softening import column, soften
 from fbsnns.paths.survey import Scales, Survey
@@ -114,20 +114,19 @@ class SoftenedLoss(ResidualLoss):
 
     least_left = 1e-4
 
+    @property
+    def _kinks(self) -> list[Kink]:
+        found = self.u.form.blueprint.kinks
+        return found.kinks if found else []
+
     def loudness(self) -> np.ndarray | float:
         """A far kink shapes u where the paths are, but can be learned only where it is."""
-        found = self.u.form.blueprint.kinks
-        if not (found and any(kink.rare for kink in found.kinks)):
-            return 1.0
-        return np.resize([1.0, 1.0, 2.0, 3.0], (self.paths, 1))
+        rare = any(kink.rare for kink in self._kinks)
+        return np.resize([1.0, 1.0, 2.0, 3.0], (self.paths, 1)) if rare else 1.0
 
     def weight(self, t: tf.Tensor) -> tf.Tensor:
-        blueprint = self.u.form.blueprint
-        assert blueprint.kinks
         h = self.u.form.clock.warp(self.u.left(t))
-        if all(all(kink.quiet) and not kink.jumps for kink in blueprint.kinks.kinks):
-            return tf.ones_like(h)
-        return h if any(kink.jumps for kink in blueprint.kinks.kinks) else tf.sqrt(h)
+        return h ** max(1.0 if k.jumps else 0.0 if all(k.quiet) else 0.5 for k in self._kinks)
 
 
 class Softened(Residual):
@@ -136,7 +135,8 @@ class Softened(Residual):
 
     def suits(self, survey: Survey) -> bool:
         found = survey.payoff.kinks
-        return bool(found and not any(map(found.pooled, found.kinks)))
+        pooled = found and any(map(found.pooled, found.kinks))
+        return bool(found) and not pooled and survey.stiffness <= MAX_STIFFNESS
 
     def refusal(self, survey: Survey, own_network: bool) -> str | None:
         return needs_kinks(survey, own_network)

@@ -38,6 +38,7 @@ class Survey:
     payoff: Payoff
     timeline: Timeline
     refinement: int
+    stiffness: float  # The fastest rate at which a state reverts, times the horizon.
     rough: bool  # Whether the noise vanishes or jumps somewhere in x.
     noise_axes: np.ndarray | None  # (k, k): those along which a random trace is least noisy.
 
@@ -62,6 +63,7 @@ def survey(equation: Equation) -> Survey:
         payoff,
         Timeline.of(horizon, land.scan, layer),
         land.refinement,
+        float(land.rates.max() * horizon),
         _is_rough(equation, paths, x_scale),
         curvature.noise_axes(equation, payoff, x[-1, :16]),
     )
