@@ -79,8 +79,8 @@ def run_seeds(cases: list[Case]) -> tuple[list[pd.DataFrame], float]:
     budget = budget_seconds()
     print(f"One budget is {budget:.0f} s.", file=sys.stderr)
     with ThreadPoolExecutor(2) as pool:
-        runs = [[pool.submit(run, case, seed) for seed in SEEDS] for case in cases]
-    tables = [pd.DataFrame([future.result() for future in futures]) for futures in runs]
+        runs = [[pool.submit(run, case, seed) for case in cases] for seed in SEEDS]
+    tables = [pd.DataFrame([run.result() for run in each]) for each in zip(*runs, strict=True)]
     return [runs.assign(budgets=runs["seconds"] / budget) for runs in tables], budget
 
 

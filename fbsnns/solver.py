@@ -217,7 +217,11 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
     with strict_arithmetic():
         coverage = Coverage.of(model.equation, model.u)
     table = pd.DataFrame(history, columns=["step", "loss", "y0"]).astype({"step": int})
-    return Solution(model, verdict, table, coverage)
+    solution = Solution(model, verdict, table, coverage)
+    # To the last bit what `gradient` gives, which a graph computes in another order.
+    start = solution.evaluator.outputs(np.zeros((1, 1)), model.blueprint.x0[None])
+    solution.z0 = start["du"][0].astype(np.float64)
+    return solution
 
 
 def _check(model: FBSNN, estimator: Estimator, job: _Job) -> Check:

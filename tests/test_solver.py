@@ -29,7 +29,7 @@ def test_auto_solves_a_smooth_problem(hjb):
     np.testing.assert_allclose(hjb.gradient(0.5, x)[:, 0], slope, atol=1e-2)
     assert "method residual (the payoff is smooth)" in repr(hjb) and "\nDu = " in repr(hjb)
     assert (np.abs(hjb.z0) <= hjb.z0_error).all() and hjb.z0_error.max() < 0.01
-    np.testing.assert_allclose(hjb.z0, hjb.gradient(0, problem.x0)[0], 1e-5, 1e-8)
+    np.testing.assert_array_equal(hjb.z0, hjb.gradient(0, problem.x0)[0])
 
 
 def test_check_from_another_point_leaves_the_solution_alone(hjb):

@@ -18,6 +18,7 @@ import tensorflow as tf
 from scipy import special
 
 from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks import nonlinearity
 from fbsnns.checks.levels import Limit
 from fbsnns.checks.samples import hedged, limit_of
@@ -123,7 +124,7 @@ class Estimator:
             np.tile(self.equation.x0, (self._paths, 1)),
             Noise(0, Purpose.CHECK, "float32"),
         )
-        with np.errstate(all="ignore"):
+        with strict_arithmetic(), np.errstate(all="ignore"):
             self._walker(
                 [np.array([0, self.equation.horizon])], start, NATURAL, noise, levels=range(1)
             )
@@ -147,7 +148,9 @@ class Estimator:
         spread = np.where(spread > 1e-9 * np.abs(x), spread, self.u.x_scale.numpy())
         moving = slice(self.equation.states)
         reach = np.abs(first.points.z * spread)[..., moving].max(-1)
-        typical = max(math.sqrt(np.nanmean(reach**2)), 1e-3 * site.size, 1e-300)
+        # Where no payment reads x, Du is zero, and is measured against u instead.
+        floor = (1e-6 if self.equation.pays_by_state else 1e-2) * site.size
+        typical = max(math.sqrt(np.nanmean(reach**2)), floor, 1e-300)
         slope = self._slope(site, _APART * spread, typical, reading.by_residual)
         # Differences over a distance miss a little of the error, and so does linearising.
         z_error = slope.bound + 0.05 * np.abs(slope.gap) + 2 * parts["nonlinearity"]

@@ -70,6 +70,11 @@ class Equation:
         return [f for f in own if f] + (self.control.functions if self.control else [])
 
     @property
+    def pays_by_state(self) -> bool:
+        running = self.control.running_cost if self.control else self.given_generator
+        return any("x" in function.reads for function in (self.terminal, running) if function)
+
+    @property
     def drift_reads(self) -> set[str]:
         if self.control:
             return self.control.dynamics.reads - {"a"} | {"z"}

@@ -167,8 +167,8 @@ def _measured(node: Any, a: np.ndarray, rows: int, paths: Any, depth: int) -> Ki
     spread = np.nanstd(along[-1] - along[0], 0)
     spread = np.where(spread > 1e-9 * scale, spread, scale * (np.ptp(along, axis=0).max(0) > 0))
     # A kink of a kink's result can touch zero without crossing it, and is then none.
-    crossed = (a > 0).any(0) & (a < 0).any(0)
-    crossed |= (node.op in STEPS) & (a > 0).any(0) & (a <= 0).any(0)
+    a = a[paths[1] :]  # Nor is a guard that only the start meets, as at the tip of a norm.
+    crossed = (a > 0).any(0) & (a <= 0 if node.op in STEPS else a < 0).any(0)
     if not ((crossed | (node.op in POOLS)) & (spread > 0)).any():
         return None
     floor = 1e-3 * np.nanmax(spread)

@@ -34,7 +34,15 @@ def scan(equation: Equation) -> Scan | None:
         return None
     horizon, raw = equation.horizon, _signals(equation)
     middles = horizon * (np.arange(CELLS) + 0.5) / CELLS
-    values = raw(middles)
+    values, given = raw(middles), np.array(equation.breaks)
+    brief = np.flatnonzero(np.diff(given) < horizon / CELLS)
+    if len(brief):  # An event between two close breaks counts in its cell by its share of it.
+        centers, shares = (
+            (given[brief] + given[brief + 1]) / 2,
+            np.diff(given)[brief] * CELLS / horizon,
+        )
+        homes = (centers * CELLS / horizon).astype(int)
+        np.add.at(values, homes, shares[:, None] * (raw(centers) - values[homes]))
     low, span = values.min(0), np.ptp(values, axis=0)
     span = np.where(span > 1e-9 * np.abs(values).max(0), span, np.inf)
     values = (values - low) / span
@@ -49,7 +57,6 @@ def scan(equation: Equation) -> Scan | None:
     )
     real = sizes > excess[cells] / 4  # A steep but continuous rise vanishes in a short interval.
     moves[cells[real]] = trend[cells[real]]
-    given = np.array(equation.breaks)
     times, sizes = np.append(given, times[real]), np.append(np.inf + given, sizes[real])
     # float32 cannot tell closer times apart, and a path has no room before 0 or after T.
     order = np.argsort(times, kind="stable")

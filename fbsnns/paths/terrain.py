@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -33,8 +32,7 @@ def once(measure: Callable[[Equation], Found]) -> Callable[[Equation], Found]:
     def kept(equation: Equation) -> Found:
         if equation not in found:
             # A new thread is outside any trace, tape or strategy that the caller is in.
-            with warnings.catch_warnings(), ThreadPoolExecutor(1) as thread:
-                warnings.simplefilter("ignore", RuntimeWarning)
+            with ThreadPoolExecutor(1) as thread:
                 found[equation] = thread.submit(quietly, equation).result()
         return found[equation]
 

@@ -107,3 +107,21 @@ def test_a_small_drift_survives_float32_until_float64_takes_over():
     assert moved.mean() == pytest.approx(5000 * 0.04 * problem.horizon, rel=0.05)
     assert fbsnns.FBSNN(problem).dtype == "float32"
     assert fbsnns.FBSNN(linear(x0=[1e7, 0])).dtype == "float64"
+
+
+def test_an_event_too_brief_to_find_is_taken_from_breaks():
+    def drift(t, x, y, z):
+        return 1e6 * tf.cast((t > 0.3) & (t < 0.300001), t.dtype)
+
+    assert not len(timeline(linear(drift=drift)).breaks)
+    found = timeline(linear(drift=drift, breaks=[0.3, 0.300001]))
+    assert len(found.breaks) == 2 and found.clock.hands == 1
+
+
+def test_coupled_states_are_stable_at_the_documented_limit():
+    matrix = np.array([[0, 400.0], [-400, -400]])
+    problem = linear(
+        x0=[1, 1], generator=None, diffusion=[[0], [1]], drift=lambda t, x, y, z: x @ matrix.T
+    )
+    end = run(problem, 20 * survey(problem.equation).refinement, n=2000).x[-1].numpy()
+    assert end[:, 0].var() == pytest.approx(1 / 800, rel=0.3)
