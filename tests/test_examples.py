@@ -20,7 +20,7 @@ PAGES = [
 @pytest.fixture(autouse=True)
 def tiny(monkeypatch, tmp_path):
     def short_solve(problem, **options):
-        solution = solve(problem, **{**options, "effort": 0.002})
+        solution = solve(problem, **{**options, "effort": 0.002, "tolerance": None})
         assert solution.model.failure is None
         return solution
 

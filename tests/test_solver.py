@@ -180,7 +180,8 @@ def test_nan_stops_early_and_names_the_function(tmp_path):
 
 
 def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path):
-    problem, truth = call_option(), black_scholes(100, 100, 1, 0.05, 0.05, 0.2)
+    problem = linear(x0=[1], generator=None, diffusion=1, terminal=tf.sin)
+    truth = np.sin(1) * np.exp(-0.5)
     first = solve(problem, 0.01, out=tmp_path)
     tolerance = first.y0_error / truth / 3
     second = solve(problem, 0.01, out=tmp_path, tolerance=tolerance)

@@ -22,11 +22,12 @@ def compiled(function: Callable[..., Any], xla: bool) -> Callable[..., Any]:
     lock = threading.Lock()
 
     def call(*arguments: tf.Tensor) -> Any:
-        key = tuple((tuple(argument.shape), argument.dtype) for argument in arguments)
+        shapes = tuple((tuple(argument.shape), argument.dtype) for argument in arguments)
+        key = shapes, tf.distribute.get_replica_context()  # Each replica has its own variables.
         with lock:
             if key not in cache:
                 # Traced outside XLA first: traced inside, a slice has no third derivative.
-                specs = [tf.TensorSpec(*spec) for spec in key]
+                specs = [tf.TensorSpec(*spec) for spec in shapes]
                 concrete = graph.get_concrete_function(*specs)
                 fused = as_graph(lambda *inner: concrete(*inner), jit_compile=True)
                 cache[key] = fused.get_concrete_function(*specs)

@@ -10,7 +10,7 @@ from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.linearization import NATURAL, Steering
 from fbsnns.paths.noise import Noise, Purpose
-from fbsnns.paths.stepping import grid, mixed_dial, simulate
+from fbsnns.paths.stepping import grid, guide, mixed_dial, simulate
 from fbsnns.paths.survey import survey
 
 _SPANS = 10
@@ -36,8 +36,9 @@ class Coverage(NamedTuple):
         times = grid(equation.horizon, steps, n, u.dtype)
         times, places = survey(equation).timeline.with_breaks(times, 64)
         increments = noise.normal(len(times) - 1, n, equation.diffusion.motions)
+        field = guide(equation, u, steered=False)
         run = compilation.as_graph(
-            lambda: simulate(equation, u, times, start, increments, steering).x
+            lambda: simulate(equation, field, times, start, increments, steering).x
         )
         x = run().numpy()[places[:: 2 * refinement, 0].numpy()].astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)

@@ -31,7 +31,8 @@ def limit_of(
         covariance = spread.T @ spread - cross - cross.swapaxes(1, 2) + square
     # A heavy tail hides from the deviation, so the largest single share widens it.
     largest = np.abs(spread).max(0) / np.sqrt((spread**2).sum(0) + 1e-300)
-    covariance = covariance * np.outer(1 + largest, 1 + largest) / n**2
+    wider = 1 + largest + 2 * largest**2
+    covariance = covariance * np.outer(wider, wider) / n**2
     return levels.extrapolate(means, covariance, sigmas, slowest)
 
 

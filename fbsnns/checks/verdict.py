@@ -194,6 +194,15 @@ def _objection(estimator: Estimator, e: Estimate, check: Check, corrects: bool) 
             f"Training stalled: the network gives {e.y:.6g}, but {found}. {used}"
             f"Do not trust the network at other points. {_MORE_EFFORT}"
         )
+    worst = int(np.argmax(check.gradient_error / e.z_size))
+    slope = (
+        f"bound on Du, {check.gradient_error[worst]:.2g} for state {worst + 1}, is above "
+        f"{GRADIENT_TOLERANCE:.0%} of Du's typical size, {e.z_size[worst]:.3g}"
+    )
+    steep = check.gradient_error[worst] > GRADIENT_TOLERANCE * e.z_size[worst]
+    if steep and abs(e.z_gap[worst]) > e.z_error[worst]:
+        # A wrong Du hedges badly, so it is also the cause if the value's bound is wide.
+        return f"The {slope}, and the fault is the network's. {_MORE_EFFORT}"
     if wide and not e.settled:
         return (
             "The check's time grids do not settle: its estimate still moves as the steps are "
@@ -204,12 +213,6 @@ def _objection(estimator: Estimator, e: Estimate, check: Check, corrects: bool) 
             f"The error bound {check.error:.2g} is above {TOLERANCE:.0%} of the solution's size, "
             f"{e.size:.3g}. Its largest part is from {check.obstacle}. {_MORE_EFFORT}"
         )
-    worst = int(np.argmax(check.gradient_error / e.z_size))
-    if check.gradient_error[worst] > GRADIENT_TOLERANCE * e.z_size[worst]:
-        blame = "the check's noise" if e.z_error[worst] > abs(e.z_gap[worst]) else "the network"
-        return (
-            f"The value is sound, but the bound on Du, {check.gradient_error[worst]:.2g} for state "
-            f"{worst + 1}, is above {GRADIENT_TOLERANCE:.0%} of Du's typical size, "
-            f"{e.z_size[worst]:.3g}. Most of it is from {blame}. {_MORE_EFFORT}"
-        )
+    if steep:
+        return f"The value is sound, but the {slope}, from the check's noise. {_MORE_EFFORT}"
     return None

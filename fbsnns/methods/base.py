@@ -11,7 +11,9 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.optimizers import SOAP, QuadraticDecay
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.noise import Noise
-from fbsnns.paths.survey import Survey, survey
+from fbsnns.paths.survey import Survey
+from fbsnns.paths.terrain import terrain
+from fbsnns.paths.timeline import Timeline
 
 
 class Loss(abc.ABC):
@@ -26,7 +28,7 @@ class Loss(abc.ABC):
         self, equation: Equation, u: Ansatz, recipe: Recipe, paths: int, xla: bool
     ) -> None:
         self.equation, self.u, self.recipe, self.paths, self.xla = equation, u, recipe, paths, xla
-        self.timeline = survey(equation).timeline
+        self.timeline = Timeline.of(equation.horizon, terrain(equation).scan, u.form.clock.layer)
 
     def new_epoch(self) -> None:  # noqa: B027
         """Forget whatever was kept between steps, so that a resumed run repeats exactly."""

@@ -24,7 +24,7 @@ from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.linearization import Steering
 from fbsnns.paths.noise import Noise, at_x0
 from fbsnns.paths.residuals import residuals
-from fbsnns.paths.stepping import flat, grid, mixed_dial, simulate
+from fbsnns.paths.stepping import flat, grid, guide, mixed_dial, simulate
 from fbsnns.paths.survey import Scales, Survey
 
 _ROUND = 25
@@ -109,7 +109,8 @@ class ResidualLoss(Loss):
         times = self.timeline.times(tf.concat([0 * position[:1], position], 0))[0]
         times, places = self.timeline.with_breaks(times, _BREAKS)
         steering = Steering(dial, self.u.x_scale)
-        paths = simulate(self.equation, self.u, times, start, increments, steering)
+        u = guide(self.equation, self.u, steered=True)
+        paths = simulate(self.equation, u, times, start, increments, steering)
         # Each path keeps its own evenly spaced choice of times.
         share = np.arange(_ROUND)[:, None] + (np.arange(n) * 0.618034 + 0.5) % 1
         chosen = (1 + (share * steps / _ROUND).astype(int)) * n + np.arange(n)

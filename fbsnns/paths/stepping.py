@@ -63,6 +63,14 @@ def mixed_dial(uniform: tf.Tensor) -> tf.Tensor:
     return tf.where(uniform > 0.6, tf.cast(STEERED, uniform.dtype), tf.minimum(exploring, NATURAL))
 
 
+def guide(equation: Equation, u: Field, steered: bool) -> Field:
+    """u, or zero if the paths would be the same without it, which is far quicker to trace."""
+    reads = equation.drift_reads | equation.diffusion.reads
+    if steered and equation.given_generator:
+        reads = reads | equation.given_generator.reads - {"y"}
+    return u if reads & {"y", "z", "gamma"} else lambda t, x: 0 * t
+
+
 def _shares(rates: np.ndarray, step: tf.Tensor) -> tuple[Any, Any, Any]:
     """What reversion leaves of a step's drift, of its corrector and of its noise."""
     if not rates.any():

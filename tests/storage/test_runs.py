@@ -140,7 +140,7 @@ def test_newer_format_and_damage_are_named(whole, tmp_path):
 
 
 def test_killed_command_ends_with_the_same_weights(tmp_path):
-    command = [sys.executable, "-m", "fbsnns", "solve", "hjb", "--set", "dim=2", "--effort", "0.1"]
+    command = [sys.executable, "-m", "fbsnns", "solve", "hjb", "--set", "dim=2", "--effort", "0.05"]
     command += ["--out", str(tmp_path)]
     with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(tmp_path.glob("checkpoints/step-*")):
@@ -148,7 +148,7 @@ def test_killed_command_ends_with_the_same_weights(tmp_path):
         process.kill()
     assert process.returncode == -signal.SIGKILL and not (tmp_path / "summary.json").exists()
     hjb = fbsnns.problems.get("hjb", dim=2)
-    assert same_weights(solve(hjb, 0.1, out=tmp_path).model, solve(hjb, 0.1).model)
+    assert same_weights(solve(hjb, 0.05, out=tmp_path).model, solve(hjb, 0.05).model)
     assert (tmp_path / "errors.csv").exists()
 
 

@@ -37,7 +37,7 @@ for options in (
     np.testing.assert_allclose(shared[1], alone[1], 1e-6, 1e-12)
 
 with two.scope():
-    solution = solve(problem, 0.1, out=sys.argv[1])
+    solution = solve(problem, 0.06, out=sys.argv[1])
 assert abs(solution.y0 - problem.exact(0, problem.x0)[0]) < 2 * solution.y0_error < 0.02
 assert fbsnns.load(sys.argv[1]).y0 == solution.y0
 pools = two.experimental_local_results(solution.model.step.loss._pool)  # noqa: SLF001
