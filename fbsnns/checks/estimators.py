@@ -26,6 +26,7 @@ from fbsnns.checks.tails import Tails
 from fbsnns.checks.walker import LEVELS, PARTS, Walk, Walker
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths import softening
 from fbsnns.paths.curvature import EXACT_TRACE
 from fbsnns.paths.linearization import NATURAL, STEERED, steers_noise
 from fbsnns.paths.noise import Noise, Purpose
@@ -35,6 +36,7 @@ from fbsnns.paths.terrain import terrain
 SIGMAS = 2.2
 _WORK = 4e6  # In microseconds of one core, at full effort. It is counted, so that runs repeat.
 _OVERTIME = 8  # Times as much, while the bound is still wide.
+_ROUGH = 0.2  # The share of the residual's spread that a rough noise may turn into bias.
 _COARSEST, _MOST_STEPS = 4, 4096  # Of the coarsest level.
 _APART = 0.02  # The distance of a pair's paths from the point, in deviations of the state at T.
 
@@ -103,7 +105,7 @@ class Estimator:
     ) -> None:
         self.equation, self.u, self.seed, self.effort = equation, u, seed, effort
         self._survey, self._batches = survey(equation), itertools.count()
-        self._walker = Walker(equation, u, by_residual and not self._survey.rough, xla)
+        self._walker = Walker(equation, u, by_residual, xla)
         width = equation.dim * (equation.dim if equation.hessian == "full" else 1)
         width = max(
             width, equation.dim * equation.diffusion.motions * equation.diffusion.dense // 8
@@ -143,7 +145,7 @@ class Estimator:
         # Without steered noise, the estimate is only right to first order in Γ.
         bent += 2 * abs(gap) * bool(self.equation.hessian and not steers_noise(self.equation))
         parts = {"sampling": reading.sampling.item(), "time_steps": reading.time_steps.item()}
-        parts["nonlinearity"] = 1.5 * bent
+        parts["nonlinearity"], parts["rounding"] = 1.5 * bent, self._cancelled(first.points.x)
         spread = np.nanstd(first.end[: len(first.end) // 2], 0)
         spread = np.where(spread > 1e-9 * np.abs(x), spread, self.u.x_scale.numpy())
         moving = slice(self.equation.states)
@@ -190,6 +192,21 @@ class Estimator:
             slack = 4 * fine.std() / len(fine) ** 0.5 + 2.5 * abs((fine - coarse).mean())
             doubts.append(max(abs(fine.mean()) - slack, 0))
         return y, np.array(doubts)
+
+    def _cancelled(self, x: np.ndarray) -> float:
+        """What a softened payoff loses to rounding, as max(x, K) − K does far below K.
+
+        Its derivatives lose nothing, so the residual cannot show it.
+        """
+        found, x = self.u.form.blueprint.kinks, x[len(x) // 2]
+        if not (found and self.u.form.holds_payoff):
+            return 0.0
+        narrow = tf.constant(x, self.u.dtype)
+        ours, true = (
+            softening.evenly(found, each, 1.0).numpy()
+            for each in (narrow, tf.cast(narrow, "float64"))
+        )
+        return 2 * float(np.sqrt(np.nanmean((ours - true) ** 2)))
 
     def _network(self, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         y, z = value_and_gradient(self._walker.field, tf.constant(0 * x[:, :1] + t), tf.constant(x))
@@ -260,7 +277,8 @@ class Estimator:
             # A network that is plainly lost will be refused, however tight the bound.
             site.overtime = _OVERTIME / (4 if abs(gap) > 0.05 * site.size + bound else 1)
             left = budget * (site.overtime if wide and dial == STEERED else 1) - spent
-            if bound <= goal:
+            noisy = reading.sampling.item() > 0.2 * bound or not reading.by_residual
+            if bound <= goal or not (noisy or wide):
                 return reading, sums
             finer = self._work(site, 2 * site.steps)
             stable = math.isfinite(bound)
@@ -327,12 +345,16 @@ class Estimator:
         if not (by_residual and self._walker.with_residuals):
             return plain
         fine = reading((sums.residual + sums.other_residual) / 2, True)
+        if self._survey.rough:
+            # At a wall or a jump the residual can be too narrow for any grid to weigh rightly.
+            doubt = _ROUGH * self._misfit(sums, True)[0] + 0.3 * np.abs(fine.gap)
+            fine = fine._replace(time_steps=fine.time_steps + doubt)
         apart = np.abs(fine.gap - plain.gap)
         rounding = 30 * np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))
         if (apart > 1.6 * plain.bound + fine.bound + rounding).any():
             # Either may be the one at fault, so the bound reaches both.
             return plain._replace(time_steps=np.maximum(plain.time_steps, apart - plain.sampling))
-        return plain if plain.bound.max() < fine.bound.max() / 2 or np.isnan(apart).any() else fine
+        return plain if plain.bound.max() < fine.bound.max() or np.isnan(apart).any() else fine
 
     def _misfit(self, sums: Sums, by_residual: bool) -> tuple[float, float]:
         """The RMS of what the network's hedge misses along a path, and of that hedge."""

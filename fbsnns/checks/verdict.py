@@ -114,7 +114,7 @@ def correct(u: Ansatz, check: Check) -> Check:
 
 
 def _is_poor(estimate: Estimate) -> bool:
-    doubt = estimate.parts["sampling"] + estimate.parts["time_steps"]
+    doubt = sum(estimate.parts[name] for name in ("sampling", "time_steps", "rounding"))
     return abs(estimate.gap) > POOR * estimate.size + doubt
 
 
@@ -132,7 +132,8 @@ def _judge(estimator: Estimator, e: Estimate, t: float, x: np.ndarray, corrects:
     blur = unit * np.abs(x[: len(gradient)])
     inputs, bend = np.linalg.norm(gradient * blur), (blur / u.x_scale.numpy()[: len(blur)]).max()
     rounding = unit * (2 * max(e.size, abs(e.y)) + 1e-3 * float(u.u_scale.numpy())) + float(inputs)
-    parts = {**e.parts, "network": 0.0 if shifted else abs(e.gap), "rounding": rounding}
+    parts = {**e.parts, "network": 0.0 if shifted else abs(e.gap)}
+    parts["rounding"] += rounding
     z_error = (
         e.z_error + (not tilted) * np.abs(e.z_gap) + (16 * unit + bend) * (np.abs(e.z) + e.z_size)
     )
