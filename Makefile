@@ -1,6 +1,7 @@
 RECIPE ?= auto
 EFFORT ?= 1
 SEED ?= 0
+SEEDS ?= 0 1 2
 PYTHON ?= python3
 VENV ?= .venv
 
@@ -45,8 +46,8 @@ lint: $(VENV)/.test ## Run ruff and mypy alone
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fbsnns paper_figures benchmarks
 
-bench: $(VENV)/.run ## Solve the catalogue on three seeds; ONLY="bsb hjb" picks problems
-	$(BIN)/python -m benchmarks.catalogue $(ONLY)
+bench: $(VENV)/.run ## Solve the catalogue on SEEDS="0 1 2"; ONLY="bsb hjb" picks problems
+	$(BIN)/python -m benchmarks.catalogue $(ONLY) --seeds $(SEEDS)
 
 generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same defaults
 	$(BIN)/python -m benchmarks.generality $(ONLY)
@@ -54,8 +55,8 @@ generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same d
 honesty: $(VENV)/.run ## Test the bounds on 120 random problems; SEED=1 draws others
 	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
 
-contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls on three seeds
-	$(BIN)/python -m benchmarks.catalogue --contracts $(ONLY)
+contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls, on SEEDS
+	$(BIN)/python -m benchmarks.catalogue $(ONLY) --contracts --seeds $(SEEDS)
 
 speed: $(VENV)/.run ## Time solves beside an earlier commit's, by default the first release
 	$(BIN)/python -m benchmarks.speed $(COMMIT)

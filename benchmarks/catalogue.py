@@ -1,5 +1,6 @@
-"""`solve(problem)` with defaults on the catalogue, on three seeds, against the targets."""
+"""`solve(problem)` with defaults on the catalogue, on several seeds, against the targets."""
 
+import argparse
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -9,7 +10,6 @@ import pandas as pd
 from benchmarks import measure
 from benchmarks.budget import budget_seconds
 
-SEEDS = (0, 1, 2)
 GREEKS = {"z0": 1e-3, "d2u": 1e-2}
 KINKED = {"l2": 1e-4, **GREEKS}
 
@@ -61,13 +61,13 @@ CONTRACTS = [
     for names, targets in [
         ("vol-step earnings-day dividend-week five-minutes fast-reversion", {"y0": 1e-3}),
         ("cir-bond heston-at-zero vol-buckets", {"y0": 3e-3}),
-        ("far-out month-digital", {}),
+        ("far-out asian month-digital consumption strong-control", {}),
     ]
     for name in names.split()
 ]
 
 
-def run_seeds(cases: list[Case]) -> tuple[list[pd.DataFrame], float]:
+def run_seeds(cases: list[Case], seeds: list[int]) -> tuple[list[pd.DataFrame], float]:
     """Each case's runs, and the budget. They go two at a time, on one thread each.
 
     The budget is timed alone on both cores, so a run that had the machine would take fewer.
@@ -79,7 +79,7 @@ def run_seeds(cases: list[Case]) -> tuple[list[pd.DataFrame], float]:
     budget = budget_seconds()
     print(f"One budget is {budget:.0f} s.", file=sys.stderr)
     with ThreadPoolExecutor(2) as pool:
-        runs = [[pool.submit(run, case, seed) for case in cases] for seed in SEEDS]
+        runs = [[pool.submit(run, case, seed) for case in cases] for seed in seeds]
     tables = [pd.DataFrame([run.result() for run in each]) for each in zip(*runs, strict=True)]
     return [runs.assign(budgets=runs["seconds"] / budget) for runs in tables], budget
 
@@ -103,13 +103,18 @@ def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def main(only: list[str]) -> None:
-    name, offered = ("contracts", CONTRACTS) if "--contracts" in only else ("catalogue", CASES)
-    only = [word for word in only if word != "--contracts"]
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("only", nargs="*")
+    parser.add_argument("--contracts", action="store_true")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    options = parser.parse_args()
+    name, offered = ("contracts", CONTRACTS) if options.contracts else ("catalogue", CASES)
+    only = options.only
     if unknown := set(only) - {case.name for case in offered}:
         sys.exit(f"No benchmark for {', '.join(sorted(unknown))}.")
     cases = [case for case in offered if case.name in only or not only]
-    tables, budget = run_seeds(cases)
+    tables, budget = run_seeds(cases, options.seeds)
     runs = pd.concat(tables)
     notes = [
         f"The bound on {key} held in {(off <= 1).sum()} of {len(off)} runs. Its median ratio to "
@@ -123,4 +128,4 @@ def main(only: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -11,7 +11,6 @@ import itertools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -19,9 +18,8 @@ from scipy import special
 
 from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import nonlinearity
-from fbsnns.checks.levels import Limit
-from fbsnns.checks.samples import hedged, limit_of
+from fbsnns.checks import nonlinearity, readings
+from fbsnns.checks.readings import Reading, Sums
 from fbsnns.checks.tails import Tails
 from fbsnns.checks.walker import LEVELS, PARTS, Walk, Walker
 from fbsnns.equation.equation import Equation
@@ -36,34 +34,8 @@ from fbsnns.paths.terrain import terrain
 SIGMAS = 2.2
 _WORK = 4e6  # In microseconds of one core, at full effort. It is counted, so that runs repeat.
 _OVERTIME = 8  # Times as much, while the bound is still wide.
-_ROUGH = 0.2  # The share of the residual's spread that a rough noise may turn into bias.
 _COARSEST, _MOST_STEPS = 4, 4096  # Of the coarsest level.
 _APART = 0.02  # The distance of a pair's paths from the point, in deviations of the state at T.
-
-
-class Sums(NamedTuple):
-    """Of all batches on one grid: (n, levels), but for `weights` (n,) and `signs` (n, d)."""
-
-    earned: np.ndarray
-    hedge: np.ndarray
-    residual: np.ndarray
-    other_residual: np.ndarray
-    weights: np.ndarray
-    signs: np.ndarray
-
-
-class Reading(NamedTuple):
-    """An estimate of the network's error, and the two parts of its bound."""
-
-    gap: np.ndarray
-    sampling: np.ndarray
-    time_steps: np.ndarray
-    limit: Limit
-    by_residual: bool
-
-    @property
-    def bound(self) -> np.ndarray:
-        return self.sampling + self.time_steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,14 +94,10 @@ class Estimator:
 
     def warm_up(self) -> None:
         """Trace and compile, which another thread can do while the network trains."""
-        start, noise = (
-            np.tile(self.equation.x0, (self._paths, 1)),
-            Noise(0, Purpose.CHECK, "float32"),
-        )
+        start = np.tile(self.equation.x0, (self._paths, 1))
+        grid = [np.array([0, self.equation.horizon])]
         with strict_arithmetic(), np.errstate(all="ignore"):
-            self._walker(
-                [np.array([0, self.equation.horizon])], start, NATURAL, noise, levels=range(1)
-            )
+            self._walker(grid, start, NATURAL, self._noise(), levels=range(1))
 
     def estimate(self, t: float, x: np.ndarray, tolerance: float | None = None) -> Estimate:
         """Until the bound is within `tolerance` of the solution's size, or is not worth more."""
@@ -138,7 +106,7 @@ class Estimator:
         reading, sums = self._value(site, STEERED, tolerance)
         gap, first = reading.gap.item(), site.first
         assert first and first.points
-        misfit, swing = self._misfit(sums, reading.by_residual)
+        misfit, swing = readings.misfit(sums, reading.by_residual)
         bent = nonlinearity.allowance(
             self._walker, first.points, math.hypot(misfit, gap), min(1.0, misfit / swing)
         )
@@ -157,7 +125,7 @@ class Estimator:
         # Differences over a distance miss a little of the error, and so does linearising.
         z_error = slope.bound + 0.05 * np.abs(slope.gap) + 2 * parts["nonlinearity"]
         if not (reading.by_residual or self._survey.payoff.smooth):
-            z_error += 6 * _from_the_tails(sums)  # Too few pairs part across a far step.
+            z_error += 6 * readings.from_the_tails(sums)  # Too few pairs part across a far step.
         return Estimate(
             site.y,
             gap,
@@ -225,9 +193,8 @@ class Estimator:
             self._walker(grid, start, NATURAL, self._noise(), levels=range(1), loudness=3.0)
             for _ in range(min(8, 2048 // self._paths))
         ]
-        noise, earned = (
-            np.concatenate(part) for part in zip(*((w.noise, w.earned) for w in wild), strict=True)
-        )
+        noise = np.concatenate([walk.noise for walk in wild])
+        earned = np.concatenate([walk.earned for walk in wild])
         return _Site(t, x, y.item(), z[0], steps, Tails.towards(noise, earned[:, 0]))
 
     def _noise(self) -> Noise:
@@ -285,7 +252,7 @@ class Estimator:
             if (
                 site.steps < _MOST_STEPS
                 and left > 4 * finer
-                and (not stable or _wants_finer(reading, sums))
+                and (not stable or readings.wants_finer(reading, sums))
             ):
                 site.steps, sums, count = 2 * site.steps, None, 2
                 continue
@@ -335,56 +302,15 @@ class Estimator:
                 return reading
 
     def _read(self, sums: Sums, sigmas: float, by_residual: bool, slowest: float = 0.5) -> Reading:
-        def reading(values: np.ndarray, by_residual: bool) -> Reading:
-            limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest)
-            return Reading(
-                limit.value, sigmas * limit.standard_error, limit.bias, limit, by_residual
-            )
-
-        plain = reading(hedged(sums.earned, sums.hedge, sums.weights), False)
+        plain = readings.from_path_sums(sums, sigmas, slowest)
         if not (by_residual and self._walker.with_residuals):
             return plain
-        fine = reading((sums.residual + sums.other_residual) / 2, True)
-        if self._survey.rough:
-            # At a wall or a jump the residual can be too narrow for any grid to weigh rightly.
-            doubt = _ROUGH * self._misfit(sums, True)[0] + 0.3 * np.abs(fine.gap)
-            fine = fine._replace(time_steps=fine.time_steps + doubt)
-        apart = np.abs(fine.gap - plain.gap)
+        fine = readings.from_residuals(sums, sigmas, slowest, self._survey.rough)
         rounding = 30 * np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))
-        if (apart > 1.6 * plain.bound + fine.bound + rounding).any():
-            # Either may be the one at fault, so the bound reaches both.
-            return plain._replace(time_steps=np.maximum(plain.time_steps, apart - plain.sampling))
-        return plain if plain.bound.max() < fine.bound.max() or np.isnan(apart).any() else fine
-
-    def _misfit(self, sums: Sums, by_residual: bool) -> tuple[float, float]:
-        """The RMS of what the network's hedge misses along a path, and of that hedge."""
-        seen = sums.weights > 0
-
-        def covariance(first: np.ndarray, second: np.ndarray) -> float:
-            matrix: Any = np.cov(first[seen, -1], second[seen, -1], aweights=sums.weights[seen])
-            return math.sqrt(abs(matrix[0, 1]))
-
-        missed = sums.earned - sums.hedge
-        pair = (sums.residual, sums.other_residual) if by_residual else (missed, missed)
-        return covariance(*pair), covariance(sums.hedge, sums.hedge) + 1e-300
+        return readings.confirmed(fine, plain, rounding)
 
 
 def _without_lost_tails(weights: np.ndarray, walk: Walk) -> np.ndarray:
     """A path sent so far out that it weighs nothing may meet a NaN there, and is dropped."""
     lost = ~np.isfinite(sum(walk[:4])).all(1)
     return np.where(lost & (weights < 1e-4), 0, weights)
-
-
-def _from_the_tails(sums: Sums) -> float:
-    """How much of the network's error comes from paths over three deviations out."""
-    missed, weights = (sums.earned - sums.hedge)[:, -1], sums.weights
-    far = (weights > 0) & (weights < 0.1)
-    return abs(float(np.sum(weights[far] * (missed[far] - np.nanmedian(missed))))) / len(weights)
-
-
-def _wants_finer(reading: Reading, sums: Sums) -> bool:
-    """If the grid's own part is large, or finer steps would hedge so much better as to be free."""
-    if not reading.limit.settled.all() or reading.limit.step.max() > 0.3 * reading.sampling.max():
-        return True
-    missed = (sums.weights[:, None] * (sums.earned - sums.hedge))[sums.weights > 0]
-    return not reading.by_residual and missed[:, -1].var() < 0.62 * missed[:, -2].var()
