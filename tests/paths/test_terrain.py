@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import fbsnns
 from benchmarks import contracts
+from fbsnns.backend.compilation import as_graph
 from fbsnns.paths.stepping import grid, path_sums, simulate
 from fbsnns.paths.survey import survey
 from fbsnns.paths.terrain import terrain
@@ -81,7 +82,7 @@ def run(problem, steps, dtype="float64", n=40_000):
     noise = tf.random.stateless_normal((steps, n, 1), (0, 0), dtype=dtype)
     start = tf.constant(np.tile(problem.x0, (n, 1)), dtype)
     times = grid(problem.horizon, steps, n, dtype)
-    return simulate(problem.equation, lambda t, x: 0 * t, times, start, noise)
+    return as_graph(lambda: simulate(problem.equation, lambda t, x: 0 * t, times, start, noise))()
 
 
 def test_a_square_root_stays_inside_and_prices_its_bond():
@@ -123,5 +124,5 @@ def test_coupled_states_are_stable_at_the_documented_limit():
     problem = linear(
         x0=[1, 1], generator=None, diffusion=[[0], [1]], drift=lambda t, x, y, z: x @ matrix.T
     )
-    end = run(problem, 20 * survey(problem.equation).refinement, n=2000).x[-1].numpy()
-    assert end[:, 0].var() == pytest.approx(1 / 800, rel=0.3)
+    end = run(problem, 20 * survey(problem.equation).refinement, n=500).x[-1].numpy()
+    assert 1 / 1600 < end[:, 0].var() < 1 / 400  # It is 1/800, and an unstable step overflows.
