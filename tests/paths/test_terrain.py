@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import fbsnns
 from benchmarks import contracts
 from fbsnns.backend.compilation import as_graph
+from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.paths.stepping import grid, path_sums, simulate
 from fbsnns.paths.survey import survey
 from fbsnns.paths.terrain import terrain
@@ -82,7 +83,10 @@ def run(problem, steps, dtype="float64", n=40_000):
     noise = tf.random.stateless_normal((steps, n, 1), (0, 0), dtype=dtype)
     start = tf.constant(np.tile(problem.x0, (n, 1)), dtype)
     times = grid(problem.horizon, steps, n, dtype)
-    return as_graph(lambda: simulate(problem.equation, lambda t, x: 0 * t, times, start, noise))()
+    with strict_arithmetic():  # As in the solver. TensorFlow would otherwise reorder the sums.
+        return as_graph(
+            lambda: simulate(problem.equation, lambda t, x: 0 * t, times, start, noise)
+        )()
 
 
 def test_a_square_root_stays_inside_and_prices_its_bond():
