@@ -25,10 +25,25 @@ RESULTS = Path("build") / "benchmarks"
 Y0_WITHOUT_EXACT = {"default-risk": 57.300, "different-rates": 21.175}
 # From finite differences.
 Y0_WITHOUT_EXACT["vol-buckets"], Z0_WITHOUT_EXACT = 10.513016, {"vol-buckets": [-0.52231]}
+Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.
+# Becker, Cheridito and Jentzen's intervals, by the dimension and the highest volatility.
+MAX_CALLS = {
+    (2, 0.2): (13.902, 13.902),
+    (5, 0.2): (26.138, 26.174),
+    (50, 0.2): (69.560, 69.945),
+    (5, 0.4): (37.940, 38.014),
+    (20, 0.6): (149.480, 150.053),
+}
 
 
 def gigabytes(maxrss: int) -> float:
     return maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def true_range(name: str, problem: fbsnns.Problem) -> tuple[float, float]:
+    if name == "bermudan-max-call" and problem.origin:
+        return MAX_CALLS[problem.dim, problem.origin["parameters"]["high"]]
+    return (true_y0(name, problem),) * 2
 
 
 def true_y0(name: str, problem: fbsnns.Problem) -> float:
@@ -113,13 +128,15 @@ def field_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str
         return {}
     along = solution.paths(100, 50, seed=solution.model.seed)
     t, x = np.tile(along.t, 100)[:, None], along.x.reshape(-1, problem.dim).astype(np.float64)
+    alive = along.alive.ravel()
+    t, x, y, z = t[alive], x[alive], along.y.ravel()[alive], along.z.reshape(x.shape)[alive]
     u = np.ravel(problem.exact(t, x))
     step = 1e-4 * (x.std(0) + 1e-30) * np.random.default_rng(0).choice([-1, 1], x.shape)
     slope = np.ravel(problem.exact(t, x + step) - problem.exact(t, x - step)) / 2
-    learned = (along.z.reshape(x.shape) * step).sum(1)
+    learned = (z * step).sum(1)
     early = t[:, 0] < problem.horizon  # At T a payoff may have no slope.
     return {
-        "l2": float(np.linalg.norm(along.y.ravel() - u) / np.linalg.norm(u)),
+        "l2": float(np.linalg.norm(y - u) / np.linalg.norm(u)),
         "du": float(np.linalg.norm((learned - slope)[early]) / np.linalg.norm(slope[early])),
     }
 
@@ -152,7 +169,8 @@ def measure(
         solution = fbsnns.solve(problem, verbose=0, **options)
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    truth = true_y0(name, problem)
+    low, high = true_range(name, problem)
+    truth = min(max(solution.y0, low), high)
     row = {
         "method": solution.model.recipe.method,
         "seconds": seconds,
@@ -168,6 +186,10 @@ def measure(
         **start_errors(name, solution, problem),
         **(family_errors(solution, problem) if problem.parameters else {}),
     }
+    if problem.equation.exercise:
+        row["lower"], row["upper"] = lower, upper = solution.y0_bounds
+        row["width"], row["outside"] = (upper - lower) / truth, max(lower - high, low - upper, 0)
+    row["value"] = solution.y0
     row["parts"] = {k: v / abs(truth) for k, v in solution.error_parts.items() if v}
     row["reason"] = solution.reason
     if solution.rollout:

@@ -11,6 +11,7 @@ from fbsnns.version import __version__
 if TYPE_CHECKING:
     from fbsnns import callbacks, problems
     from fbsnns.equation.control import ControlProblem
+    from fbsnns.equation.jumps import Jumps
     from fbsnns.equation.problem import Problem
     from fbsnns.solution import Solution
     from fbsnns.solver import solve
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "FBSNN",
     "ControlProblem",
+    "Jumps",
     "Problem",
     "Solution",
     "__version__",
@@ -32,6 +34,7 @@ __all__ = [
 _HOMES = {
     "ControlProblem": "equation.control",
     "FBSNN": "training.model",
+    "Jumps": "equation.jumps",
     "Problem": "equation.problem",
     "Solution": "solution",
     "load": "storage.runs",

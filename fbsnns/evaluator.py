@@ -13,6 +13,11 @@ from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.coverage import Coverage
 from fbsnns.training.model import FBSNN
 
+MISSING = {
+    "control": "Only the solution of a ControlProblem has a policy.",
+    "stop": "Only the solution of a problem with `exercise` has a rule for stopping.",
+}
+
 
 class Evaluator:
     def __init__(self, model: FBSNN, coverage: Coverage) -> None:
@@ -49,7 +54,10 @@ class Evaluator:
         """How many points lie far from all paths. A parameter out of range has its own warning."""
         blueprint = self.model.blueprint
         stray = blueprint.parameters.outside(x[:, blueprint.states :]).any(1)
-        return int((self.coverage.outside(t[:, 0] / blueprint.horizon, x) & ~stray).sum())
+        far = self.coverage.outside(t[:, 0] / blueprint.horizon, x) & ~stray
+        if far.any() and (contract := self.model.u.contract):  # Outside a domain, u is exact.
+            far &= self.apply("inside", contract.inside, t, x)[:, 0]
+        return int(far.sum())
 
     def outputs(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
         d, names = self.model.blueprint.states, self.model.blueprint.parameters.names
@@ -59,6 +67,13 @@ class Evaluator:
             return self.model.call((t, x[:, :d], values) if names else (t, x))
 
         return self.apply("outputs", call, t, x)
+
+    def output(self, name: str, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """One of the outputs that only some models have."""
+        outputs = self.outputs(t, x)
+        if name not in outputs:
+            raise ValueError(MISSING[name])
+        return outputs[name]
 
     def hessians(self, t: np.ndarray, x: np.ndarray, diagonal: bool) -> np.ndarray:
         form = "diagonal" if diagonal else "full"

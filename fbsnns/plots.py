@@ -50,6 +50,26 @@ def section(ax: Axes, x: np.ndarray, u: np.ndarray, du: np.ndarray, index: int, 
     return ax
 
 
+def exercise(
+    ax: Axes, t: np.ndarray, x: np.ndarray, stops: np.ndarray, moved: list[int], anytime: bool
+) -> Axes:
+    """`stops` is (times, points)."""
+    if anytime:
+        ax.contourf(t, x, stops.T.astype(float), [0.5, 1.5], colors=[BLUE], alpha=0.3)
+    else:
+        ax.plot(np.tile(t, (len(x), 1)), np.where(stops, x, np.nan).T, color=BLUE, alpha=0.3)
+    when, where = np.nonzero(stops[:, 1:] != stops[:, :-1])
+    edge = (x[where] + x[where + 1]) / 2
+    ax.plot(
+        t[when], edge, ".", color=BLUE, markersize=3 if anytime else 6, label="exercise boundary"
+    )
+    others = f", with {len(moved) - 1} more states" * (len(moved) > 1)
+    ax.set(xlabel="$t$", ylabel=f"$x_{{{moved[0] + 1}}}${others}", ylim=(x.min(), x.max()))
+    ax.set_title("The holder stops where it is shaded")
+    ax.legend()
+    return ax
+
+
 def history(ax: Axes, table: pd.DataFrame) -> Axes:
     ax.plot(table["step"], table["loss"], color=BLUE)
     if (table["loss"] > 0).any():

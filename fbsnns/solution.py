@@ -15,7 +15,7 @@ from fbsnns.checks import accuracy
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimators import Estimator
 from fbsnns.checks.verdict import Check, check_point
-from fbsnns.evaluator import Evaluator
+from fbsnns.evaluator import MISSING, Evaluator
 from fbsnns.paths.survey import survey
 from fbsnns.training.model import FBSNN
 
@@ -29,6 +29,7 @@ class Solution:
     Attributes:
         y0: u(0, x0).
         y0_error: A 95% bound on the absolute error of `y0`, found without `exact`.
+        y0_bounds: (lower, upper). With early exercise, the rule's value and the dual bound.
         error_parts: The terms whose sum is `y0_error`, by their source.
         z0: Du(0, x0), (d,).
         z0_error: A 95% bound on the absolute error of each entry of `z0`.
@@ -50,6 +51,7 @@ class Solution:
     ) -> None:
         self.model, self.history, self.note = model, history, note
         self.y0, self.y0_error, self.error_parts = verdict.value, verdict.error, verdict.error_parts
+        self.y0_bounds = verdict.bounds
         self.z0, self.z0_error = verdict.gradient, verdict.gradient_error
         self.converged, self.reason = verdict.converged, verdict.reason
         self.rollout, self.size = verdict.rollout, verdict.size
@@ -64,6 +66,8 @@ class Solution:
             f"Y0 = {self.y0:.8g} ± {self.y0_error:.2g} (95% bound)",
             f"Du = {', '.join(slopes)}",
         ]
+        if "exercise" in self.error_parts:
+            lines.insert(1, "{:.8g} ≤ Y0 ≤ {:.8g}".format(*self.y0_bounds))
         if self.rollout:
             cost, error = self.rollout
             lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} (standard error)")
@@ -98,9 +102,11 @@ class Solution:
 
     def policy(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
         """The control a(t, x) of a control problem, (n, m)."""
-        if not self.model.blueprint.policy:
-            raise ValueError("Only the solution of a ControlProblem has a policy.")
-        return self.evaluator.outputs(*self.evaluator.points(t, x, parameters))["control"]
+        return self.evaluator.output("control", *self.evaluator.points(t, x, parameters))
+
+    def stops(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
+        """Whether the holder stops, (n,). At T, whether the payoff is worth taking."""
+        return self.evaluator.output("stop", *self.evaluator.points(t, x, parameters))[:, 0]
 
     def check(self, t: Any, x: Any, **parameters: Any) -> Check:
         """The check from one point: `value`, `gradient`, their errors, `converged` and `reason`."""
@@ -130,6 +136,7 @@ class Solution:
         problem = self.model.require_problem()
         along = accuracy.sample(problem.equation, self.model.u, paths, 50, seed)
         exact = accuracy.exact_along(problem, along.t, along.x) if problem.exact else None
+        exact = None if exact is None else np.where(along.alive, exact, along.y)
         return plots.paths(plots.axis(ax), along.t, along.y, exact)
 
     def plot_slice(
@@ -146,6 +153,24 @@ class Solution:
         x[:, i] = seen.center[span, i] + seen.spread[span, i] * np.linspace(-2, 2, len(x))
         out = self.evaluator.outputs(times, x)
         return plots.section(plots.axis(ax), x[:, i], out["u"], out["du"][:, i], i, times[0, 0])
+
+    def plot_exercise(self, ax: Axes | None = None, coordinate: Any = 0, **parameters: Any) -> Axes:
+        """Where the holder stops, over time and one coordinate, or several that move together."""
+        blueprint, seen = self.model.blueprint, self.coverage
+        right, horizon = blueprint.terms and blueprint.terms.right, blueprint.horizon
+        if not right:
+            raise ValueError(MISSING["stop"])
+        last = blueprint.states - 1
+        own = [validation.integer("coordinate", i, 0, last) for i in np.ravel(coordinate).tolist()]
+        times = np.linspace(0, horizon, 201)[:-1] if right.dates is None else right.dates
+        times = times[:: 1 + len(times) // 256]
+        x = np.tile(blueprint.x0[: last + 1], (201, 1))
+        x[:, own] += seen.spread[-1, own] * np.linspace(-2.5, 2.5, len(x))[:, None]
+        x[:, own] = x[:, own].clip(seen.low[:, own].min(0), seen.high[:, own].max(0))
+        grid = np.repeat(times, len(x)), np.tile(x, (len(times), 1))
+        stops = self.evaluator.output("stop", *self.evaluator.points(*grid, parameters, False))
+        stops = stops.reshape(len(times), len(x))
+        return plots.exercise(plots.axis(ax), times, x[:, own[0]], stops, own, right.dates is None)
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
         """The loss and Y0 over training."""
@@ -175,6 +200,7 @@ class Trajectories:
         x: X, (paths, steps + 1, d).
         y: Y = u, (paths, steps + 1).
         z: Z = Du, (paths, steps + 1, d).
+        alive: (paths, steps + 1). A path that has left its domain stays there, with Z zero.
 
     The others cost more, and are computed when first read.
     """
@@ -182,7 +208,7 @@ class Trajectories:
     def __init__(self, solution: Solution, sample: accuracy.Sample) -> None:
         self._states = d = solution.model.blueprint.states
         self.t, self.x, self.y, self.z = sample.t, sample.x[..., :d], sample.y, sample.z[..., :d]
-        self._solution = solution
+        self._solution, self.alive = solution, sample.alive
         self._points = (
             np.tile(self.t, len(self.x))[:, None],
             sample.x.reshape(-1, sample.x.shape[2]),
@@ -212,7 +238,11 @@ class Trajectories:
     @functools.cached_property
     def control(self) -> np.ndarray:
         """The control of a control problem, (paths, steps + 1, m)."""
-        outputs = self._solution.evaluator.outputs(*self._points)
-        if "control" not in outputs:
-            raise ValueError("Only the solution of a ControlProblem has a policy.")
-        return self._shaped(outputs["control"])
+        return self._shaped(self._solution.evaluator.output("control", *self._points))
+
+    @functools.cached_property
+    def stops(self) -> np.ndarray:
+        """Where the holder would stop, (paths, steps + 1). The paths go on regardless."""
+        return (
+            self._shaped(self._solution.evaluator.output("stop", *self._points)[:, 0]) & self.alive
+        )

@@ -204,7 +204,7 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
         bar = [ProgressBar(until)] * bool(job.verbose)
         with Meanwhile(estimator.warm_up) as meanwhile:
             model.fit_quietly(callbacks=[recorder, *job.callbacks, *bar, meanwhile], until=until)
-        estimator.effort = recipe.effort * 3**number
+        estimator.scout.effort = recipe.effort * 3**number
         verdict = _check(model, estimator, job)
         met = verdict.converged and verdict.error <= (job.tolerance or 1) * verdict.size
         if met or not job.tolerance or model.progress.count < until or not verdict.error_parts:

@@ -12,21 +12,25 @@ from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.problem import Function, Problem
 from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths import events
 from fbsnns.paths.noise import Noise, Purpose
-from fbsnns.paths.stepping import grid, simulate
+from fbsnns.paths.stepping import Paths, flat, grid, simulate
 from fbsnns.paths.survey import survey
+from fbsnns.paths.terrain import terrain
 
 
 class Sample(NamedTuple):
     """`t` is (steps + 1,), `y` is (paths, steps + 1), and `x` and `z` have a last axis of d.
 
-    A family's parameters count among the d.
+    A family's parameters count among the d. A path that has left its domain is no longer
+    `alive`: it stays where it left, with the value that it earned and a Z of zero.
     """
 
     t: np.ndarray
     x: np.ndarray
     y: np.ndarray
     z: np.ndarray
+    alive: np.ndarray
 
 
 def sample(
@@ -44,19 +48,47 @@ def sample(
     equation.parameters.warn_outside(start[:, equation.states :])
     noise = Noise(validation.integer("seed", seed, low=0), Purpose.REPORT, u.dtype)
     increments = tf.transpose(noise.normal(paths, total, equation.diffusion.motions), (1, 0, 2))
+    luck, bank = tuple[tf.Tensor, ...](), terrain(equation).bank
+    chances = tf.transpose(noise.uniform(paths, total, 3), (2, 1, 0)) if equation.events else None
+    if bank and chances is not None:
+        luck = events.Luck(chances[0, ..., None], bank.drawn(chances[1]))
 
     def run(increments: tf.Tensor) -> list[tf.Tensor]:
         times = grid(equation.horizon, fine, paths, u.dtype)
         times, places = seen.timeline.with_breaks(times, None)
-        along = simulate(equation, u, times, tf.constant(start, u.dtype), increments)
-        y, z = value_and_gradient(u, times[-1], along.x[-1])
-        values = along.x, tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
+        first = tf.constant(start, u.dtype)
+        along = simulate(equation, u.waiting, times, first, increments, None, luck)
+        x, alive = along.x, times >= 0
+        if u.contract:
+            y, z = value_and_gradient(u, flat(times), flat(x))
+            y, z = tf.reshape(y, times.shape), tf.reshape(z, x.shape)
+        else:
+            y, z = value_and_gradient(u, times[-1], x[-1])
+            y, z = tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
+        if equation.domain and chances is not None:
+            x, y, z, alive = _absorbed(along, y, z, chances[2, ..., None])
         kept = places[:: seen.refinement, 0]
-        return [tf.transpose(tf.gather(value, kept), (1, 0, 2)) for value in values]
+        return [tf.transpose(tf.gather(value, kept), (1, 0, 2)) for value in (x, y, z, alive)]
 
     with strict_arithmetic():
-        x, y, z = (value.numpy() for value in compilation.compiled(run, xla=False)(increments))
-    return Sample(np.linspace(0, equation.horizon, steps + 1), x, y[..., 0], z)
+        x, y, z, alive = (v.numpy() for v in compilation.compiled(run, xla=False)(increments))
+    return Sample(np.linspace(0, equation.horizon, steps + 1), x, y[..., 0], z, alive[..., 0])
+
+
+def _absorbed(along: Paths, y: tf.Tensor, z: tf.Tensor, chance: tf.Tensor) -> list[tf.Tensor]:
+    leaves = tf.cast(chance >= along.keep, y.dtype)
+    before = tf.cumsum(tf.concat([0 * leaves[:1], leaves], 0))
+    first, alive = leaves * tf.cast(before[:-1] == 0, y.dtype) > 0, before == 0
+    place, earned = (
+        tf.reduce_sum(tf.where(first, value, 0 * leaves), 0)
+        for value in (along.exit, along.paid / (1 - along.keep))
+    )
+    return [
+        tf.where(alive, along.x, place),
+        tf.where(alive, y, earned),
+        tf.where(alive, z, 0 * y),
+        alive,
+    ]
 
 
 def exact_along(problem: Problem, t: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -92,9 +124,10 @@ def error_statistics(problem: Problem, along: Sample) -> pd.DataFrame:
     """At each time, the relative error's mean, deviation, and mean plus two deviations.
 
     `l2` is the norm of the error over that of u, which stays meaningful where u is zero.
+    Paths that have left their domain do not count.
     """
     exact = exact_along(problem, along.t, along.x)
-    gap = np.abs(along.y - exact)
+    gap, exact = (np.where(along.alive, v, 0) for v in (np.abs(along.y - exact), exact))
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = pd.DataFrame(np.where(exact != 0, gap / np.abs(exact), np.nan))
         l2 = np.linalg.norm(gap, axis=0) / np.linalg.norm(exact, axis=0)

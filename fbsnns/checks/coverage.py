@@ -8,6 +8,7 @@ import tensorflow as tf
 from fbsnns.backend import compilation
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths import events
 from fbsnns.paths.linearization import NATURAL, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.stepping import grid, guide, mixed_dial, simulate
@@ -36,9 +37,10 @@ class Coverage(NamedTuple):
         times = grid(equation.horizon, steps, n, u.dtype)
         times, places = survey(equation).timeline.with_breaks(times, 64)
         increments = noise.normal(len(times) - 1, n, equation.diffusion.motions)
-        field = guide(equation, u, steered=False)
+        field = guide(equation, u.waiting, steered=False)
+        luck = events.luck(equation, noise, len(times) - 1, n, boosted=True)
         run = compilation.as_graph(
-            lambda: simulate(equation, field, times, start, increments, steering).x
+            lambda: simulate(equation, field, times, start, increments, steering, luck).x
         )
         x = run().numpy()[places[:: 2 * refinement, 0].numpy()].astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)

@@ -73,5 +73,10 @@ def _replay(equation: Equation, u: Ansatz) -> None:
                 call(control.minimizer, z)
             call(control.dynamics, control.policy(t, x, z))
             call(control.running_cost, control.policy(t, x, z))
+        mark = [0 * t + equation.jumps.sample[0]] if equation.jumps else []
+        for function in equation.event_functions:
+            if i < _STEPS and function.name in ("reward", "domain", "rate", "size"):
+                call(function, *mark * (function.name == "size"))
         kick = sigma(noise.fork(i).normal(n, equation.diffusion.motions)) * step**0.5
-        x = x + equation.drift(t, x, y, z) * step + kick
+        ahead = x + equation.drift(t, x, y, z) * step + kick
+        x = tf.where(equation.domain.holds(t, ahead), ahead, x) if equation.domain else ahead

@@ -20,6 +20,8 @@ class Sums(NamedTuple):
     other_residual: np.ndarray
     weights: np.ndarray
     signs: np.ndarray
+    regret: np.ndarray
+    residual_regret: np.ndarray
 
 
 class Reading(NamedTuple):
@@ -36,8 +38,10 @@ class Reading(NamedTuple):
         return self.sampling + self.time_steps
 
 
-def from_path_sums(sums: Sums, sigmas: float, slowest: float) -> Reading:
-    values = hedged(sums.earned, sums.hedge, sums.weights)
+def from_path_sums(sums: Sums, sigmas: float, slowest: float, must_hedge: bool = False) -> Reading:
+    values = (
+        sums.earned - sums.hedge if must_hedge else hedged(sums.earned, sums.hedge, sums.weights)
+    )
     limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest)
     return Reading(limit.value, sigmas * limit.standard_error, limit.bias, limit, False)
 
@@ -45,7 +49,7 @@ def from_path_sums(sums: Sums, sigmas: float, slowest: float) -> Reading:
 def from_residuals(sums: Sums, sigmas: float, slowest: float, rough: bool) -> Reading:
     values = (sums.residual + sums.other_residual) / 2
     limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest)
-    # At a wall or a jump the residual can be too narrow for any grid to weigh rightly.
+    # At a wall, a jump or a free boundary, the residual can be too narrow for any grid.
     doubt = _ROUGH * misfit(sums, True)[0] + 0.3 * np.abs(limit.value) if rough else 0.0
     return Reading(limit.value, sigmas * limit.standard_error, limit.bias + doubt, limit, True)
 

@@ -29,11 +29,27 @@ def limit_of(
         cross = (signs.T @ (weights * spread))[:, :, None] * means[:, None, :]
         square = (weights**2).sum() * means[:, :, None] * means[:, None, :]
         covariance = spread.T @ spread - cross - cross.swapaxes(1, 2) + square
-    # A heavy tail hides from the deviation, so the largest single share widens it.
-    largest = np.abs(spread).max(0) / np.sqrt((spread**2).sum(0) + 1e-300)
-    wider = 1 + largest + 2 * largest**2
+    wider = _widening(spread)
     covariance = covariance * np.outer(wider, wider) / n**2
     return levels.extrapolate(means, covariance, sigmas, slowest)
+
+
+def limit_of_each(values: np.ndarray, weights: np.ndarray, sigmas: float, slowest: float) -> Limit:
+    """The limits of the weighted means of `values` (n, d, levels)."""
+    weights = weights[:, None, None] / weights.mean()
+    values = np.where(weights > 0, values, 0)
+    means = (weights * values).mean(0)
+    spread = weights * (values - means)
+    covariance = np.einsum("ndi,ndj->dij", spread, spread)
+    wider = _widening(spread)
+    covariance *= wider[:, :, None] * wider[:, None] / len(values) ** 2
+    return levels.extrapolate(means, covariance, sigmas, slowest)
+
+
+def _widening(spread: np.ndarray) -> np.ndarray:
+    """A heavy tail hides from the deviation, so the largest single share widens it."""
+    largest = np.abs(spread).max(0) / np.sqrt((spread**2).sum(0) + 1e-300)
+    return 1 + largest + 2 * largest**2
 
 
 def hedged(earned: np.ndarray, hedge: np.ndarray, weights: np.ndarray) -> np.ndarray:

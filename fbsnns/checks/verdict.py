@@ -11,6 +11,7 @@ from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimators import Estimate, Estimator
+from fbsnns.equation.endings import SAME_TIME
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.survey import survey
@@ -24,6 +25,8 @@ _ADVICE = {
     "nonlinearity": "the equation's nonlinearity, which lets the network's error into the check",
     "network": "the network, which differs from the check",
     "rounding": 'rounding, which dtype="float64" removes',
+    "marks": "the jumps' marks, whose law has a heavy tail",
+    "exercise": "the gap between the stopping rule's value and the dual bound",
     "rollout": "the policy, which costs more than Y0 says",
 }
 
@@ -50,6 +53,12 @@ class Check:
     error_parts: dict[str, float] = dataclasses.field(default_factory=dict)
     size: float = math.nan
     rollout: Rollout | None = None
+    limits: tuple[float, float] | None = None  # With early exercise, the truth's own two bounds.
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        low, high = self.limits or (self.value - self.error, self.value + self.error)
+        return min(low, self.value), max(high, self.value)
 
     @property
     def converged(self) -> bool:
@@ -75,13 +84,18 @@ def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
     """The best estimate of u and Du at a point."""
     u = estimator.u
     with strict_arithmetic(), np.errstate(all="ignore"):
-        if t < u.horizon * (1 - 1e-6):
+        equation, at = estimator.equation, (tf.constant([[t]], "float64"), tf.constant(x[None]))
+        outside = equation.domain and not equation.domain.holds(*at).numpy().item()
+        if t < u.horizon * (1 - 1e-6) and not outside:
+            t = next((d for d in estimator.scout.dates if abs(d - t) <= SAME_TIME * u.horizon), t)
             return _judge(estimator, estimator.estimate(t, x), t, x, corrects=True)
-        g, slope = value_and_gradient(
-            lambda t, x: estimator.equation.terminal(x), t, tf.constant(x[None])
+        final = (
+            equation.exercise.final if equation.exercise and t >= u.horizon else equation.terminal
         )
+        known = equation.domain.boundary if equation.domain and outside else lambda t, x: final(x)
+        g, slope = value_and_gradient(known, *at)
         value, gradient = float(g[0, 0]), slope.numpy()[0, : estimator.equation.states]
-        # Nothing but the payoff is left, or too little for a path.
+        # Nothing is left but a payment, or too little time for a path.
         y, z = network_at(u, t, x)
         return Check(value, abs(y - value), gradient, np.abs(z - gradient), None)
 
@@ -110,11 +124,20 @@ def correct(u: Ansatz, check: Check) -> Check:
             u.shift.assign_add(np.asarray(check.value - y, u.dtype))
             u.tilt.add(np.pad(check.gradient - z, (0, len(x0) - len(z))))
         y, z = network_at(u, 0.0, x0)
+    if check.limits and math.isfinite(check.error):
+        # Where the holder stops at once, u is the reward and takes no correction.
+        missed = max(check.limits[1] - y, y - check.limits[0]) - check.error
+        parts = {**check.error_parts, "network": check.error_parts["network"] + max(missed, 0)}
+        z_error = check.gradient_error + np.abs(z - check.gradient)
+        check = dataclasses.replace(
+            check, error=sum(parts.values()), error_parts=parts, gradient_error=z_error
+        )
     return dataclasses.replace(check, value=y, gradient=z)
 
 
 def _is_poor(estimate: Estimate) -> bool:
     doubt = sum(estimate.parts[name] for name in ("sampling", "time_steps", "rounding"))
+    doubt += estimate.parts.get("exercise", 0) * (estimate.gap < 0)  # The rule may be at fault.
     return abs(estimate.gap) > POOR * estimate.size + doubt
 
 
@@ -141,6 +164,10 @@ def _judge(estimator: Estimator, e: Estimate, t: float, x: np.ndarray, corrects:
         # The check rests on linearising around the network, which is too far off for that.
         parts["nonlinearity"], z_error = math.inf, z_error + math.inf
     check = Check(value, sum(parts.values()), gradient, z_error, None, parts, e.size)
+    if "exercise" in parts:
+        above = check.error - parts["network"]
+        below = sum(part for name, part in parts.items() if name not in ("network", "exercise"))
+        check = dataclasses.replace(check, limits=(e.y + e.gap - below, e.y + e.gap + above))
     return dataclasses.replace(check, reason=_objection(estimator, e, check, corrects))
 
 

@@ -70,15 +70,18 @@ def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int
         for k in keys
         for n in (_numbered(k, empty[k].shape[1]) if k in ("du", "control") else [k])
     ]
-    writer = _Writer(table, names, output)
+    writer = _Writer(table, names + ["stop"] * ("stop" in empty), output)
     style = "%.9g" if solution.model.dtype == "float32" else "%.17g"
     for rows, points in table.chunks():
         t, x = evaluator.points(*_arguments(table, points), warn=False)
         solution.model.blueprint.parameters.warn_outside(x[:, table.dim :])
         outputs = evaluator.outputs(t, x)
         results = np.hstack([outputs[key] for key in keys])
-        for row, point, result in zip(rows, points.tolist(), results.tolist(), strict=True):
-            writer.write(row, point, [style % value for value in result])
+        stops = np.where(outputs.get("stop", results[:, :0]), "true", "false").tolist()
+        for row, point, result, stop in zip(
+            rows, points.tolist(), results.tolist(), stops, strict=True
+        ):
+            writer.write(row, point, [style % value for value in result] + stop)
         far += evaluator.far(t, x)
     return total, far
 

@@ -7,7 +7,9 @@ import tensorflow as tf
 
 from fbsnns.backend.derivatives import dot, padded, with_finite_gradient
 from fbsnns.equation.diffusion import Diffusion
+from fbsnns.equation.endings import Domain, Exercise
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.jumps import JumpLaw
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 
@@ -49,6 +51,9 @@ class Equation:
     starts: np.ndarray | None = None
     breaks: tuple[float, ...] = ()
     parameters: Parameters = Parameters()
+    exercise: Exercise | None = None
+    domain: Domain | None = None
+    jumps: JumpLaw | None = None
 
     def __post_init__(self) -> None:
         for array in (self.x0, self.starts):
@@ -67,12 +72,29 @@ class Equation:
     @property
     def functions(self) -> list[UserFunction]:
         own = self.terminal, self.diffusion.function, self.given_drift, self.given_generator
-        return [f for f in own if f] + (self.control.functions if self.control else [])
+        shared = [f for f in own if f] + (self.control.functions if self.control else [])
+        return shared + self.event_functions
+
+    @property
+    def event_functions(self) -> list[UserFunction]:
+        exercise, domain, jumps = self.exercise, self.domain, self.jumps
+        functions = [exercise.given_reward] if exercise and exercise.given_reward else []
+        functions += [exercise.final] if exercise and exercise.final is not self.terminal else []
+        functions += [domain.inside, domain.boundary] if domain else []
+        return functions + ([jumps.rate, jumps.given_size] if jumps else [])
+
+    @property
+    def events(self) -> list[str]:
+        """Which of early exercise, a domain and jumps it has, by their keywords."""
+        return [name for name in ("exercise", "domain", "jumps") if getattr(self, name)]
 
     @property
     def pays_by_state(self) -> bool:
         running = self.control.running_cost if self.control else self.given_generator
-        return any("x" in function.reads for function in (self.terminal, running) if function)
+        reward = self.exercise and self.exercise.given_reward
+        return bool(self.domain) or any(
+            "x" in f.reads for f in (self.terminal, running, reward) if f
+        )
 
     @property
     def drift_reads(self) -> set[str]:

@@ -32,8 +32,8 @@ class UserFunction:
     """Takes tensors of either float type and returns (n, width). It keeps no Python.
 
     `probe` maps each argument's name to sample values, with a number of rows that no
-    other axis has. With `matrix`, an (n, width, k) result is allowed too. In a call, the
-    family's `parameters` follow the states in x.
+    other axis has. With `matrix`, an (n, width, k) result is allowed too, and a width of 0
+    allows any. In a call, the family's `parameters` follow the states in x.
     """
 
     def __init__(
@@ -165,6 +165,7 @@ class UserFunction:
             ) from error
         if not self.graphs:
             self.as_written = with_constants(concrete)[0]  # Format 1 hashed this.
+            self.gives_truths = concrete.outputs[0].dtype.is_bool
         self.graphs[dtype] = graph
 
     def _run(self, rows: slice) -> np.ndarray:
@@ -185,6 +186,7 @@ class UserFunction:
 
     def _check_shape(self, width: int, matrix: bool) -> tuple[Shape, bool]:
         n, got = self._rows, self.sample.shape
+        width = width or (got[1] if len(got) == 2 and got[1] != n else 1)
         if got in ((n,), (n, 1), (n, width)) and (len(got) == 2 or width == 1):
             return (width,), True
         if matrix and len(got) == 3 and got[:2] == (n, width):

@@ -18,6 +18,10 @@ def fingerprint(equation: Equation) -> str:
         values = np.asarray(() if constant is None else constant, np.float64)
         result.update(str(values.shape).encode() + _rounded(values, 12))
     result.update(repr((equation.breaks, equation.parameters)).encode())
+    if equation.exercise:
+        result.update(repr(equation.exercise.dates).encode())
+    if equation.jumps:
+        result.update(_rounded(equation.jumps.sample, 9))
     for function in equation.functions:
         digests = [graph.digest() for graph in function.graphs.values()]
         result.update(repr((function.name, digests)).encode() + _values(equation, function))
@@ -40,7 +44,7 @@ def _values(equation: Equation, function: UserFunction) -> bytes:
     """Its results at fixed points, which show what a call of Python or a lookup table hides."""
     shapes = {name: function.probe[name].shape[1:] for name in function.usual}
     size = max(np.prod(shape) for shape in (*shapes.values(), function.shape))
-    widths = {name: shapes.pop(name)[0] for name in set(shapes) & {"a"}}
+    widths = {name: shapes.pop(name)[0] for name in set(shapes) & {"a", "mark"}}
     rows = int(np.clip(2**16 // size, 2, 1024))
     points = equation.probe(*shapes, rows=rows, **widths)
     if "t" in points:
@@ -58,7 +62,8 @@ def _values(equation: Equation, function: UserFunction) -> bytes:
 
 def format_1_fingerprint(equation: Equation) -> str:
     """The hash that format 1 stored. `format_1_is_blind` says when it proves little."""
-    result = hashlib.sha256(str(equation.hessian).encode() + b"new" * bool(equation.breaks))
+    new = bool(equation.breaks or equation.events)
+    result = hashlib.sha256(str(equation.hessian).encode() + b"new" * new)
     for constant in _constants(equation, equation.diffusion.root):
         values = np.asarray(() if constant is None else constant, np.float32)
         result.update(str(values.shape).encode() + values.tobytes())

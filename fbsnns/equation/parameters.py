@@ -14,7 +14,9 @@ from fbsnns.backend import validation
 
 MAX_PARAMETERS = 32
 # The arguments of users' functions and of a solution's methods, and the columns of a table.
-_TAKEN = re.compile(r"[txyzau]|gamma|self|diagonal|paths|steps|seed|(x|du|control)\d+|du_.*")
+_TAKEN = re.compile(
+    r"[txyzau]|gamma|mark|stop|self|diagonal|paths|steps|seed|(x|du|control)\d+|du_.*"
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,16 +1,20 @@
 """`Problem`: the equation as users write it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from fbsnns.backend import validation
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation import endings
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.jumps import JumpLaw, Jumps
 from fbsnns.equation.parameters import Parameters
 
 Function = Callable[..., Any]
@@ -42,6 +46,11 @@ class Problem:
         breaks: Times at which a coefficient jumps, if any is too brief to be found unaided.
         parameters: A range (low, high) for each name. One training then serves them all. A
             function gets one, as (n, 1), by naming it after its usual arguments.
+        exercise: "american", or the times at which the holder may stop. They maximise.
+        reward: reward(t, x), paid on stopping before T. `terminal` if left out.
+        domain: domain(t, x), returning (n,) or (n, k). A path lives while all are positive.
+        boundary: boundary(t, x), or a number: u on leaving the domain, and outside. 0 if left out.
+        jumps: A `Jumps`.
     """
 
     def __init__(
@@ -59,8 +68,26 @@ class Problem:
         exact: Function | None = None,
         breaks: Any = None,
         parameters: Any = None,
+        exercise: Any = None,
+        reward: Function | None = None,
+        domain: Function | None = None,
+        boundary: Any = None,
+        jumps: Jumps | None = None,
     ) -> None:
         x0, horizon = checked_start(x0, horizon)
+        if reward is not None and exercise is None:
+            raise ValueError(
+                'reward is paid on stopping early, so it needs exercise="american" or dates.'
+            )
+        if boundary is not None and domain is None:
+            raise ValueError("boundary is paid on leaving the domain, so it needs a domain.")
+        for name, given in (("exercise", exercise), ("domain", domain)):
+            if hessian and given is not None:
+                raise ValueError(
+                    f"hessian cannot be combined with {name}: D²u jumps or grows without bound "
+                    "where paths end, and the check has no honest bound for that."
+                )
+        dates = None if exercise is None else endings.checked_dates(exercise, horizon)
         if hessian is not None:
             validation.choice("hessian", hessian, ("diagonal", "full"))
             if generator is None:
@@ -95,6 +122,14 @@ class Problem:
                 breaks=times,
                 parameters=family,
             )
+            if jumps is not None:
+                law = JumpLaw(jumps, near("t", "x"), horizon, family)
+                if law.rate.reads or law.rate.sample.any():
+                    equation = dataclasses.replace(equation, jumps=law)
+            if domain is not None:
+                equation = _with_domain(equation, domain, boundary, near("t", "x"))
+            if exercise is not None:
+                equation = _with_exercise(equation, dates, reward, near)
             self._adopt(equation, region, exact)
 
     def _adopt(self, equation: Equation, region: Any, exact: Function | None) -> None:
@@ -108,7 +143,8 @@ class Problem:
                 )
         # A path's last step reads these at T. Nothing reads the generator there.
         moving = equation.control.dynamics if equation.control else equation.given_drift
-        for function in (moving, equation.diffusion.rowwise and equation.diffusion.function):
+        edge = [equation.domain.inside, equation.domain.boundary] if equation.domain else []
+        for function in (moving, equation.diffusion.rowwise and equation.diffusion.function, *edge):
             if function and "t" in function.reads:
                 function.require_at(equation.horizon, f"t = T = {equation.horizon:g}")
         self._equation, self._region, self.exact = equation, region, exact
@@ -162,6 +198,39 @@ class Problem:
     @property
     def generator(self) -> UserFunction | None:
         return self._equation.given_generator
+
+
+def _with_domain(equation: Equation, domain: Any, boundary: Any, near: Any) -> Equation:
+    value = boundary
+    if not callable(boundary):
+        number = validation.array("boundary", 0 if boundary is None else boundary)
+        if number.size != 1:
+            raise ValueError(f"boundary must be a number or boundary(t, x), got {boundary!r:.80}.")
+        value = lambda t, x: number.item()  # noqa: E731
+    checked = endings.Domain(
+        UserFunction("domain", domain, near, 0, equation.parameters),
+        UserFunction("boundary", value, near, 1, equation.parameters),
+    )
+    checked.require_start(equation.x0)
+    return dataclasses.replace(equation, domain=checked)
+
+
+def _with_exercise(equation: Equation, dates: Any, reward: Any, near: Any) -> Equation:
+    family, terminal = equation.parameters, equation.terminal
+    given = None if reward is None else UserFunction("reward", reward, near("t", "x"), 1, family)
+    exercise = endings.Exercise(dates, given, terminal)
+    points = equation.probe("x", rows=512)["x"]
+    further = np.where(np.arange(equation.dim) < equation.states, 2.4, 1)
+    points = np.concatenate([points, equation.x0 + further * (points - equation.x0)])
+    if last := endings.just_before_the_end(exercise, equation.horizon, points):
+        terminal = UserFunction(
+            "terminal",
+            lambda x, **values: last(tf.concat([x, *map(values.get, family.names)], 1)),
+            near("x"),
+            1,
+            family,
+        )
+    return dataclasses.replace(equation, terminal=terminal, exercise=exercise)
 
 
 def checked_start(x0: Any, horizon: Any) -> tuple[np.ndarray, float]:

@@ -8,9 +8,10 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet, dot
+from fbsnns.backend.derivatives import Field, Jet, dot
 from fbsnns.methods import networks
 from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.contract import Contract, ContractLayers
 from fbsnns.paths.survey import Scales
 from fbsnns.paths.timeline import Clock
 
@@ -55,7 +56,9 @@ class Tilt:
 class Ansatz(keras.layers.Layer):
     """Saved files find the weights by this class's name, and by their order."""
 
-    def __init__(self, form: Form, seed: int, network: keras.Model | None, **kwargs: Any) -> None:
+    def __init__(
+        self, form: Form, seed: int, network: keras.Model | None, by_residual: bool, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         self.form, self.dim, self.horizon = form, form.dim, form.blueprint.horizon
         self.own_layers = network is None
@@ -68,6 +71,10 @@ class Ansatz(keras.layers.Layer):
             self.net = form.layers(seed, dtype=self.dtype, name="layers")
         else:
             self.net = networks.checked(network, form.inputs, self.compute_dtype)
+        self.contract = None
+        if terms := form.blueprint.terms:
+            self.contract = Contract(terms, self.horizon, dim, form.clock.hands, by_residual)
+            self.contract_layers = ContractLayers(self.contract, seed, dtype=self.dtype)
         if scales := form.blueprint.scales:
             for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
                 getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
@@ -81,7 +88,13 @@ class Ansatz(keras.layers.Layer):
         )
 
     def call(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self.form(self, t, x)
+        return self.contract.value(self, t, x) if self.contract else self.form(self, t, x)
+
+    @property
+    def waiting(self) -> Field:
+        """The value of not stopping just now, which is what solves the PDE."""
+        contract = self.contract
+        return (lambda t, x: contract.held(self, t, x).value) if contract else self
 
     def left(self, t: tf.Tensor) -> tf.Tensor:
         """The share of the horizon that is left."""
@@ -93,6 +106,10 @@ class Ansatz(keras.layers.Layer):
         moved = dot(x - self.form.blueprint.x0, self.tilt.variable[None])
         return fade * (self.shift + moved * tf.exp(-14 * t / self.horizon))
 
+    def own_correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
+        """For a method's form. A contract around that form adds the correction itself."""
+        return 0.0 if self.contract else self.correction(t, x)
+
     def ending_in_payoff(self, t: tf.Tensor, x: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         ended = self.left(t) <= 0
         # The inner `where` keeps a NaN derivative of g away from earlier times.
@@ -102,9 +119,14 @@ class Ansatz(keras.layers.Layer):
     def standard(self, x: tf.Tensor) -> tf.Tensor:
         return (x - self.x_mean) / self.x_scale
 
+    def tamed(self, standard: tf.Tensor) -> tf.Tensor:
+        """An input that grows slowly far out, where jumps land and the network is read."""
+        scales = self.form.blueprint.scales
+        return 4 * tf.math.asinh(standard / 4) if scales and scales.leaps else standard
+
     def features(self, x: tf.Tensor, axes: np.ndarray | None = None) -> list[tf.Tensor]:
         """The states as a network's inputs: with their squares, for our own layers."""
-        standard = self.standard(x) if axes is None else self.standard(x) @ axes
+        standard = self.tamed(self.standard(x) if axes is None else self.standard(x) @ axes)
         if not self.own_layers:
             return [standard * min(1.0, 2 / self.dim**0.5)]
         # Small, for the optimiser moves each of the d weights into a unit equally fast.

@@ -21,6 +21,8 @@ class Loss(abc.ABC):
 
     # Whether the loss is a sum over paths. Otherwise it is a mean.
     summed = False
+    # Whether it is the PDE's residual, which needs u to be smooth before T.
+    pointwise = False
     # Whether XLA makes it faster.
     fusable = True
 
@@ -60,6 +62,10 @@ class Method(abc.ABC):
     def suits(self, survey: Survey) -> bool:
         """Whether `auto` should pick it."""
         return True
+
+    def refused_events(self, equation: Equation) -> list[str]:
+        """Which of early exercise, a domain and jumps it cannot learn."""
+        return []
 
     def refusal(self, survey: Survey, own_network: bool) -> str | None:
         """Why it cannot be used at all, if it cannot."""

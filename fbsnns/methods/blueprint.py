@@ -11,6 +11,7 @@ from fbsnns.equation.parameters import Parameters
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.kinks import Kinks
 from fbsnns.paths.survey import Scales
+from fbsnns.paths.terms import Terms
 from fbsnns.paths.timeline import Clock
 
 
@@ -32,6 +33,7 @@ class Blueprint:
     kinks: Kinks | None = None
     parameters: Parameters = Parameters()
     aside: str = ""  # Why a better method could not be used.
+    terms: Terms | None = None
 
     @property
     def states(self) -> int:

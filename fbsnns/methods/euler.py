@@ -112,6 +112,9 @@ class Euler(Method):
     form, loss = PlainForm, EulerLoss
     corrected = False  # The paper's result stays the paper's.
 
+    def refused_events(self, equation: Equation) -> list[str]:
+        return equation.events
+
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
         recipe = dataclasses.replace(self.defaults, effort=effort)
         return dataclasses.replace(recipe, steps=sum(steps for steps, _ in recipe.stages))

@@ -20,17 +20,21 @@ from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.base import Loss, Method
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.layers import SiluLayers
+from fbsnns.methods.obstacle import Obstacle
 from fbsnns.methods.recipe import Recipe
+from fbsnns.paths import events
 from fbsnns.paths.linearization import Steering
 from fbsnns.paths.noise import Noise, at_x0
 from fbsnns.paths.residuals import residuals
 from fbsnns.paths.stepping import flat, grid, guide, mixed_dial, simulate
 from fbsnns.paths.survey import Scales, Survey
+from fbsnns.paths.terrain import terrain
 
 _ROUND = 25
 _HANDOVER = 0.3  # The share of training over which the policy gains its full strength.
 MAX_STIFFNESS = 300  # Past it, the fast state's term drowns all others in a residual.
 _GAIN = 0.3
+_PICKS = 4  # Marks in each of a point's two estimates of the jumps' term.
 _BREAKS = 16  # On the grid of the paths, which only choose the points.
 _FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
 
@@ -64,19 +68,20 @@ class AnchoredForm(Form):
 
     def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         h, g = self.clock.warp(u.left(t)), self.blueprint.terminal(x)
-        payoff = [(g - u.g_mean) / u.g_scale] * self._feeds_payoff
+        payoff = [u.tamed((g - u.g_mean) / u.g_scale)] * self._feeds_payoff
         inputs = [2 - 4 * h, *u.features(x), *payoff, *self.clock.features(t)]
         if self._axes is not None:
             inputs += u.features(x, self._axes)[1:]
         net = u.net(tf.concat(inputs, 1), training=False)
         if self.clock.layer:
             net, g = _GAIN * net[:, :1], g * tf.exp(_GAIN * self.clock.depth * h * net[:, 1:])
-        return g + (h * u.u_scale * net + u.correction(t, x))
+        return g + (h * u.u_scale * net + u.own_correction(t, x))
 
 
 class ResidualLoss(Loss):
     """One set of paths feeds _ROUND steps, with a point of each path in each."""
 
+    pointwise = True
     least_left = 0.0  # The share of the horizon before T that gets no points.
 
     def __init__(
@@ -102,15 +107,15 @@ class ResidualLoss(Loss):
         self._round.assign(-1)
 
     def _simulate(self, *random: tf.Tensor) -> tf.Tensor:
-        start, increments, offset, dial = random
+        start, increments, offset, dial, *luck = random
         steps, n = self.recipe.time_steps, self.paths
         # Each path's times are shifted by its own offset, so that together they cover [0, T].
         position = (tf.range(steps, dtype=offset.dtype)[:, None, None] + offset) / steps
         times = self.timeline.times(tf.concat([0 * position[:1], position], 0))[0]
         times, places = self.timeline.with_breaks(times, _BREAKS)
         steering = Steering(dial, self.u.x_scale)
-        u = guide(self.equation, self.u, steered=True)
-        paths = simulate(self.equation, u, times, start, increments, steering)
+        u = guide(self.equation, self.u.waiting, steered=True)
+        paths = simulate(self.equation, u, times, start, increments, steering, tuple(luck))
         # Each path keeps its own evenly spaced choice of times.
         share = np.arange(_ROUND)[:, None] + (np.arange(n) * 0.618034 + 0.5) % 1
         chosen = (1 + (share * steps / _ROUND).astype(int)) * n + np.arange(n)
@@ -132,7 +137,8 @@ class ResidualLoss(Loss):
             # An untrained policy can trap all paths in one spot, so it takes over by degrees.
             dial = mixed_dial(fresh.uniform(n, 1)) * trust
             start, offset = fresh.starts(equation, n), fresh.uniform(n, 1)
-            self._pool.assign(self._points(start, increments, offset, dial))
+            luck = events.luck(equation, fresh, increments.shape[0], n, boosted=True)
+            self._pool.assign(self._points(start, increments, offset, dial, *luck))
             self._round.assign(step // _ROUND)
 
         tf.cond(self._round != step // _ROUND, refill, lambda: None)
@@ -142,7 +148,7 @@ class ResidualLoss(Loss):
             # u is learned from T backwards, or early times settle on whatever is easiest.
             left = (equation.horizon - points[:, :1]) * (layer / 20) ** (1 - trust)
             points = tf.concat([equation.horizon - left, points[:, 1:]], 1)
-        batch = points, noise.signs(self._sets, n, self._signs)
+        batch = points, noise.signs(self._sets, n, self._signs), *self._picks(noise, n)
         if self.recipe.first_ease == 1:
             return batch
         # A strong term in Z gives the residual false minima near u = g, so it starts weak.
@@ -151,9 +157,18 @@ class ResidualLoss(Loss):
     def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
         equation, (steps, n, _) = self.equation, increments.shape
         times = grid(equation.horizon, steps, n, noise.dtype)
-        paths = simulate(equation, self.u, times, at_x0(equation, n, noise.dtype), increments)
+        start, luck = at_x0(equation, n, noise.dtype), events.luck(equation, noise, steps, n, False)
+        paths = simulate(equation, self.u.waiting, times, start, increments, None, luck)
         signs = tf.repeat(noise.signs(self._sets, steps, self._signs), n, axis=1)
-        return flat(tf.concat([times[:-1], paths.x[:-1]], -1)), signs
+        return (
+            flat(tf.concat([times[:-1], paths.x[:-1]], -1)),
+            signs,
+            *self._picks(noise, steps * n),
+        )
+
+    def _picks(self, noise: Noise, n: int) -> list[tf.Tensor]:
+        bank = terrain(self.equation).bank
+        return [tf.stack([bank.spread(noise.uniform(n), _PICKS) for _ in "ab"])] if bank else []
 
     def loudness(self) -> np.ndarray | float:
         """A factor (paths, 1) on each path's noise."""
@@ -162,22 +177,44 @@ class ResidualLoss(Loss):
     def weight(self, t: tf.Tensor) -> tf.Tensor | float:
         return 1.0
 
+    def _distance(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_mean(self.u.standard(x) ** 2, -1, keepdims=True) / _FAR
+
+    def _landed(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """u after a jump. Far out few points hold it, so it must not be bent to suit the rest."""
+        value = self.u.waiting(t, x)
+        return tf.where(self._distance(x) > 0.5, tf.stop_gradient(value), value)
+
     def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         points, signs, *ease = batch
         equation, u, t, x = self.equation, self.u, points[:, :1], points[:, 1:]
+        picks = ease.pop(0) if equation.jumps else None
         t = tf.minimum(t, equation.horizon * (1 - self.least_left * (u.form.clock.layer or 1)))
+        obstacle = Obstacle(u, t) if u.contract else None
+        t = obstacle.t if obstacle else t
         # Rare far points of heavy-tailed paths would otherwise own the gradient.
-        distance = tf.reduce_mean(u.standard(x) ** 2, -1, keepdims=True)
-        jet, gamma = Jet(u, t, x), None
-        weight = self.timeline.pace(t) * self.weight(t) / u.u_scale / (1 + distance / _FAR)
+        jet, gamma, far = Jet(obstacle or u, t, x), None, 1 + self._distance(x)
+        far = tf.sqrt(far) if equation.jumps else far  # But a jump reads u out there.
+        timing = obstacle.weight(x, self.weight(t)) if obstacle else self.weight(t)
+        weight = self.timeline.pace(t) * timing / u.u_scale / far
         if equation.hessian:
             gamma = jet.trainable_hessian(equation.hessian, signs[2, :, : equation.dim] * u.x_scale)
-        pair = tf.unstack(signs[:2, :, : equation.diffusion.motions])
-        first, second = residuals(equation, jet, pair, gamma, *ease)
+        pair, gains = tf.unstack(signs[:2, :, : equation.diffusion.motions]), None
+        if equation.jumps:
+            gains = equation.jumps.rate(t, x) * events.gains(
+                equation, self._landed, t, x, jet.y, picks
+            )
+
+        def misses(*ease: tf.Tensor) -> list[tf.Tensor]:
+            own = residuals(equation, jet, pair, gamma, *ease)
+            both = [weight * part for part in (own if gains is None else tf.unstack(gains + own))]
+            return obstacle.misses(both, far) if obstacle else both
+
+        first, second = misses(*ease)
         # The log is of the true equation, so that no callback takes an eased epoch for the best.
-        true = residuals(equation, jet, pair, gamma) if ease else (first, second)
-        logged = tf.reduce_mean((weight * true[0] + weight * true[1]) ** 2) / 4
-        return tf.reduce_mean((weight * first) * (weight * second)), logged
+        true = misses() if ease else (first, second)
+        loss = tf.reduce_mean(first * second)
+        return loss + obstacle.rule_loss if obstacle else loss, tf.reduce_mean(sum(true) ** 2) / 4
 
 
 class Residual(Method):
@@ -186,7 +223,7 @@ class Residual(Method):
     loss: type[Loss] = ResidualLoss
 
     def suits(self, survey: Survey) -> bool:
-        return survey.payoff.smooth and survey.stiffness <= MAX_STIFFNESS
+        return survey.payoff.smooth and survey.takes_residual and survey.stiffness <= MAX_STIFFNESS
 
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
         recipe = self.defaults.scaled(effort, equation.dim, 30 if equation.hessian else 1000)
@@ -210,4 +247,4 @@ class Residual(Method):
         return rounds * _ROUND if recipe.first_ease < 1 or layer else 0
 
     def estimates_by_residual(self, survey: Survey) -> bool:
-        return survey.payoff.smooth
+        return survey.payoff.smooth and survey.takes_residual

@@ -76,7 +76,7 @@ class SoftenedForm(Form):
         soften(self._found, x, plain_law, plain_pool)
         # Many states would drown the few inputs that matter.
         states = [part * (0.1 if self.dim >= 16 else 1.0) for part in u.features(x)]
-        inputs = tf.concat([2 - 4 * h, *states, *seen, *self.clock.features(t)], 1)
+        inputs = tf.concat([2 - 4 * h, *states, *map(u.tamed, seen), *self.clock.features(t)], 1)
         sizes = [self._count, self._count, self._pooled, 1, 1]
         drift, width, lift, factor, rest = tf.split(
             (3 if self._pools else 1) * _GAIN * u.net(inputs), sizes, 1
@@ -92,7 +92,7 @@ class SoftenedForm(Form):
             return tops[kink.node] + root * np.array(kink.spread) * own
 
         value = soften(self._found, x, law, pool) * _bounded_exp(h * self.clock.depth * factor)
-        value += h * u.u_scale * rest + u.correction(t, x)
+        value += h * u.u_scale * rest + u.own_correction(t, x)
         return u.ending_in_payoff(t, x, value)
 
 
@@ -136,7 +136,12 @@ class Softened(Residual):
     def suits(self, survey: Survey) -> bool:
         found = survey.payoff.kinks
         pooled = found and any(map(found.pooled, found.kinks))
-        return bool(found) and not pooled and survey.stiffness <= MAX_STIFFNESS
+        return (
+            bool(found)
+            and not pooled
+            and survey.takes_residual
+            and survey.stiffness <= MAX_STIFFNESS
+        )
 
     def refusal(self, survey: Survey, own_network: bool) -> str | None:
         return needs_kinks(survey, own_network)
@@ -145,7 +150,7 @@ class Softened(Residual):
         return f"method {self.name} (the payoff has a kink or a jump)"
 
     def estimates_by_residual(self, survey: Survey) -> bool:
-        return True
+        return survey.takes_residual
 
 
 def needs_kinks(survey: Survey, own_network: bool) -> str | None:

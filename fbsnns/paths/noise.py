@@ -58,6 +58,8 @@ class Noise:
             drawn = tf.gather(bank, rows)
         else:
             drawn = bank[0] + (bank[1] - bank[0]) * self.uniform(paths, equation.dim)
+        if equation.domain:
+            drawn = tf.where(equation.domain.holds(0 * x0[:, :1], drawn), drawn, x0)
         return tf.where(tf.range(paths)[:, None] % 8 == 7, x0, drawn)
 
 

@@ -26,7 +26,7 @@ def classify(equation: Equation, paths: np.ndarray, wide: np.ndarray, scale: np.
     try:
         found = kinks.find(terminal, paths[:: max(1, (len(paths) - 1) // 5)], wide)
         if not found.kinks:
-            if _is_smooth(terminal, points, scale):
+            if is_smooth(terminal, points, scale):
                 return Payoff(True)
             raise UnsoftenableError("its kink comes from no maximum, absolute value or comparison")
         if any(graph.pullback or graph.calls_python for graph in terminal.graphs.values()):
@@ -37,14 +37,14 @@ def classify(equation: Equation, paths: np.ndarray, wide: np.ndarray, scale: np.
         gaps = np.abs(nearly - hard)[8:][np.isfinite(hard[8:])]
         if not gaps.mean() <= 0.01 * np.nanmean(np.abs(hard)):
             raise UnsoftenableError("it is no longer itself once its kinks are rounded")
-        if not _is_smooth(lambda x: softening.evenly(found, x, 1.0), points, scale):
+        if not is_smooth(lambda x: softening.evenly(found, x, 1.0), points, scale):
             raise UnsoftenableError("it is not smooth even with its kinks rounded")
     except UnsoftenableError as obstacle:
         return Payoff(False, obstacle=str(obstacle))
     return Payoff(False, found)
 
 
-def _is_smooth(payoff: Callable[..., tf.Tensor], points: np.ndarray, scale: np.ndarray) -> bool:
+def is_smooth(payoff: Callable[..., tf.Tensor], points: np.ndarray, scale: np.ndarray) -> bool:
     """Whether automatic second derivatives tell the truth about second differences.
 
     They miss a kink or a jump by as much at a small distance as at a large one.

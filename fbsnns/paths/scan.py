@@ -89,7 +89,13 @@ def _signals(equation: Equation) -> Signals:
         columns = [
             part.numpy() @ w for part, w in ((drift, weights), (variance, noise), (kick, noise))
         ]
-        return np.stack([*columns, generator.numpy()[:, 0]], 1).reshape(len(times), -1)
+        columns.append(generator.numpy()[:, 0])
+        for function in equation.event_functions:
+            if "t" in function.reads:
+                mark = [0 * t + function.probe["mark"][0]] if "mark" in function.usual else []
+                values = function(t, x, *mark).numpy()
+                columns.append(values @ np.linspace(1, 2, values.shape[1]))
+        return np.stack(columns, 1).reshape(len(times), -1)
 
     def signals(times: np.ndarray) -> np.ndarray:
         parts = [some(times[i : i + rows]) for i in range(0, len(times), rows)]

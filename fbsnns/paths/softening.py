@@ -32,6 +32,31 @@ def column(kinks: list[Kink], field: str) -> np.ndarray:
     return np.concatenate([getattr(kink, field) for kink in kinks])
 
 
+def _ratio(mean: tf.Tensor, spread: tf.Tensor) -> tf.Tensor:
+    """Held within ±8. Further out, high derivatives are NaN."""
+    return tf.maximum(tf.minimum(mean * tf.math.reciprocal(spread), 8), -8)
+
+
+def _chance(ratio: tf.Tensor) -> tf.Tensor:
+    return 0.5 * tf.math.erfc(ratio * -math.sqrt(0.5))
+
+
+def _density(ratio: tf.Tensor) -> tf.Tensor:
+    return tf.exp(-0.5 * tf.square(ratio)) * (2 * math.pi) ** -0.5
+
+
+@tf.custom_gradient
+def ramp(mean: tf.Tensor, spread: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
+    """The mean of a relu over a normal law. Its plain derivatives would be far longer."""
+
+    def slopes(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        ratio = _ratio(mean, spread)  # Again, so that the tapes of higher derivatives see it.
+        return upstream * _chance(ratio), upstream * _density(ratio)
+
+    ratio = _ratio(mean, spread)
+    return mean * _chance(ratio) + spread * _density(ratio), slopes
+
+
 def soften(found: Kinks, x: tf.Tensor, law: Law, pool: Pool) -> tf.Tensor:
     """The softened payoff (n, 1). Kinks of one depth share tensors, which keeps the graph small."""
     graph = found.graph
@@ -40,7 +65,8 @@ def soften(found: Kinks, x: tf.Tensor, law: Law, pool: Pool) -> tf.Tensor:
     chances = set()  # Nodes whose truth values have become probabilities.
 
     def hook(node: Any, inputs: list[tf.Tensor], run: Callable[[], Any]) -> list[tf.Tensor]:
-        if not any(name.partition(":")[0] in chances for name in node.input):
+        reads_chance = any(name.partition(":")[0] in chances for name in node.input)
+        if not reads_chance:
             outputs = run()
         elif node.op in ("All", "Any"):
             flip = _ON_CHANCES["LogicalNot" if node.op == "Any" else "Cast"]
@@ -51,7 +77,6 @@ def soften(found: Kinks, x: tf.Tensor, law: Law, pool: Pool) -> tf.Tensor:
             outputs = [_ON_CHANCES[node.op](*(tf.cast(value, x.dtype) for value in inputs))]
         else:
             raise UnsoftenableError(f"it passes a comparison to the operation {node.op}")
-        reads_chance = any(name.partition(":")[0] in chances for name in node.input)
         if reads_chance and node.op not in ("Cast", "SelectV2", "Shape"):
             chances.add(node.name)
         return [outputs[0] + extras[node.name]] if node.name in extras else outputs
@@ -76,13 +101,14 @@ def soften(found: Kinks, x: tf.Tensor, law: Law, pool: Pool) -> tf.Tensor:
             continue
         a = tf.concat([each[3] for each in plain], 1)
         mean, spread = law([each[0] for each in plain], a)
-        ratio = tf.clip_by_value(mean / spread, -8, 8)  # Further out, high derivatives are NaN.
-        chance = tf.math.erfc(ratio * -math.sqrt(0.5)) / 2
-        ramp = mean * chance + spread * tf.exp(-(ratio**2) / 2) / math.sqrt(2 * math.pi)
+        spread += tf.zeros_like(mean)
+        chance, ramps = _chance(_ratio(mean, spread)), ramp(mean, spread)
         split = functools.partial(
             tf.split, num_or_size_splits=[p[3].shape[1] for p in plain], axis=1
         )
-        for (kink, node, inputs, own), *soft in zip(plain, split(chance), split(ramp), strict=True):
+        for (kink, node, inputs, own), *soft in zip(
+            plain, split(chance), split(ramps), strict=True
+        ):
             own, own_chance, own_ramp = (tf.reshape(v, (-1, *kink.shape)) for v in (own, *soft))
             given[node.name] = _softened(node.op, inputs, own_chance, own_ramp)
             if node.op in STEPS - {"Sign"}:
@@ -96,21 +122,21 @@ def _gives_integers(node: Any) -> bool:
     return node.op == "Cast" and not tf.as_dtype(node.attr["DstT"].type).is_floating
 
 
-def _softened(kind: str, inputs: list[tf.Tensor], chance: tf.Tensor, ramp: tf.Tensor) -> tf.Tensor:
+def _softened(kind: str, inputs: list[tf.Tensor], chance: tf.Tensor, soft: tf.Tensor) -> tf.Tensor:
     if kind in STEPS:
         return 2 * chance - 1 if kind == "Sign" else chance
     if kind == "Abs":
-        return 2 * ramp - inputs[0]
+        return 2 * soft - inputs[0]
     if kind == "Maximum":
-        return inputs[1] + ramp
-    return inputs[0] - ramp if kind == "Minimum" else ramp
+        return inputs[1] + soft
+    return inputs[0] - soft if kind == "Minimum" else soft
 
 
-def evenly(found: Kinks, x: tf.Tensor, width: float) -> tf.Tensor:
-    """Softened over `width` times the spread of each kink."""
+def evenly(found: Kinks, x: tf.Tensor, width: Any) -> tf.Tensor:
+    """Softened over `width` times the spread of each kink. Without pools, it may be (n, 1)."""
 
     def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return a, width * column(kinks, "spread") + tf.zeros_like(a)
+        return a, width * column(kinks, "spread")
 
     def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
         heat = width * np.array(kink.spread)

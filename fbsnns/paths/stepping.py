@@ -14,7 +14,7 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import Field, dot
 from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
-from fbsnns.paths import walls
+from fbsnns.paths import events, walls
 from fbsnns.paths.linearization import FREE, NATURAL, STEERED, Node, Steering, linearize
 from fbsnns.paths.terrain import terrain
 
@@ -30,6 +30,10 @@ class Paths(NamedTuple):
     source: tf.Tensor
     growth: tf.Tensor
     gamma_hedge: tf.Tensor
+    # As in `events.Outcome`. A path that leaves its domain goes on from where it was.
+    keep: tf.Tensor
+    paid: tf.Tensor
+    exit: tf.Tensor
 
 
 class Position(NamedTuple):
@@ -133,9 +137,12 @@ def simulate(
     start: tf.Tensor,
     noise: tf.Tensor,
     steering: Steering | None = None,
+    luck: tuple = (),
+    confined: bool = True,
 ) -> Paths:
     """Paths from `start` (n, d) over `times` (steps + 1, n, 1), on unit `noise` (steps, n, k).
 
+    Jumps need an `events.Luck`. Unless `confined`, the paths pass through the domain's faces.
     Whatever is not used of the result, the network included, drops out of the graph.
     """
     steps = noise.shape[0]
@@ -143,6 +150,15 @@ def simulate(
     def body(i: tf.Tensor, position: Position, _: tf.Tensor, records: list[Any]) -> Any:
         step = times[i + 1] - times[i]
         node, kick, ahead, end = advance(equation, u, times[i], step, position, noise[i], steering)
+        jump = None
+        if equation.jumps:
+            rate = equation.jumps.rate(times[i], position.predicted)
+            jump = luck[0][i] < rate * step, luck[1][i]
+        moved, *ending = events.conclude(
+            equation, times[i], step, position.predicted, node.y, ahead.predicted, jump, confined
+        )
+        if equation.jumps or equation.domain:
+            end, ahead = moved + (end - ahead.predicted), ahead._replace(predicted=moved)
         values = (
             position.predicted,
             node.y,
@@ -151,6 +167,7 @@ def simulate(
             node.source,
             node.growth,
             node.gamma_hedge,
+            *ending,
         )
         records = [record.write(i, value) for record, value in zip(records, values, strict=True)]
         ahead = Position(*map(tf.ensure_shape, ahead, (part.shape for part in position)))

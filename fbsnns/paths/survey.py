@@ -10,11 +10,12 @@ import tensorflow as tf
 
 from fbsnns.backend import compilation
 from fbsnns.equation.equation import Equation
-from fbsnns.paths import curvature, kinks, stiffness
+from fbsnns.paths import curvature, events, kinks, stiffness, terms
 from fbsnns.paths.linearization import FREE, NATURAL, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.payoff import Payoff, classify
 from fbsnns.paths.stepping import Paths, flat, grid, simulate
+from fbsnns.paths.terms import Terms
 from fbsnns.paths.terrain import STEPS, once, terrain
 from fbsnns.paths.timeline import Timeline
 
@@ -30,6 +31,7 @@ class Scales:
     g_scale: float
     change: float  # The typical size of u − g.
     axes: np.ndarray | None = None  # (d, d): those of g's curvature, if they are not the states.
+    leaps: bool = False  # Whether jumps can land far beyond the usual scale.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,12 @@ class Survey:
     stiffness: float  # The fastest rate at which a state reverts, times the horizon.
     rough: bool  # Whether the noise vanishes or jumps somewhere in x.
     noise_axes: np.ndarray | None  # (k, k): those along which a random trace is least noisy.
+    terms: Terms | None
+
+    @property
+    def takes_residual(self) -> bool:
+        """Whether nothing but the payoff stands in the way of a residual."""
+        return not (self.terms and self.terms.obstacle)
 
 
 @once
@@ -55,17 +63,22 @@ def survey(equation: Equation) -> Survey:
     late = horizon * np.full((len(x[-1, :16]), 1), 0.99)
     rate = max(land.rates.max(), stiffness.fastest_rate(equation, late, x[-1, :16], land.rates))
     layer = max(1 / (rate * horizon), 1e-5) if rate * horizon > _FAST else 0.0
-    change = _change(equation, paths, g, wide)
+    if equation.jumps:
+        rates = equation.jumps.rate(flat(paths.t[:-1]), flat(paths.x[:-1])).numpy()
+        equation.jumps.require_rates(rates[np.isfinite(rates)])
+    ending = terms.measure(equation, paths.t.numpy(), x, x_scale)
+    change = max(_change(equation, paths, g, wide), ending.gap / 2 if ending else 0.0)
     payoff = classify(equation, x, wide[np.isfinite(wide).all(1)], x_scale)
     axes = curvature.state_axes(equation, x[-1, :128], x_scale) if payoff.smooth else None
     return Survey(
-        Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), change, axes),
+        Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), change, axes, bool(equation.jumps)),
         payoff,
         Timeline.of(horizon, land.scan, layer),
         land.refinement,
         float(land.rates.max() * horizon),
         _is_rough(equation, paths, x_scale),
         curvature.noise_axes(equation, payoff, x[-1, :16]),
+        ending,
     )
 
 
@@ -84,28 +97,35 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _pilot(equation: Equation, timeline: Timeline, steps: int) -> tuple[Paths, np.ndarray]:
-    """Paths, and the ends of wilder ones."""
+    """Paths that no boundary stops, and the ends of wilder ones."""
     width = equation.dim ** (2 if equation.hessian == "full" else 1)
     n = int(np.clip(2**22 // (width * steps), 64, 512))
     noise = Noise(0, Purpose.SURVEY, "float64")
     times = timeline.with_breaks(grid(equation.horizon, steps, n, noise.dtype), 64)[0]
     start = noise.starts(equation, n)
     increments = noise.normal(len(times) - 1, n, equation.diffusion.motions)
+    luck = events.luck(equation, noise, len(times) - 1, n, boosted=False)
+    lucky = events.luck(equation, noise, len(times) - 1, n, boosted=True)
 
     def payoff(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return equation.terminal(x)
 
-    def run(increments: tf.Tensor, dial: tf.Tensor, reach: tf.Tensor) -> Paths:
+    def run(increments: tf.Tensor, dial: tf.Tensor, reach: tf.Tensor, *luck: tf.Tensor) -> Paths:
         steering = Steering(dial, reach) if "z" in equation.drift_reads else None
-        return simulate(equation, payoff, times, start, increments, steering)
+        return simulate(equation, payoff, times, start, increments, steering, luck, False)
 
     run = compilation.compiled(run, xla=False)
     free = FREE * tf.ones((n, 1), noise.dtype), tf.ones(equation.dim, noise.dtype)
-    paths, wide = run(increments, *free), run(_WIDE * increments, *free).x[-1].numpy()
+    paths, wide = (
+        run(increments, *free, *luck),
+        run(_WIDE * increments, *free, *lucky).x[-1].numpy(),
+    )
     if "z" in equation.drift_reads:
         # Dg is a poor policy, so half the paths stay free of it.
         dial = tf.constant(np.resize([FREE, NATURAL], (n, 1)))
-        paths = run(increments, dial, tf.constant(_location(paths.x.numpy(), equation.x0)[1]))
+        paths = run(
+            increments, dial, tf.constant(_location(paths.x.numpy(), equation.x0)[1]), *luck
+        )
     return paths, wide
 
 

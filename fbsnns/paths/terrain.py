@@ -1,4 +1,4 @@
-"""What a time step must know of an equation: its stiffness, its walls and its breaks."""
+"""What a time step must know of an equation: its stiffness, walls, breaks and events."""
 
 import dataclasses
 import functools
@@ -10,9 +10,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from fbsnns.backend.derivatives import Field
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
-from fbsnns.paths import stiffness, walls
+from fbsnns.paths import marks, stiffness, walls
+from fbsnns.paths.faces import faces
 from fbsnns.paths.scan import Scan, scan
 
 STEPS = 25
@@ -46,6 +48,9 @@ class Terrain:
     refinement: int  # How many times finer than usual a stable time grid is.
     walls: np.ndarray | None
     scan: Scan | None
+    faces: Field | None
+    jumps: float  # How many a path expects.
+    bank: marks.Bank | None  # For training. The check draws its own.
 
 
 @once
@@ -53,6 +58,12 @@ def terrain(equation: Equation) -> Terrain:
     rates, variation = stiffness.own_rates(equation)
     t, x = equation.probe("t", "x").values()
     x = equation.x0 + (x - equation.x0) / equation.dim**0.5
-    other = max(variation, stiffness.fastest_rate(equation, t, x, rates))
+    jumps = marks.expected_jumps(equation)
+    # A step has at most one jump.
+    other = max(
+        variation, stiffness.fastest_rate(equation, t, x, rates), 2 * jumps / equation.horizon
+    )
     refinement = int(np.clip(math.ceil(2 * other * equation.horizon / STEPS), 1, MAX_REFINEMENT))
-    return Terrain(rates, other, refinement, walls.find(equation), scan(equation))
+    bank = marks.draw_bank(equation, [0], 1e-100, 2**22) if equation.jumps else None
+    found = walls.find(equation), scan(equation), faces(equation)
+    return Terrain(rates, other, refinement, *found, jumps, bank)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -116,10 +117,11 @@ class Timeline:
         both = tf.concat([times, tf.tile(extra[:, None, None], (1, n, 1))], 0)
         return tf.sort(both, 0), index + tf.reduce_sum(tf.cast(extra < times, tf.int32), -1)
 
-    def nested(self, start: float, steps: int, parts: int) -> list[np.ndarray]:
+    def nested(self, start: float, steps: int, parts: int, dates: Any = ()) -> list[np.ndarray]:
         """A grid from `start` to T, dense at both ends, as the times of each of its steps.
 
         A step has `parts` even parts, so that finer grids nest in it. A break's bracket has one.
+        No step spans any of the `dates`.
         """
         first = np.interp(start, self.knots, self.positions)
 
@@ -127,18 +129,22 @@ class Timeline:
             position = first + (1 - first) * (1 - np.cos(np.pi * angle)) / 2
             return np.interp(position, self.positions, self.knots)
 
-        edges = np.array(
-            [start, *(t for b in self.brackets() if b[0] > start for t in b), self.knots[-1]]
+        brackets = self.brackets()[self.brackets()[:, 0] > start]
+        edges = np.unique(
+            [start, *brackets.ravel(), *(t for t in dates if t > start), self.knots[-1]]
         )
+        brief = np.searchsorted(np.sort(brackets.ravel()), edges, "right") % 2 == 1
         share = (np.interp(edges, self.knots, self.positions) - first) / (1 - first)
         angles = np.arccos(np.clip(1 - 2 * share, -1, 1)) / np.pi
         grid = []
-        for i in range(0, len(edges), 2):
+        for i in range(len(edges) - 1):
+            if brief[i]:
+                grid.append(edges[i : i + 2])
+                continue
             count = max(1, math.ceil(steps * (angles[i + 1] - angles[i]) - 1e-9))
             times = time(np.linspace(angles[i], angles[i + 1], count * parts + 1))
             times[[0, -1]] = edges[i : i + 2]
             grid += [times[j * parts : (j + 1) * parts + 1] for j in range(count)]
-            grid += [edges[i + 1 : i + 3]] * (i + 2 < len(edges))
         return grid
 
 

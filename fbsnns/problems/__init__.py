@@ -7,7 +7,17 @@ from typing import Any
 
 from fbsnns.backend import validation
 from fbsnns.equation.problem import Problem
-from fbsnns.problems import control, finance, nonlinear, options, paper, semilinear
+from fbsnns.problems import (
+    barriers,
+    control,
+    finance,
+    jumping,
+    nonlinear,
+    options,
+    paper,
+    semilinear,
+    stopping,
+)
 
 __all__ = ["get", "names"]
 
@@ -29,6 +39,17 @@ CATALOGUE: dict[str, Callable[..., Problem]] = {
     "best-of": options.best_of,
     "put-family": options.put_family,
     "basket-family": options.basket_family,
+    "american-put": stopping.american_put,
+    "american-heston": stopping.american_heston,
+    "american-geometric": stopping.american_geometric,
+    "bermudan-max-call": stopping.bermudan_max_call,
+    "knock-out": barriers.knock_out,
+    "double-knock-out": barriers.double_knock_out,
+    "basket-knock-out": barriers.basket_knock_out,
+    "ball": barriers.ball,
+    "merton-jumps": jumping.merton_jumps,
+    "kou": jumping.kou,
+    "jump-basket": jumping.jump_basket,
     "barenblatt": nonlinear.barenblatt,
     "uncertain-volatility": nonlinear.uncertain_volatility,
     "g-brownian": nonlinear.g_brownian,

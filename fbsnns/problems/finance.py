@@ -36,30 +36,39 @@ def _spread(low: float, high: float) -> Function:
     return terminal
 
 
-def geometric_basket(
-    dim: int = 20, horizon: float = 1.0, r: float = 0.05, rho: float = 0.3, strike: float = 100.0
-) -> Problem:
-    """A call on the geometric mean of correlated assets"""
+def geometric_mean(x: tf.Tensor) -> tf.Tensor:
+    return 100 * tf.exp(total(tf.math.log(x / 100)) / x.shape[1])
+
+
+def basket_terms(
+    dim: int, horizon: float, r: float, rho: float, strike: float
+) -> tuple[dict[str, Any], float, float]:
+    """The arguments of a call on a geometric mean, and that mean's growth and variance."""
     validation.memory(f"A correlation matrix for dim={dim:,}", 64.0 * dim**2, "Lower dim.")
     volatility = np.linspace(0.15, 0.35, dim)
     correlation = rho + (1 - rho) * np.eye(dim)
     variance = float(volatility @ correlation @ volatility) / dim**2
-    growth = r - np.mean(volatility**2) / 2 + variance / 2
+    terms = {
+        "volatility": volatility,
+        "horizon": horizon,
+        "correlation": correlation,
+        "generator": lambda t, x, y, z: r * y,
+        "terminal": lambda x: tf.nn.relu(geometric_mean(x) - strike),
+    }
+    return terms, r - np.mean(volatility**2) / 2 + variance / 2, variance
+
+
+def geometric_basket(
+    dim: int = 20, horizon: float = 1.0, r: float = 0.05, rho: float = 0.3, strike: float = 100.0
+) -> Problem:
+    """A call on the geometric mean of correlated assets"""
+    terms, growth, variance = basket_terms(dim, horizon, r, rho, strike)
 
     def price(left: np.ndarray, x: np.ndarray) -> np.ndarray:
         mean = np.exp(np.log(x).mean(1))
         return references.black_scholes(mean, strike, left, r, growth, variance**0.5)
 
-    return lognormal(
-        dim,
-        r,
-        volatility,
-        horizon=horizon,
-        correlation=correlation,
-        generator=lambda t, x, y, z: r * y,
-        terminal=lambda x: tf.nn.relu(100 * tf.exp(total(tf.math.log(x / 100)) / dim) - strike),
-        exact=references.exact(horizon, price),
-    )
+    return lognormal(dim, r, exact=references.exact(horizon, price), **terms)
 
 
 def bergman(

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from scipy import interpolate, linalg, special
+from scipy import interpolate, linalg, special, stats
 
 from fbsnns.problems.references import Exact, black_scholes
 
@@ -78,5 +78,42 @@ def best_of(strike: float, rate: float, volatility: np.ndarray) -> Exact:
             above = 1 - special.ndtr((level[:, None] - mean) / spread).prod(1)
             total += weight * (high - low) / 2 * above * np.exp(level)
         return np.exp(-rate * left) * total
+
+    return price
+
+
+def merton(
+    strike: float, r: float, growth: float, sigma: float, rate: float, mean: float, deviation: float
+) -> Exact:
+    """A call by the time left and the price, as a Poisson mixture of Black-Scholes prices."""
+
+    def price(left: np.ndarray, spot: np.ndarray) -> np.ndarray:
+        most = rate * left.max()
+        count, tau = np.arange(int(25 + most + 8 * most**0.5))[:, None], left.clip(1e-30)
+        forward = spot * np.exp(count * (mean + deviation**2 / 2))
+        volatility = np.sqrt(sigma**2 + count * deviation**2 / tau)
+        calls = black_scholes(forward, strike, tau, r, growth, volatility)
+        return (stats.poisson.pmf(count, rate * tau) * calls).sum(0)
+
+    return price
+
+
+def kou(strike: float, growth: float, sigma: float, rate: float, up: float, down: float) -> Exact:
+    """A call on a martingale: Black-Scholes with no jump, and Lewis's integral for the rest."""
+    u = 0.04 * (np.arange(5000) + 0.5)
+    power = 1j * u + 0.5
+
+    def price(left: np.ndarray, x: np.ndarray) -> np.ndarray:
+        spot, calm, integral = x[:, 0], np.exp(-rate * left), np.empty(len(x))
+        diffusing = power * (growth - sigma**2 / 2) + (sigma * power) ** 2 / 2 - rate
+        jumping = rate * (up / (up - power) + down / (down + power)) / 2
+        for rows in np.array_split(np.arange(len(x)), 1 + len(x) // 500):
+            tau, phase = left[rows, None], 1j * u * np.log(spot[rows, None] / strike)
+            law = np.exp(phase + tau * diffusing) * np.expm1(tau * jumping)
+            integral[rows] = 0.04 * (law.real / (u**2 + 0.25)).sum(1)
+        jumped = (
+            spot * (1 - calm * np.exp(growth * left)) - np.sqrt(spot * strike) * integral / np.pi
+        )
+        return calm * black_scholes(spot, strike, left, 0, growth, sigma) + jumped
 
     return price

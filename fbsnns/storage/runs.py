@@ -56,6 +56,7 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
     summary = {
         "y0": _finite(solution.y0),
         "y0_error": _finite(solution.y0_error),
+        "y0_bounds": [_finite(value) for value in solution.y0_bounds],
         "z0": [_finite(value) for value in solution.z0.tolist()],
         "z0_error": [_finite(value) for value in solution.z0_error.tolist()],
         "size": _finite(solution.size),
@@ -154,6 +155,7 @@ def _verdict(summary: dict[str, Any], model: Any) -> Check:
         {name: numbers(part, math.inf).item() for name, part in summary["error_parts"].items()},
         numbers(summary.get("size"), math.nan).item(),
         summary["rollout"] and Rollout(**summary["rollout"]),
+        None if None in (bounds := summary.get("y0_bounds", [None])) else tuple(bounds),
     )
 
 

@@ -63,6 +63,10 @@ def plan(
     if method is not None:
         validation.choice(f"method, with recipe={recipe!r},", method, offered)
     candidates = [offered[method]] if method else list(offered.values())
+    if refused := candidates[0].refused_events(equation):
+        raise ValueError(
+            f'recipe={recipe!r} cannot solve a problem with {" or ".join(refused)}. Use "auto".'
+        )
     _check_sizes(equation, candidates[0], **sizes)
     seen = survey(equation)
     refusals = {each: each.refusal(seen, own_network) for each in candidates}
@@ -87,7 +91,8 @@ def plan(
         refinement=seen.refinement,
         scales=seen.scales,
         clock=seen.timeline.clock,
-        kinks=seen.payoff.kinks,
+        kinks=seen.payoff.kinks if chosen.form.holds_payoff else None,
+        terms=seen.terms,
         aside="" if seen.payoff.smooth else next(filter(None, refusals.values()), ""),
     )
 
@@ -105,6 +110,11 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
     x = tf.constant(equation.probe("x")["x"], dtype)
     if not np.allclose(equation.terminal(x), blueprint.terminal(x), 1e-5, 0, equal_nan=True):
         raise ValueError("problem has another terminal than the one this model was built for.")
+    edge, right = (blueprint.terms.edge, blueprint.terms.right) if blueprint.terms else (None, None)
+    if (bool(edge), bool(right)) != (bool(equation.domain), bool(equation.exercise)):
+        raise ValueError("problem and this model differ in having a domain, or early exercise.")
+    if right and equation.exercise and not np.array_equal(right.dates, equation.exercise.dates):  # type: ignore[arg-type]
+        raise ValueError("problem has other dates of exercise than this model was built for.")
     return dataclasses.replace(blueprint, **_from_problem(problem))
 
 

@@ -1,4 +1,4 @@
-"""A blueprint as JSON data. The payoff and the policy are stored as graphs, never as Python."""
+"""A blueprint as JSON data. The user's functions are stored as graphs, never as Python."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,9 +15,13 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.kinks import Kink, Kinks
 from fbsnns.paths.survey import Scales
+from fbsnns.paths.terms import Edge, Right, Terms
 from fbsnns.paths.timeline import Clock
 
 FORMAT = 2
+# The fields of `Terms` that hold functions, with the names that users know them by.
+_FUNCTIONS = {"faces": "domain", "boundary": "boundary", "extension": "boundary"}
+_FUNCTIONS |= {"reward": "reward", "final": "terminal"}
 
 
 def check_format(what: str, number: Any) -> None:
@@ -30,19 +34,51 @@ def check_format(what: str, number: Any) -> None:
         )
 
 
-def graphs_of(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
-    """The functions that a saved model needs, as data. One that calls Python is refused."""
+def _stored(name: str, function: Callable[..., tf.Tensor] | None, dtype: str, *widths: int) -> Any:
+    """A function as data. One that calls Python is refused."""
+    if function is not None and not isinstance(function, Graph):
+        function = Graph.trace(function, [tf.TensorSpec((None, w), dtype) for w in widths])
+    return function and function.to_config(name)
 
-    def stored(name: str, function: Callable[..., tf.Tensor] | None, *widths: int) -> Any:
-        if function is not None and not isinstance(function, Graph):
-            function = Graph.trace(function, [tf.TensorSpec((None, w), dtype) for w in widths])
-        return function and function.to_config(name)
 
-    dim = len(blueprint.x0)
-    return {
-        "terminal": stored("terminal", blueprint.terminal, dim),
-        "policy": stored("policy", blueprint.policy, 1, dim, dim),
-    }
+def _stored_kinks(name: str, found: Kinks | None) -> dict[str, Any] | None:
+    if not found:
+        return None
+    return {"graph": found.graph.to_config(name), "kinks": [kink._asdict() for kink in found.kinks]}
+
+
+def _restored_kinks(name: str, found: dict[str, Any] | None) -> Kinks | None:
+    if not found:
+        return None
+    return Kinks(Graph.from_config(name, found["graph"]), [Kink(**k) for k in found["kinks"]])
+
+
+def _stored_terms(terms: Terms | None, dtype: str, dim: int) -> dict[str, Any] | None:
+    def field(name: str, value: Any) -> Any:
+        if name in _FUNCTIONS:
+            return _stored(_FUNCTIONS[name], value, dtype, *[1] * (name != "final"), dim)
+        return _stored_kinks("reward", value) if name == "kinks" else np.asarray(value).tolist()
+
+    if not terms:
+        return None
+    parts = {"edge": terms.edge, "right": terms.right}
+    stored = {k: v and {n: field(n, each) for n, each in vars(v).items()} for k, v in parts.items()}
+    return {**stored, "gap": terms.gap, "obstacle": terms.obstacle}
+
+
+def _restored_terms(config: dict[str, Any] | None) -> Terms | None:
+    def field(name: str, value: Any) -> Any:
+        if name in _FUNCTIONS:
+            return Graph.from_config(_FUNCTIONS[name], value)
+        return _restored_kinks("reward", value) if name == "kinks" else value
+
+    if not config:
+        return None
+    edge, right = (
+        _restored(kind, config[key] and {n: field(n, v) for n, v in config[key].items()})
+        for key, kind in (("edge", Edge), ("right", Right))
+    )
+    return Terms(edge, right, config["gap"], config["obstacle"])
 
 
 def _plain(arrays: Any) -> dict[str, Any] | None:
@@ -60,12 +96,13 @@ def _restored(kind: Any, fields: dict[str, Any] | None) -> Any:
 
 
 def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
-    found = blueprint.kinks
+    dim = len(blueprint.x0)
     return {
         "format": FORMAT,
         "x0": blueprint.x0.tolist(),
         "horizon": blueprint.horizon,
-        **graphs_of(blueprint, dtype),
+        "terminal": _stored("terminal", blueprint.terminal, dtype, dim),
+        "policy": _stored("policy", blueprint.policy, dtype, 1, dim, dim),
         "origin": blueprint.origin,
         "recipe": dataclasses.asdict(blueprint.recipe),
         "smooth": blueprint.smooth,
@@ -73,11 +110,8 @@ def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
         "scales": _plain(blueprint.scales),
         "fingerprint": blueprint.fingerprint,
         "clock": _plain(blueprint.clock),
-        "kinks": found
-        and {
-            "graph": found.graph.to_config("terminal"),
-            "kinks": [kink._asdict() for kink in found.kinks],
-        },
+        "kinks": _stored_kinks("terminal", blueprint.kinks),
+        "terms": _stored_terms(blueprint.terms, dtype, dim),
         "parameters": [list(part) for part in dataclasses.astuple(blueprint.parameters)],
         "aside": blueprint.aside,
     }
@@ -85,7 +119,6 @@ def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
 
 def from_config(config: dict[str, Any]) -> Blueprint:
     check_format("This model", config.get("format"))
-    found = config.get("kinks")
     return Blueprint(
         x0=np.array(config["x0"]),
         horizon=config["horizon"],
@@ -98,10 +131,8 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         scales=_restored(Scales, config.get("scales")),
         fingerprint=config.get("fingerprint"),
         clock=_restored(Clock, config.get("clock")),
-        kinks=found
-        and Kinks(
-            Graph.from_config("terminal", found["graph"]), [Kink(**k) for k in found["kinks"]]
-        ),
+        kinks=_restored_kinks("terminal", config.get("kinks")),
+        terms=_restored_terms(config.get("terms")),
         parameters=Parameters(*map(tuple, config.get("parameters", ()))),
         aside=config.get("aside", ""),
     )

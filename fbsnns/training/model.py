@@ -32,8 +32,9 @@ _NO_DATA = (
 class FBSNN(keras.Model):
     """One network for u(t, x). Calling it on (t, x) gives {"u": (n, 1), "du": (n, d)}.
 
-    For a control problem it gives "control" (n, m) too. For a family, a third input maps names
-    of parameters to (n, 1), and "du_t" and "du_" with each name are u's sensitivities.
+    For a control problem it gives "control" (n, m) too, and with early exercise "stop" (n, 1).
+    For a family, a third input maps names of parameters to (n, 1), and "du_t" and "du_" with
+    each name are u's sensitivities.
 
     Args:
         problem: The equation.
@@ -83,8 +84,9 @@ class FBSNN(keras.Model):
         self.step: Step | None = None
         self.train_function: Any = None
         self._xla = self._own_optimizer = True
-        form = METHODS[blueprint.recipe.method].form(blueprint, network)
-        self.u = Ansatz(form, seed, network, dtype=self.dtype, name="u")
+        chosen = METHODS[blueprint.recipe.method]
+        form = chosen.form(blueprint, network)
+        self.u = Ansatz(form, seed, network, chosen.loss.pointwise, dtype=self.dtype, name="u")
         self.built = True
 
     @property
@@ -136,6 +138,8 @@ class FBSNN(keras.Model):
             outputs = {"u": y, "du": z[:, :states]}
             if self.blueprint.policy:
                 outputs["control"] = self.blueprint.policy(t, x, z)
+            if (contract := self.u.contract) and contract.terms.right:
+                outputs["stop"] = contract.stops(self.u, t, x, contract.held(self.u, t, x))
         if names:
             slopes = tf.split(z[:, states:], len(names), 1)
             outputs |= {f"du_{n}": s for n, s in zip(("t", *names), (rate, *slopes), strict=True)}

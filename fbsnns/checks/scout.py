@@ -1,0 +1,135 @@
+"""Sends batches of fresh paths from a point, and counts what they cost."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.checks import readings
+from fbsnns.checks.ledger import Ledger
+from fbsnns.checks.readings import Reading, Sums
+from fbsnns.checks.tails import Tails
+from fbsnns.checks.walker import PARTS, Walk, Walker
+from fbsnns.equation.equation import Equation
+from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths.curvature import EXACT_TRACE
+from fbsnns.paths.linearization import NATURAL
+from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.survey import survey
+from fbsnns.paths.terrain import terrain
+
+SIGMAS = 2.2
+WORK = 4e6  # In microseconds of one core, at full effort. It is counted, so that runs repeat.
+MOST_STEPS = 4096  # Of the coarsest level.
+
+
+@dataclasses.dataclass
+class Site:
+    """A point, and what pilot paths showed from there."""
+
+    t: float
+    x: np.ndarray
+    y: float
+    z: np.ndarray
+    steps: int
+    tails: Tails
+    size: float = 0.0
+    overtime: float = 1.0
+    first: Walk | None = None
+
+
+class Scout:
+    def __init__(
+        self, equation: Equation, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
+    ) -> None:
+        self.equation, self.u, self.seed, self.effort = equation, u, seed, effort
+        self.survey, self._batches = survey(equation), itertools.count()
+        self.walker = (Ledger if equation.events else Walker)(equation, u, by_residual, xla)
+        self.dates = equation.exercise and equation.exercise.dates or ()
+        right = self.survey.terms and self.survey.terms.right
+        # Whether the residual has a layer in x, as it has along a boundary of exercise.
+        self.narrow = self.survey.rough or bool(right and right.dense)
+        width = equation.dim * (equation.dim if equation.hessian == "full" else 1)
+        width = max(
+            width, equation.dim * equation.diffusion.motions * equation.diffusion.dense // 8
+        )
+        point = 2.5 + 0.07 * width + u.count_params() / 6000
+        if by_residual and 3 < equation.diffusion.motions <= EXACT_TRACE:
+            point *= equation.diffusion.motions / 2
+        point *= (3 if equation.jumps else 1) * (2 if u.contract else 1)
+        few = len(self.survey.timeline.breaks) + len(self.dates) < 64
+        # On a long grid, the first batches alone must not spend all the work.
+        affordable = WORK / (PARTS * point * self.fewest_steps(0.0))
+        pairs = min(2**15 // width, max(affordable / 2, 64), 512 if effort > 0.1 and few else 128)
+        self.paths = 2 * int(max(pairs, 32))
+        self.cost = (
+            point * (1 if xla else 2.5) * (1 + equation.dim * bool(equation.hessian) / 8)
+            + 400 / self.paths
+        )
+
+    def restart(self) -> None:
+        """So that the same point gets the same answer."""
+        self._batches = itertools.count()
+
+    def noise(self) -> Noise:
+        return Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
+
+    def network(self, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, z = value_and_gradient(self.walker.value, tf.constant(0 * x[:, :1] + t), tf.constant(x))
+        return y.numpy()[:, 0], z.numpy()
+
+    def grid(self, t: float, steps: int, parts: int = PARTS) -> list[np.ndarray]:
+        return self.survey.timeline.nested(t, steps, parts, self.dates)
+
+    def fewest_steps(self, t: float) -> int:
+        """Of the coarsest level, so that it is stable and misses no swing of a coefficient."""
+        equation = self.equation
+        fast = 0.8 * terrain(equation).other_rate * (equation.horizon - t)
+        # Paths that end between steps leave a bias that coarser levels would not settle on.
+        watched = equation.domain or equation.exercise and equation.exercise.dates is None
+        least = 8 if watched else 4
+        return min(MOST_STEPS, math.ceil(max(least, fast, 2 * self.survey.timeline.swings)))
+
+    def visit(self, t: float, x: np.ndarray) -> Site:
+        y, z = self.network(t, x[None])
+        steps, start = self.fewest_steps(t), np.tile(x, (self.paths, 1))
+        grid = self.grid(t, steps)
+        wild = [
+            self.walker(grid, start, NATURAL, self.noise(), levels=range(1), loudness=3.0)
+            for _ in range(min(8, 2048 // self.paths, 1 + 2048 // len(grid)))
+        ]
+        noise = np.concatenate([walk.noise for walk in wild])
+        earned = np.concatenate([walk.earned for walk in wild])
+        return Site(t, x, y.item(), z[0], steps, Tails.towards(noise, earned[:, 0]))
+
+    def work(self, site: Site, steps: int) -> float:
+        """Of one batch."""
+        return len(self.grid(site.t, steps, 1)) * 2 * PARTS * self.paths * self.cost
+
+    def side_by_side(self, one: Callable[..., Any], *arguments: Any) -> list[Any]:
+        with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.
+            return list(pool.map(np.errstate(all="ignore")(one), *arguments))
+
+    def gather(self, one: Callable[[Noise], Sums], count: int, earlier: Sums | None) -> Sums:
+        batches = self.side_by_side(one, [self.noise() for _ in range(count)])
+        return Sums(*map(np.concatenate, zip(*[earlier] * bool(earlier), *batches, strict=True)))
+
+    def read(self, sums: Sums, sigmas: float, by_residual: bool, slowest: float = 0.5) -> Reading:
+        plain = readings.from_path_sums(sums, sigmas, slowest)
+        if not (by_residual and self.walker.with_residuals):
+            return plain
+        fine = readings.from_residuals(sums, sigmas, slowest, self.narrow)
+        rounding = 30 * np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))
+        return readings.confirmed(fine, plain, rounding)
+
+
+def without_lost_tails(weights: np.ndarray, walk: Walk) -> np.ndarray:
+    """A path sent so far out that it weighs nothing may meet a NaN there, and is dropped."""
+    lost = ~np.isfinite(sum(walk[:4])).all(1)
+    return np.where(lost & (weights < 1e-4), 0, weights)

@@ -1,0 +1,113 @@
+"""A domain as smooth faces, however it is spelled.
+
+`minimum(x - 80, 120 - x)` and `20 - abs(x - 100)` are two faces each. Left as one, their kink
+would pass into u, where no residual can see it. A norm gets a round tip for the same reason.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.graphs import Graph
+from fbsnns.equation.endings import MAX_FACES
+from fbsnns.equation.equation import Equation
+
+_BRANCHES: dict[str, list[Callable[..., tf.Tensor]]] = {
+    "Abs": [lambda a: a, lambda a: -a],
+    "Minimum": [lambda a, b: a + 0 * b, lambda a, b: b + 0 * a],
+    "Maximum": [lambda a, b: a + 0 * b, lambda a, b: b + 0 * a],
+    "Min": [lambda a, axes: a],
+    "Max": [lambda a, axes: a],
+}
+_ROUNDS = 8
+
+
+def faces(equation: Equation) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None:
+    """A function (n, k) of (t, x) whose entries are all positive just where the domain's are."""
+    if not equation.domain:
+        return None
+    inside = equation.domain.inside
+    if any(graph.calls_python or graph.pullback for graph in inside.graphs.values()):
+        return inside
+    points = _points(equation)
+    specs = [tf.TensorSpec((None, part.shape[1]), "float64") for part in points]
+    written = graph = Graph.trace(inside, specs)
+    for _ in range(_ROUNDS):
+        nodes = [node for node in reversed(graph.nodes) if 1 in graph.sources[node.name]]
+        attempts = (_rewritten(graph, node, points) for node in nodes)
+        if not (better := next(filter(None, attempts), None)):
+            break
+        graph = Graph.trace(better, specs)
+    return inside if graph is written else graph
+
+
+def _points(equation: Equation) -> tuple[tf.Tensor, tf.Tensor]:
+    """The start, and points at every distance from it that a path can reach."""
+    n = int(np.clip(2**20 // equation.dim, 256, 4096))
+    t, x = (tf.constant(part) for part in equation.probe("t", "x", rows=n).values())
+    start = tf.concat(
+        [0 * x[:, : equation.states] + equation.x0[: equation.states], x[:, equation.states :]], 1
+    )
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(n, equation.diffusion.motions)) * rng.uniform(0, 2.5, (n, 1))
+    moves = equation.diffusion(t, start, 0 * t)(tf.constant(noise * equation.horizon**0.5))
+    return tf.concat([0 * t[:1], t, t], 0), tf.concat([equation.x0[None], start + moves, x], 0)
+
+
+def _rewritten(graph: Graph, node: Any, points: Any) -> Callable[..., tf.Tensor] | None:
+    """The graph without this node's kink, if that leaves the domain as it is."""
+    if node.op not in (*_BRANCHES, "Sqrt"):
+        return None
+    least = graph(*points).numpy().min(1)
+    branches = _BRANCHES.get(node.op) or _round_tip(graph, node, points, least > 0)
+
+    def entries(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        def hooked(branch: Callable[..., tf.Tensor]) -> tf.Tensor:
+            def hook(each: Any, inputs: list[tf.Tensor], run: Callable[[], Any]) -> Any:
+                if each.name == node.name:
+                    return [branch(*inputs)]
+                # What shaped one column into rows must now let many pass.
+                flat = each.op in ("Reshape", "ExpandDims") and inputs[0].shape.rank == 2
+                return [inputs[0]] if flat and inputs[0].shape[1] != 1 else run()
+
+            return graph.run(t, x, hook=hook)[0]
+
+        return tf.concat([hooked(branch) for branch in branches], 1)
+
+    try:
+        values = entries(*points).numpy()
+    except (tf.errors.OpError, ValueError):  # Later operations need the shape that it had.
+        return None
+    if values.ndim != 2 or len(values) != len(least):
+        return None
+    known = np.isfinite(least)
+    same = np.allclose(values.min(1)[known], least[known], 1e-9, 0)
+    if not (same or node.op == "Sqrt" and np.array_equal(values.min(1) > 0, least > 0)):
+        return None
+    kept = np.sort(np.unique(values[known], return_index=True, axis=1)[1])
+    kept = kept[np.ptp(values[known][:, kept], axis=0) > 0]
+    if not 0 < len(kept) <= MAX_FACES:
+        return None
+    return lambda t, x: tf.concat([entries(t, x)[:, a:b] for a, b in _runs(kept)], 1)
+
+
+def _runs(indices: np.ndarray) -> list[tuple[int, int]]:
+    parts = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
+    return [(int(part[0]), int(part[-1]) + 1) for part in parts]
+
+
+def _round_tip(graph: Graph, node: Any, points: Any, inside: np.ndarray) -> list[Any]:
+    """A root that comes near zero inside the domain, with its Taylor cubic there."""
+    square = graph.run(*points, outputs=node.input[:1])[0].numpy().reshape(len(inside), -1)
+    edge = 0.8 * square[~inside].min(initial=np.inf)
+    if square.shape[1] > 1 or not square[inside].min() < 0.25 * edge < np.inf:
+        return []
+
+    def root(q: tf.Tensor) -> tf.Tensor:
+        below = tf.minimum(q / edge - 1, 0)
+        cubic = below * (1 / 2 + below * (-1 / 8 + below / 16))
+        return tf.sqrt(tf.maximum(q, edge)) + edge**0.5 * cubic
+
+    return [root]
