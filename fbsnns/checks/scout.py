@@ -52,14 +52,15 @@ class Scout:
         self.survey, self._batches = survey(equation), itertools.count()
         self.walker = (Ledger if equation.events else Walker)(equation, u, by_residual, xla)
         self.dates = equation.exercise and equation.exercise.dates or ()
-        right = self.survey.terms and self.survey.terms.right
         # Whether the residual has a layer in x, as it has along a boundary of exercise.
-        self.narrow = self.survey.rough or bool(right and right.dense)
+        self.narrow = self.survey.rough or bool(equation.exercise)
         width = equation.dim * (equation.dim if equation.hessian == "full" else 1)
         width = max(
             width, equation.dim * equation.diffusion.motions * equation.diffusion.dense // 8
         )
         point = 2.5 + 0.07 * width + u.count_params() / 6000
+        found = u.form.blueprint.kinks
+        point += 0.4 * sum(len(kink.entries) for kink in found.kinks) if found else 0
         if by_residual and 3 < equation.diffusion.motions <= EXACT_TRACE:
             point *= equation.diffusion.motions / 2
         point *= (3 if equation.jumps else 1) * (2 if u.contract else 1)

@@ -21,6 +21,8 @@ class Form(abc.ABC):
 
     # Whether u reads the payoff before T.
     holds_payoff = False
+    # How many of its own inputs it offers to a contract's network.
+    shared = 0
 
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         self.blueprint, self.dim = blueprint, len(blueprint.x0)
@@ -40,6 +42,9 @@ class Form(abc.ABC):
     @abc.abstractmethod
     def __call__(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """u, (n, 1)."""
+
+    def with_shared(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, list[Any]]:
+        return self(u, t, x), []
 
 
 class Tilt:
@@ -73,7 +78,9 @@ class Ansatz(keras.layers.Layer):
             self.net = networks.checked(network, form.inputs, self.compute_dtype)
         self.contract = None
         if terms := form.blueprint.terms:
-            self.contract = Contract(terms, self.horizon, dim, form.clock.hands, by_residual)
+            self.contract = Contract(
+                terms, self.horizon, dim, form.clock.hands + form.shared, by_residual
+            )
             self.contract_layers = ContractLayers(self.contract, seed, dtype=self.dtype)
         if scales := form.blueprint.scales:
             for name in ("x_mean", "x_scale", "g_mean", "g_scale"):

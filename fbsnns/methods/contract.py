@@ -62,14 +62,20 @@ class Contract:
     It then cannot tell where that is, and a small network of its own learns the rule.
     """
 
-    def __init__(self, terms: Terms, horizon: float, dim: int, hands: int, by_residual: bool):
+    def __init__(self, terms: Terms, horizon: float, dim: int, further: int, by_residual: bool):
         self.terms, self.horizon, self._soft = terms, horizon, by_residual
         edge, right = terms.edge, terms.right
         self._faces = len(edge.reach) if edge else 0
         self._dated = bool(right and right.kinked.any())
         self.has_rule = bool(right and right.dense and by_residual)
         self.outputs = 1 + (3 + self._dated) * self._faces + _AT_DATES * self._dated
-        self.gains = [0.7, *[0.02] * dim, *[0.006] * dim, 0.5, *[0.3] * hands]
+        self.gains = [
+            0.7,
+            *[0.02] * dim,
+            *[0.006] * dim,
+            0.5,
+            *[0.5 / max(further, 3) ** 0.5] * further,
+        ]
         self.gains += [0.5 / max(self._faces, 1) ** 0.5] * self._faces
         self.gains += [0.5, 0.5, 0.3, 0.3] * self._dated
 
@@ -126,11 +132,12 @@ class Contract:
     def _within(self, u: Any, t: tf.Tensor, x: tf.Tensor, faces: tf.Tensor | None) -> Held:
         edge, right, layers = self.terms.edge, self.terms.right, u.contract_layers
         h, scale = u.form.clock.warp(tf.maximum(u.left(t), 1e-8)), u.u_scale
-        value, reward = u.form(u, t, x), 0 * t
+        (value, shared), reward = u.form.with_shared(u, t, x), 0 * t
         inputs = [2 - 4 * h, *(part * (0.1 if u.dim >= 16 else 1.0) for part in self._states(u, x))]
         inputs += [
             u.tamed((value - u.g_mean) / tf.maximum(u.g_scale, scale)),
             *u.form.clock.features(t),
+            *shared,
         ]
         if edge:
             inputs.append(u.tamed((faces - edge.mean) / edge.spread))

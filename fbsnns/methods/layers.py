@@ -1,6 +1,5 @@
 """The recipes' own layers. Each maps (n, inputs) to (n, outputs), with time as the first input."""
 
-import math
 from typing import Any
 
 import keras
@@ -9,8 +8,6 @@ import tensorflow as tf
 
 from fbsnns.backend.derivatives import dot, padded
 
-LEVELS = np.array([0.0, 0.8, 2.0])  # Above a soft maximum, in its own deviations.
-_HEAT = 0.4
 _MAX_QUADRATIC = 64  # Past this many states, a dense form costs more than it gives.
 
 
@@ -88,40 +85,3 @@ class SiluLayers(keras.layers.Layer):
         steady, moving = tf.split(tf.convert_to_tensor(self.form), 2, 1)
         form = 0.3 * dot(x, x @ steady + 0.5 * time * (x @ moving))
         return output + padded(form, output.shape[1] - 1)
-
-
-class PooledLayers(keras.layers.Layer):
-    """`SiluLayers`, with soft maxima. Each of the `pools` holds its entries' spreads (k, m)."""
-
-    def __init__(self, pools: list[np.ndarray], *arguments: Any, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.main = SiluLayers(*arguments, dtype=self.dtype, name="main")
-        self._spreads = tuple(pools)
-        self.codes = [
-            self.add_weight((spreads.size, 3 * len(LEVELS) + 2), "zeros", name=f"codes{i}")
-            for i, spreads in enumerate(pools)
-        ]
-        self.built = True
-
-    def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        return self.main(inputs)
-
-    def pooled(
-        self, index: int, entries: tf.Tensor, root: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """From entries (n, k, m): a soft maximum (n, k), which is exact when `root` (n, 1) is 0,
-        and how crowded it is at the top (n, k, levels).
-
-        That is about the logarithm of how many entries will end a level above the maximum.
-        Each entry has its own spread and handicaps, for assets differ.
-        """
-        spreads, root = self._spreads[index], root[:, :, None]
-        codes = tf.transpose(tf.reshape(self.codes[index], (*spreads.shape, -1)), (0, 2, 1))
-        lead, trend, stretch = tf.split(codes[:, 2:], 3, 1)
-        entries += root * (_HEAT * codes[:, 0] + _HEAT * root * codes[:, 1])
-        best = _HEAT * root * tf.reduce_logsumexp(entries / (_HEAT * root), -1, keepdims=True)
-        behind = ((best - entries) / root)[:, :, None] + LEVELS[:, None]
-        behind *= tf.exp(0.3 * stretch) / spreads[:, None]
-        logs = lead + root[..., None] * trend - behind * (0.8 + 0.15 * behind)
-        crowd = tf.math.log(tf.reduce_sum(tf.exp(logs), -1) + 1e-6) / (1 + LEVELS) + 1
-        return best[..., 0] - 0.5 * _HEAT * math.log(spreads.shape[1]) * root[..., 0], crowd

@@ -1,7 +1,7 @@
-"""The softened form under the regression loss, for a best or a worst of many.
+"""The softened form under the regression loss, for kinks that cannot have a residual.
 
-No simple law describes such a maximum just before T, and a residual there would mislead.
-It also takes the kinks of an equation that is too stiff for a residual.
+That is where the equation is too stiff, or its domain or reward is too rough. It pools the noise
+of whole paths, and needs no derivative of u beyond the first.
 """
 
 from fbsnns.methods.blueprint import Blueprint

@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
-from fbsnns.methods.layers import LEVELS, PooledLayers
+from fbsnns.methods.pools import FEATURES, PooledLayers, largest
 from fbsnns.methods.recipe import Recipe
 from fbsnns.methods.residual import MAX_STIFFNESS, Residual, ResidualLoss
 from fbsnns.paths.kinks import Kink
@@ -39,20 +39,23 @@ class SoftenedForm(Form):
         self._plain = [kink for kink in kinks if not self._found.pooled(kink)]
         self._count = sum(len(kink.spread) for kink in self._plain)
         self._pooled = sum(len(kink.spread) for kink in self._pools)
+        self.shared = self._count + FEATURES * self._pooled
 
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
-        fed, recipe = self._count + (1 + len(LEVELS)) * self._pooled, self.blueprint.recipe
+        fed, recipe = self.shared, self.blueprint.recipe
         gains = [0.7, *[0.02] * self.dim, *[0.006] * self.dim, *[0.5 / fed**0.5] * fed]
         gains += [0.3] * self.clock.hands
         outputs = 2 * self._count + self._pooled + 2
-        pools = [np.reshape(kink.entries, (-1, kink.shape[-1])) for kink in self._pools]
         sizes = recipe.width, recipe.depth
-        return PooledLayers(pools, np.array(gains), 0, *sizes, seed, 0.0, outputs, **kwargs)
+        return PooledLayers(self._pools, np.array(gains), 0, *sizes, seed, 0.0, outputs, **kwargs)
 
     def scale(self, scales: Scales) -> float:
         return scales.change
 
     def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self.with_shared(u, t, x)[0]
+
+    def with_shared(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, list[Any]]:
         h = self.clock.warp(tf.maximum(u.left(t), _LEAST_TIME))
         root, seen, tops = tf.sqrt(h), [], {}
 
@@ -65,22 +68,18 @@ class SoftenedForm(Form):
             return a, layer(kinks)
 
         def plain_pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
-            mean, spread = np.array(kink.mean), np.array(kink.spread)
-            entries = (a - mean[:, None]) / spread[:, None]
-            best, crowd = u.net.pooled(self._pools.index(kink), entries, root)
-            seen.extend([best, tf.reshape(crowd, (-1, len(spread) * len(LEVELS)))])
-            tops[kink.node] = best * spread + mean
+            tops[kink.node], features = largest(kink, u.net.codes[self._pools.index(kink)], a, h)
+            seen.append(tf.reshape(features, (-1, len(kink.spread) * FEATURES)))
             return tops[kink.node]
 
         # A first pass, with no network, finds the arguments of the kinks for its inputs.
         soften(self._found, x, plain_law, plain_pool)
+        seen = [u.tamed(each) for each in seen]
         # Many states would drown the few inputs that matter.
         states = [part * (0.1 if self.dim >= 16 else 1.0) for part in u.features(x)]
-        inputs = tf.concat([2 - 4 * h, *states, *map(u.tamed, seen), *self.clock.features(t)], 1)
+        inputs = tf.concat([2 - 4 * h, *states, *seen, *self.clock.features(t)], 1)
         sizes = [self._count, self._count, self._pooled, 1, 1]
-        drift, width, lift, factor, rest = tf.split(
-            (3 if self._pools else 1) * _GAIN * u.net(inputs), sizes, 1
-        )
+        drift, width, lift, factor, rest = tf.split(_GAIN * u.net(inputs), sizes, 1)
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             own, spread = _columns(self._plain, kinks), column(kinks, "spread")
@@ -93,7 +92,7 @@ class SoftenedForm(Form):
 
         value = soften(self._found, x, law, pool) * _bounded_exp(h * self.clock.depth * factor)
         value += h * u.u_scale * rest + u.own_correction(t, x)
-        return u.ending_in_payoff(t, x, value)
+        return u.ending_in_payoff(t, x, value), seen
 
 
 def _bounded_exp(values: tf.Tensor) -> tf.Tensor:
@@ -135,13 +134,7 @@ class Softened(Residual):
 
     def suits(self, survey: Survey) -> bool:
         found = survey.payoff.kinks
-        pooled = found and any(map(found.pooled, found.kinks))
-        return (
-            bool(found)
-            and not pooled
-            and survey.takes_residual
-            and survey.stiffness <= MAX_STIFFNESS
-        )
+        return bool(found) and survey.takes_residual and survey.stiffness <= MAX_STIFFNESS
 
     def refusal(self, survey: Survey, own_network: bool) -> str | None:
         return needs_kinks(survey, own_network)

@@ -37,7 +37,11 @@ class Kink(NamedTuple):
     gates: dict[str, list[float]]
     jumps: bool
     rare: bool  # Whether hardly a path reaches it.
-    entries: list[float]  # For a pool: how far each entry moves, over how far the largest does.
+    # For a pool: the spread and the mean of each entry's move along a path. They are of its
+    # logarithm if that is ±1, the sign of all entries.
+    entries: list[float]
+    trends: list[float]
+    logarithm: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,12 +159,12 @@ def _measured(node: Any, a: np.ndarray, rows: int, paths: Any, depth: int) -> Ki
     """None for a guard that no path comes near, or a switch that stays put along each path."""
     if a.shape[:1] != (rows,):
         raise UnsoftenableError(f"its {node.op} does not have the rows as its first axis")
-    shape, entries = list(a.shape[1:]), np.zeros((1, 0))
+    entries: tuple
+    shape, entries = list(a.shape[1:]), ([], [], 0)
     if node.op in POOLS:
         if not _varies(a.argmax(-1)):
             return None
-        ends = a[: paths[0] * paths[1]].reshape(*paths, -1, shape[-1])
-        a, entries = a.max(-1), np.nanstd(ends[-1] - ends[0], 0)
+        a, entries = a.max(-1), _moves(a[: paths[0] * paths[1]].reshape(*paths, -1, shape[-1]))
     a = a.reshape(rows, -1)
     along = a[: paths[0] * paths[1]].reshape(*paths, -1)
     mean, scale = np.nanmean(along, (0, 1)), np.nanstd(along, (0, 1))
@@ -176,8 +180,24 @@ def _measured(node: Any, a: np.ndarray, rows: int, paths: Any, depth: int) -> Ki
     numbers = np.nan_to_num([mean, np.fmax(scale, floor), np.fmax(spread, floor), quiet]).tolist()
     share = (along > 0).mean((0, 1))
     rare = node.op not in POOLS and bool(np.minimum(share, 1 - share).max() < 2e-3)
-    ratios = np.nan_to_num(entries / np.array(numbers[2])[:, None]).clip(0.2, 5).ravel().tolist()
-    return Kink(node.name, depth, shape, *numbers, {}, False, rare, ratios)  # type: ignore[call-arg, arg-type]
+    return Kink(node.name, depth, shape, *numbers, {}, False, rare, *entries)  # type: ignore[call-arg, arg-type]
+
+
+def _moves(entries: np.ndarray) -> tuple[list[float], list[float], int]:
+    """Of entries (times, n, k, m), or of their logarithms if those move more evenly."""
+
+    def tails(values: np.ndarray) -> float:
+        steps = np.diff(values, axis=0)
+        steps = (steps - np.nanmean(steps, (0, 1))) / (np.nanstd(steps, (0, 1)) + 1e-300)
+        return float(np.nanmean(steps**4))
+
+    sign = int((entries > 0).all()) - int((entries < 0).all())
+    logs = sign * np.log(np.abs(entries))
+    sign *= bool(sign and tails(logs) < tails(entries))
+    moves = (logs if sign else entries)[-1] - (logs if sign else entries)[0]
+    spreads = np.nanstd(moves, 0)
+    least = 0.2 * np.sqrt(np.mean(spreads**2, 1, keepdims=True)) + 1e-30
+    return np.fmax(spreads, least).ravel().tolist(), np.nanmean(moves, 0).ravel().tolist(), sign
 
 
 def _with_gates(graph: Graph, kink: Kink, seen: dict[str, list[tf.Tensor]]) -> Kink:

@@ -133,13 +133,13 @@ def _softened(kind: str, inputs: list[tf.Tensor], chance: tf.Tensor, soft: tf.Te
 
 
 def evenly(found: Kinks, x: tf.Tensor, width: Any) -> tf.Tensor:
-    """Softened over `width` times the spread of each kink. Without pools, it may be (n, 1)."""
+    """Softened over `width` times the spread of each kink. It is a number, or (n, 1)."""
 
     def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return a, width * column(kinks, "spread")
 
     def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
         heat = width * np.array(kink.spread)
-        return tf.reduce_logsumexp(a / heat[:, None], -1) * heat
+        return tf.reduce_logsumexp(a * (1 / heat)[..., None], -1) * heat
 
     return soften(found, x, law, pool)

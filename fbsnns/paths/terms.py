@@ -199,8 +199,6 @@ def _reward_kinks(
     points = paths.reshape(-1, paths.shape[-1])[-max(256, 2**20 // len(scale)) :]
     try:
         found = kinks.find(joined, paths, points[:0])
-        if any(map(found.pooled, found.kinks)):
-            raise UnsoftenableError("it takes a best or a worst of many")
         if not is_smooth(lambda both: evenly(found, both, 1.0), points, scale + 1e-300):
             raise UnsoftenableError("it is not smooth even with its kinks rounded")
     except UnsoftenableError as obstacle:

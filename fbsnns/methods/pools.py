@@ -1,0 +1,89 @@
+"""A best of many, softened: its mean if the entries moved as independent normal variables.
+
+The law of the largest is the product of the entries' laws, read at a few levels. Prices move in
+their logarithms. Each entry learns its own drift and spread, and the network corrects the rest.
+"""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.methods.layers import SiluLayers
+from fbsnns.paths.kinks import Kink
+
+_HEATS = np.array([0.5, 0.25, 1.0])  # Of the soft maxima, in deviations of an entry.
+FEATURES = 3 + len(_HEATS)
+# Levels around the first soft maximum, in deviations. A crowd's largest has a narrow law.
+_LEVELS = 0.9 * np.sinh(0.31 * np.arange(-7, 10))
+_BETWEEN = 0.9 * np.sinh(0.31 * np.arange(-7.5, 10))
+
+
+class PooledLayers(keras.layers.Layer):
+    """`SiluLayers`, and a few weights for each entry of each of the `pools`."""
+
+    def __init__(self, pools: list[Kink], *arguments: Any, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.main = SiluLayers(*arguments, dtype=self.dtype, name="main")
+        self.codes = [
+            self.add_weight((len(kink.entries), 2 + len(_HEATS)), "zeros", name=f"codes{i}")
+            for i, kink in enumerate(pools)
+        ]
+        self.built = True
+
+    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        return self.main(inputs)
+
+
+def largest(
+    kink: Kink, codes: Any, entries: tf.Tensor, h: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """From entries (n, k, m): their softened largest (n, k), and its features (n, k, FEATURES).
+
+    It is exact when the time left, `h` (n, 1), is 0.
+    """
+    count, sign = kink.shape[-1], kink.logarithm
+    spreads, trends = (np.reshape(values, (-1, count)) for values in (kink.entries, kink.trends))
+    unit = np.sqrt(np.mean(spreads**2, 1, keepdims=True))
+    codes = 0.3 * tf.transpose(tf.reshape(codes, (-1, count, codes.shape[1])), (0, 2, 1))
+    if sign:
+        entries = sign * tf.math.log(tf.maximum(sign * entries, 1e-6 * np.min(kink.scale)))
+    root = tf.sqrt(h)[:, :, None]
+    width = root * unit
+    # From the largest, or float32 would lose the entries' differences near T.
+    top = tf.stop_gradient(tf.reduce_max(entries, -1, keepdims=True))
+    places = (entries - top) * tf.math.reciprocal(width) + root * (trends / unit + codes[:, 0])
+    handicapped = places[:, :, None] + root[..., None] * codes[:, 2:]
+    soft = tf.reduce_logsumexp(handicapped * (1 / _HEATS[:, None]), -1) * _HEATS
+    center = soft[..., :1]
+    sharpness = tf.exp(-codes[:, 1]) * (unit / spreads)
+    z = ((center - places) * sharpness)[:, :, None] + _LEVELS[:, None] * sharpness[:, None]
+    z = tf.maximum(tf.minimum(z, 5.5), -4.5)
+    # The logarithm of the normal law, by Page's logistic cubic (1977).
+    below = tf.exp(
+        -tf.reduce_sum(tf.math.log(1 + tf.exp(z * (-1.5976 - 0.070566 * tf.square(z)))), -1)
+    )
+
+    def mean(values: Any) -> tf.Tensor:
+        """Of values at the places between the levels, summed by parts."""
+        return values[..., -1:] - tf.reduce_sum(
+            below * (values[..., 1:] - values[..., :-1]), -1, True
+        )
+
+    first, second, third = (mean(_BETWEEN**power) for power in (1, 2, 3))
+    variance = second - tf.square(first)
+    if sign:
+        best = sign * tf.exp(sign * (top + width * center)) * mean(tf.exp(sign * width * _BETWEEN))
+    else:
+        best = top + width * (center + first)
+    skew = third - first * (3 * variance + tf.square(first))
+    standard = (best - np.reshape(kink.mean, (-1, 1))) / np.reshape(kink.spread, (-1, 1))
+    features = [
+        standard,
+        tf.math.log(variance + 1e-2) + 1,
+        skew,
+        3 * first,
+        2 * (soft[..., 1:] - center),
+    ]
+    return best[..., 0], tf.concat(features, -1)
