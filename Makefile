@@ -15,7 +15,7 @@ FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
 .PHONY: help figures $(FIGURES) test lint bench generality bench-paper bench-evaluate
-.PHONY: honesty contracts speed comparison effort scaling ablation package-check test-oldest
+.PHONY: honesty contracts speed comparison rivals effort scaling ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -52,7 +52,7 @@ bench: $(VENV)/.run ## Solve the catalogue on SEEDS="0 1 2"; ONLY="bsb hjb" pick
 generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same defaults
 	$(BIN)/python -m benchmarks.generality $(ONLY)
 
-honesty: $(VENV)/.run ## Test the bounds on 120 random problems; SEED=1 draws others
+honesty: $(VENV)/.run ## Test the bounds on 180 random problems; SEED=1 draws others
 	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
 
 contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls, on SEEDS
@@ -67,8 +67,11 @@ bench-paper: $(VENV)/.run ## Time the paper's recipe, and give its early errors
 bench-evaluate: $(VENV)/.run ## Time `fbsnns evaluate` on up to a million rows
 	$(BIN)/python -m benchmarks.streaming
 
-comparison: $(VENV)/.run ## Plot error against time for auto, paper and Deep BSDE
+comparison: $(VENV)/.run ## Plot error against time for auto, paper, Deep BSDE and Deep 2BSDE
 	$(BIN)/python -m benchmarks.comparison $(ONLY)
+
+rivals: $(VENV)/.bench ## Price early exercise beside Longstaff-Schwartz and QuantLib
+	$(BIN)/python -m benchmarks.rivals
 
 effort: $(VENV)/.run ## Solve at a twentieth of the default effort, and at four times it
 	$(BIN)/python -m benchmarks.effort
@@ -91,6 +94,10 @@ test-oldest: ## Run pytest on the oldest versions in requirements.txt
 $(VENV)/.run: requirements.txt setup.cfg
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.run
+	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	touch $@
 
 $(VENV)/.test: $(VENV)/.run

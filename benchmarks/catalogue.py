@@ -55,6 +55,27 @@ CASES = [
     Case("consumption", {"l2": 2e-3}, gb=2.5),
     Case("strong-control", {"l2": 2e-3}, gb=2.5),
     Case("rotated", {"l2": 3e-4}, gb=2.5),
+    Case("portfolio", {"l2": 1e-3, "weights": 1e-2}, gb=4),
+    Case("capped-portfolio", {"l2": 1e-3, "weights": 1e-2}, gb=4),
+]
+STOPPING = [
+    *(("american-put", {"y0": 2e-4, "width": 2e-3, "l2": 3e-4}, o) for o in ({}, {"dates": 50})),
+    ("american-heston", {"y0": 5e-4, "width": 3e-3}, {}),
+    *(("american-geometric", {"y0": 1e-3, "width": 5e-3}, {"dim": d}) for d in (20, 100)),
+    *(("bermudan-max-call", {"width": 2e-3}, {"dim": d}) for d in (2, 5, 50)),
+    ("bermudan-max-call", {"width": 3e-3}, {"dim": 5, "low": 0.08, "high": 0.4}),
+    ("bermudan-max-call", {"width": 3e-3}, {"dim": 20, "low": 0.125, "high": 0.6}),
+]
+CASES += [Case(name, {**limits, "outside": 0}, own, 2, 4) for name, limits, own in STOPPING]
+CASES += [
+    *(Case("knock-out", {"y0": 3e-4, "l2": 1e-3}, {"barrier": b}, gb=4) for b in (95, 105)),
+    Case("double-knock-out", {"y0": 3e-4, "l2": 1e-3}, gb=4),
+    Case("basket-knock-out", {"y0": 1e-3, "l2": 2e-3}, gb=4),
+    Case("ball", {"y0": 1e-3, "l2": 2e-3}, gb=4),
+    Case("merton-jumps", {"y0": 3e-4, "l2": 1e-3}, gb=4),
+    Case("merton-jumps", {"y0": 1e-3}, {"american_put": 1}, gb=4),
+    Case("kou", {"y0": 5e-4}, gb=4),
+    Case("jump-basket", {"y0": 5e-4, "l2": 2e-3}, gb=4),
 ]
 CONTRACTS = [
     Case(name, {**targets, "y0 bounds off": 1, "z0 bounds off": 1}, budgets=2, gb=2.5)
@@ -91,7 +112,7 @@ def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
     missed += [] if runs["converged"].all() else ["converged"]
     each = {
         key: ", ".join(f"{value:.1e}" for value in runs.get(key, pd.Series()).dropna())
-        for key in ("l2", "du", "y0", "bound", "z0", "z0 bound", "d2u")
+        for key in ("l2", "du", "y0", "bound", "z0", "z0 bound", "d2u", "width")
     }
     return {
         "problem": runs["problem"].iloc[0],

@@ -18,7 +18,7 @@ from fbsnns.problems.references import black_scholes
 Random = np.random.Generator
 
 
-def _between(rng: Random, low: float, high: float) -> float:
+def between(rng: Random, low: float, high: float) -> float:
     """Even in the logarithm."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
@@ -51,7 +51,7 @@ def _basket(
     rng: Random, dim: int, horizon: float, volatility: Any, dividends: Any, far: float = 0
 ) -> Problem:
     """A payoff on a geometric mean, with a strike about `far` deviations above the forward."""
-    spot, rate, rho = _between(rng, 0.01, 1e4), rng.uniform(0, 0.06), rng.uniform(0, 0.7)
+    spot, rate, rho = between(rng, 0.01, 1e4), rng.uniform(0, 0.06), rng.uniform(0, 0.7)
     own, correlation = rng.uniform(0.7, 1.3, dim), rho + (1 - rho) * np.eye(dim)
     variance = contracts.integral(volatility, horizon, horizon, 2)
     spread = (variance * own @ correlation @ own) ** 0.5 / dim
@@ -76,19 +76,19 @@ def _basket(
 
 
 def basket(rng: Random) -> Problem:
-    horizon, dim = _between(rng, 0.05, 5), int(rng.choice([2, 5, 20, 50]))
+    horizon, dim = between(rng, 0.05, 5), int(rng.choice([2, 5, 20, 50]))
     return _basket(rng, dim, horizon, ([], [rng.uniform(0.1, 0.4)]), ([], [0.01]))
 
 
 def term_structure(rng: Random) -> Problem:
-    horizon, count = _between(rng, 0.25, 5), int(rng.choice([1, 3, 11, 35]))
+    horizon, count = between(rng, 0.25, 5), int(rng.choice([1, 3, 11, 35]))
     times = np.sort(rng.uniform(0, horizon, count)).tolist()
     volatility = times, rng.uniform(0.1, 0.45, count + 1).tolist()
     return _basket(rng, int(rng.choice([1, 1, 3])), horizon, volatility, ([], [0.0]))
 
 
 def brief_event(rng: Random) -> Problem:
-    horizon, day = _between(rng, 0.5, 30), 1 / 365
+    horizon, day = between(rng, 0.5, 30), 1 / 365
     first, second = rng.uniform(0.02, 0.97, 2) * horizon
     volatility = [first, first + day], [0.15, rng.uniform(0.8, 2.5), 0.15]
     dividends = [second, second + day], [0, rng.uniform(0, 0.05) / day, 0]
@@ -99,7 +99,7 @@ def rare(rng: Random) -> Problem:
     """A far strike, or an ordinary payoff with a jackpot that is worth as much and never seen."""
     dim, far = int(rng.choice([1, 1, 4])), rng.uniform(3, 5)
     if rng.uniform() < 0.5:
-        return _basket(rng, dim, _between(rng, 0.02, 1), ([], [0.2]), ([], [0.0]), far)
+        return _basket(rng, dim, between(rng, 0.02, 1), ([], [0.2]), ([], [0.0]), far)
     prize = rng.uniform(0.02, 0.5) / special.ndtr(-far)
     return Problem(
         x0=np.zeros(dim),
@@ -110,18 +110,18 @@ def rare(rng: Random) -> Problem:
 
 
 def square_root(rng: Random) -> Problem:
-    speed, level = _between(rng, 0.1, 2), rng.uniform(0.02, 0.08)
-    xi = (2 * speed * level / _between(rng, 0.15, 2)) ** 0.5
+    speed, level = between(rng, 0.1, 2), rng.uniform(0.02, 0.08)
+    xi = (2 * speed * level / between(rng, 0.15, 2)) ** 0.5
     start = rng.uniform(0.01, 0.08)
     if rng.uniform() < 0.5:
-        return contracts.cir_bond(start, _between(rng, 1, 15), speed, level, xi)
-    terms = {"horizon": _between(rng, 0.25, 2), "rho": rng.uniform(-0.8, 0.2)}
+        return contracts.cir_bond(start, between(rng, 1, 15), speed, level, xi)
+    terms = {"horizon": between(rng, 0.25, 2), "rho": rng.uniform(-0.8, 0.2)}
     return problems.get("heston", variance=start, speed=speed, level=level, xi=xi, **terms)
 
 
 def absorbing_power(rng: Random) -> Problem:
     """A put under constant elasticity of variance, by Schroder's noncentral χ² formula."""
-    spot, beta, horizon = _between(rng, 1, 100), rng.uniform(0.3, 0.8), _between(rng, 1, 5)
+    spot, beta, horizon = between(rng, 1, 100), rng.uniform(0.3, 0.8), between(rng, 1, 5)
     sigma, strike = rng.uniform(0.3, 0.7) * spot ** (1 - beta), spot * rng.uniform(0.7, 1.2)
 
     def exact(t: Any, x: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ def absorbing_power(rng: Random) -> Problem:
 
 def two_buckets(rng: Random) -> Problem:
     """A call on a martingale whose noise jumps at 0: a scaled skew Brownian motion."""
-    unit, horizon = _between(rng, 0.1, 100), _between(rng, 0.25, 4)
+    unit, horizon = between(rng, 0.1, 100), between(rng, 0.25, 4)
     below, above = unit * rng.uniform(0.5, 1.5, 2)
     start, strike = unit * horizon**0.5 * rng.uniform([0.1, -0.5], [0.6, 0.5])
     skew, normal = (below - above) / (below + above), stats.norm(0, horizon**0.5).pdf
@@ -169,12 +169,12 @@ def two_buckets(rng: Random) -> Problem:
 
 def stiff(rng: Random) -> Problem:
     """One fast state under a call, or a chain of fast and slow ones under a quadratic."""
-    horizon = _between(rng, 0.5, 10)
-    speed = _between(rng, 20, 5000) / horizon
+    horizon = between(rng, 0.5, 10)
+    speed = between(rng, 20, 5000) / horizon
     if rng.uniform() < 0.5:
         sigma = rng.uniform(0.1, 0.4) * (2 * speed) ** 0.5
         return contracts.reversion(speed, sigma, horizon, rng.uniform(20, 70), rng.uniform(35, 45))
-    rates = np.array([speed, _between(rng, 2, 20) / horizon, 0.5 / horizon])
+    rates = np.array([speed, between(rng, 2, 20) / horizon, 0.5 / horizon])
     matrix, sigma = (
         np.diag(rates[1:], -1) - np.diag(rates),
         np.sqrt(2 * rates) * rng.uniform(0.3, 1, 3),
@@ -192,17 +192,17 @@ def stiff(rng: Random) -> Problem:
 
 def rounding(rng: Random) -> Problem:
     """A call with moments to live, on a price that is large beside its moves."""
-    spot, volatility = _between(rng, 1e3, 1e6), rng.uniform(0.05, 0.3)
-    horizon = _between(rng, 1, 3600) / 31_536_000
+    spot, volatility = between(rng, 1e3, 1e6), rng.uniform(0.05, 0.3)
+    horizon = between(rng, 1, 3600) / 31_536_000
     strike = spot * (1 + volatility * horizon**0.5 * rng.uniform(-0.5, 0.5))
     return contracts.call(([], [volatility]), spot=spot, strike=strike, rate=0.05, horizon=horizon)
 
 
 def nonlinear(rng: Random) -> Problem:
     """A term in Z of any strength, a higher rate for borrowing, or an uncertain volatility."""
-    kind, horizon, strike = rng.integers(3), _between(rng, 0.2, 2), rng.uniform(90, 110)
+    kind, horizon, strike = rng.integers(3), between(rng, 0.2, 2), rng.uniform(90, 110)
     if kind == 0:
-        return contracts.strong_control(_between(rng, 0.2, 30), int(rng.choice([1, 3, 15])), 0.5)
+        return contracts.strong_control(between(rng, 0.2, 30), int(rng.choice([1, 3, 15])), 0.5)
     low, high = np.sort(rng.uniform(0.1, 0.35, 2))
     terms: dict[str, Any] = {
         "hessian": "diagonal",
@@ -223,8 +223,8 @@ def nonlinear(rng: Random) -> Problem:
 
 def waves(rng: Random) -> Problem:
     """A smooth payoff on Brownian motions, with a running payment that has seasons."""
-    dim, horizon = int(rng.choice([1, 4, 30, 100])), _between(rng, 0.1, 10)
-    unit, size, seasons = _between(rng, 1e-3, 1e3), _between(rng, 1e-3, 1e3), rng.uniform(0.2, 3)
+    dim, horizon = int(rng.choice([1, 4, 30, 100])), between(rng, 0.1, 10)
+    unit, size, seasons = between(rng, 1e-3, 1e3), between(rng, 1e-3, 1e3), rng.uniform(0.2, 3)
     sigma = unit * rng.uniform(0.5, 1.5, dim) / horizon**0.5
     wave, pace = rng.normal(size=dim) / (unit * dim**0.5), 2 * np.pi * seasons / horizon
     decay = np.exp(-horizon * np.sum((sigma * wave) ** 2) / 2)

@@ -13,9 +13,11 @@ import tensorflow as tf
 
 import fbsnns
 from benchmarks import measure
+from benchmarks.event_families import EVENT_FAMILIES
 from benchmarks.families import FAMILIES
 
-COUNT = 120
+# 120 problems whose paths run to T, then 20 each with early exercise, a domain and jumps.
+DRAWS = [FAMILIES[n % len(FAMILIES)] for n in range(120)] + EVENT_FAMILIES * 20
 EFFORTS = (1, 0.05, 0.2, 0.1)
 
 
@@ -26,7 +28,7 @@ def _one_thread() -> None:
 
 def trial(job: tuple[int, int]) -> dict[str, Any]:
     (seed, number), start = job, time.perf_counter()
-    family, effort = FAMILIES[number % len(FAMILIES)], EFFORTS[number % len(EFFORTS)]
+    family, effort = DRAWS[number], EFFORTS[number % len(EFFORTS)]
     problem = family(np.random.default_rng([seed, number]))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Not converged")
@@ -34,6 +36,7 @@ def trial(job: tuple[int, int]) -> dict[str, Any]:
     scale = solution.coverage.spread[-1]
     slope = measure.start_derivatives(problem, np.minimum(scale, np.abs(problem.x0) + scale / 9))[0]
     truth, misses = measure.true_y0("", problem), np.abs(solution.z0 - slope)
+    end = solution.y0_bounds[truth > solution.y0]
     row = {
         "number": number,
         "family": family.__name__,
@@ -42,7 +45,7 @@ def trial(job: tuple[int, int]) -> dict[str, Any]:
         "converged": solution.converged,
         "y0": abs(solution.y0 / truth - 1),
         "y0 bound": solution.y0_error / abs(truth),
-        "y0 bounds off": abs(solution.y0 - truth) / solution.y0_error,
+        "y0 bounds off": abs(solution.y0 - truth) / (abs(solution.y0 - end) + 1e-300),
         # The worst entry's, so that a run counts as covered only if every entry is.
         "z0 bounds off": float(np.max(misses / solution.z0_error)),
         "seconds": round(time.perf_counter() - start),
@@ -65,10 +68,10 @@ def summarize(name: str, runs: pd.DataFrame) -> dict[str, Any]:
 
 
 def main(seed: int, only: list[str]) -> None:
-    names = [family.__name__ for family in FAMILIES]
+    names = [family.__name__ for family in DRAWS]
     if unknown := set(only) - set(names):
         sys.exit(f"No family {', '.join(sorted(unknown))}.")
-    jobs = [(seed, n) for n in range(COUNT) if names[n % len(names)] in (only or names)]
+    jobs = [(seed, n) for n, name in enumerate(names) if name in (only or names)]
     with multiprocessing.get_context("spawn").Pool(2, _one_thread, maxtasksperchild=20) as pool:
         runs = pd.DataFrame(pool.imap_unordered(trial, jobs)).sort_values("number")
     rows = [summarize(str(name), part) for name, part in runs.groupby("family", sort=False)]

@@ -17,7 +17,7 @@ import pandas as pd
 import tensorflow as tf
 
 import fbsnns
-from benchmarks import contracts, unseen
+from benchmarks import contracts, deep_2bsde, unseen
 from fbsnns.training.guards import Guard
 
 RESULTS = Path("build") / "benchmarks"
@@ -28,7 +28,7 @@ Y0_WITHOUT_EXACT["vol-buckets"], Z0_WITHOUT_EXACT = 10.513016, {"vol-buckets": [
 Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.
 # Becker, Cheridito and Jentzen's intervals, by the dimension and the highest volatility.
 MAX_CALLS = {
-    (2, 0.2): (13.902, 13.902),
+    (2, 0.2): (13.9015, 13.9025),  # A binomial tree's 13.902.
     (5, 0.2): (26.138, 26.174),
     (50, 0.2): (69.560, 69.945),
     (5, 0.4): (37.940, 38.014),
@@ -162,7 +162,7 @@ def measure(
         tf.config.threading.set_intra_op_parallelism_threads(1)
         tf.config.threading.set_inter_op_parallelism_threads(1)
     start = time.perf_counter()
-    build = {**unseen.PROBLEMS, **contracts.PROBLEMS}.get(name)
+    build = {**unseen.PROBLEMS, **contracts.PROBLEMS, **deep_2bsde.PROBLEMS}.get(name)
     problem = build() if build else fbsnns.problems.get(name, **parameters)
     with warnings.catch_warnings(), epoch_ends() as ends:
         warnings.filterwarnings("ignore", "Not converged")
@@ -194,7 +194,19 @@ def measure(
     row["reason"] = solution.reason
     if solution.rollout:
         row["rollout"] = abs(solution.rollout.cost / truth - 1)
+    if name.endswith("portfolio"):
+        row["weights"] = weights_error(solution, problem)
     return row
+
+
+def weights_error(solution: fbsnns.Solution, problem: Any) -> float:
+    """The largest miss on fresh paths, over the largest of Merton's constant weights."""
+    terms, unit = problem.origin["parameters"], np.eye(problem.controls)
+    t, x = tf.zeros((len(unit), 1), "float64"), tf.ones((len(unit), 1), "float64")
+    excess = (problem.dynamics(t, x, unit) - problem.dynamics(t, x, 0 * unit)).numpy()[:, 0]
+    loadings = problem.equation.control.noise(t, x, tf.constant(unit)).values.numpy()[:, 0]
+    best = np.linalg.solve(loadings @ loadings.T, excess / terms["aversion"]).clip(*problem.bounds)
+    return float(np.abs(solution.paths(100, 50).control - best).max() / np.abs(best).max())
 
 
 def in_new_process(name: str, parameters: dict[str, Any], **options: Any) -> dict[str, Any]:

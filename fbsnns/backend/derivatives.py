@@ -84,6 +84,14 @@ class Jet:
         return self.hessian(form) + (sketch - tf.stop_gradient(sketch))
 
 
+def policy_input(jet: Jet, hessian: str | None) -> tf.Tensor:
+    """Du, and after it in one row the form of D²u that a policy reads, if it reads one."""
+    if not hessian:
+        return jet.z
+    gamma = jet.hessian(hessian)
+    return tf.concat([jet.z, tf.reshape(gamma, (-1, gamma.shape[1:].num_elements()))], 1)
+
+
 def gradient_drift(
     u: Field, t: tf.Tensor, x: tf.Tensor, sigma: Callable[[tf.Tensor], tf.Tensor], motions: int
 ) -> tf.Tensor:

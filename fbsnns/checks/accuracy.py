@@ -14,7 +14,7 @@ from fbsnns.equation.problem import Function, Problem
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths import events
 from fbsnns.paths.noise import Noise, Purpose
-from fbsnns.paths.stepping import Paths, flat, grid, simulate
+from fbsnns.paths.stepping import Paths, as_controlled, flat, grid, simulate
 from fbsnns.paths.survey import survey
 from fbsnns.paths.terrain import terrain
 
@@ -57,7 +57,9 @@ def sample(
         times = grid(equation.horizon, fine, paths, u.dtype)
         times, places = seen.timeline.with_breaks(times, None)
         first = tf.constant(start, u.dtype)
-        along = simulate(equation, u.waiting, times, first, increments, None, luck)
+        along = simulate(
+            equation, u.waiting, times, first, increments, as_controlled(equation, first), luck
+        )
         x, alive = along.x, times >= 0
         if u.contract:
             y, z = value_and_gradient(u, flat(times), flat(x))

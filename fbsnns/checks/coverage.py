@@ -11,7 +11,7 @@ from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths import events
 from fbsnns.paths.linearization import NATURAL, Steering
 from fbsnns.paths.noise import Noise, Purpose
-from fbsnns.paths.stepping import grid, guide, mixed_dial, simulate
+from fbsnns.paths.stepping import as_controlled, grid, guide, mixed_dial, simulate
 from fbsnns.paths.survey import survey
 
 _SPANS = 10
@@ -37,7 +37,8 @@ class Coverage(NamedTuple):
         times = grid(equation.horizon, steps, n, u.dtype)
         times, places = survey(equation).timeline.with_breaks(times, 64)
         increments = noise.normal(len(times) - 1, n, equation.diffusion.motions)
-        field = guide(equation, u.waiting, steered=False)
+        controlled = as_controlled(equation, start)
+        field, steering = guide(equation, u.waiting, bool(controlled)), controlled or steering
         luck = events.luck(equation, noise, len(times) - 1, n, boosted=True)
         run = compilation.as_graph(
             lambda: simulate(equation, field, times, start, increments, steering, luck).x

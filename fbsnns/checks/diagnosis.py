@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import Jet
+from fbsnns.backend.derivatives import Jet, policy_input
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.functions import UserFunction
 from fbsnns.methods.ansatz import Ansatz
@@ -69,10 +69,11 @@ def _replay(equation: Equation, u: Ansatz) -> None:
                 *([jet.hessian(equation.hessian)] if equation.hessian else []),
             )
         if control := equation.control:
+            seen = policy_input(jet, control.hessian)
             if control.minimizer:
                 call(control.minimizer, z)
-            call(control.dynamics, control.policy(t, x, z))
-            call(control.running_cost, control.policy(t, x, z))
+            call(control.dynamics, control.policy(t, x, seen))
+            call(control.running_cost, control.policy(t, x, seen))
         mark = [0 * t + equation.jumps.sample[0]] if equation.jumps else []
         for function in equation.event_functions:
             if i < _STEPS and function.name in ("reward", "domain", "rate", "size"):

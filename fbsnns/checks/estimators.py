@@ -66,7 +66,7 @@ class Estimator:
         self.scout.restart()
         site = self.scout.visit(t, x)
         bank = self._fresh_marks(site, tolerance)
-        reading, sums = self._value(site, STEERED, tolerance)
+        reading, sums = self._value(site, tolerance)
         gap, first = reading.gap.item(), site.first
         assert first and first.points
         misfit, swing = readings.misfit(sums, reading.by_residual)
@@ -109,9 +109,9 @@ class Estimator:
         )
 
     def rollout(self) -> tuple[float, Reading]:
-        """The cost of a control problem's policy, on paths that are not steered."""
+        """The cost of a control problem's policy, on the paths that it controls."""
         site = self.scout.visit(0.0, self.equation.x0)
-        reading = self._value(site, NATURAL, None)[0]
+        reading = self._value(site, None, rollout=True)[0]
         return site.y + reading.gap.item(), reading
 
     def spots(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,10 +158,13 @@ class Estimator:
         )
         return 2 * float(np.sqrt(np.nanmean((ours - true) ** 2)))
 
-    def _value(self, site: Site, dial: float, tolerance: float | None) -> tuple[Reading, Sums]:
+    def _value(
+        self, site: Site, tolerance: float | None, rollout: bool = False
+    ) -> tuple[Reading, Sums]:
         """More paths and finer grids, in turn, until the bound is tight or the work is spent."""
         start, shifts = np.tile(site.x, (self.scout.paths, 1)), site.tails.of(self.scout.paths)
         watched: dict[int, Walk] = {}
+        dial = NATURAL if rollout and not self.equation.hessian else STEERED
 
         def one(noise: Noise) -> Sums:
             grid = self.scout.grid(site.t, site.steps)
@@ -172,9 +175,10 @@ class Estimator:
             return Sums(walk.earned - site.y, *walk[1:4], weights, signs, *regrets)
 
         sums, spent, count = None, 0.0, 2
-        budget = WORK * self.scout.effort * (1 if dial == STEERED else 0.3)
+        budget = WORK * self.scout.effort * (0.3 if rollout else 1)
         events = bool(self.equation.events)
         budget *= _DEARER if events else 1
+        usual = 5e-4 if self.equation.exercise else 8e-4
         least = 1e-4 / self.scout.effort**0.5 if events else 3e-7
         while True:
             sums = self.scout.gather(one, count, sums)
@@ -183,7 +187,7 @@ class Estimator:
                 site.first = watched[min(watched)]
             watched.clear()
             assert site.first and site.first.points
-            reading = self.scout.read(sums, SIGMAS, dial == STEERED)
+            reading = self.scout.read(sums, SIGMAS, not rollout)
             gap, bound = reading.gap.item(), reading.bound.item()
             site.size = max(abs(site.y + gap), 0.1 * np.nanstd(site.first.points.y), 1e-300)
             # Past a fraction of the correction itself, a tighter bound is of little use.
@@ -191,11 +195,11 @@ class Estimator:
             goal = min(
                 goal, 4e-4 / self.scout.effort**0.5 * site.size, (tolerance or 1) / 2 * site.size
             )
-            wide = bound > min(8e-4 / min(self.scout.effort, 1), tolerance or 1) * site.size
+            wide = bound > min(usual / min(self.scout.effort, 1), tolerance or 1) * site.size
             # A network that is plainly lost will be refused, however tight the bound.
-            overtime = _OVERTIME / (_DEARER / 2 if events else 1)
+            overtime = _OVERTIME / (1 if not events else 2 if self.equation.exercise else 6)
             site.overtime = overtime / (4 if abs(gap) > 0.05 * site.size + bound else 1)
-            left = budget * (site.overtime if wide and dial == STEERED else 1) - spent
+            left = budget * (site.overtime if wide and not rollout else 1) - spent
             noisy = reading.sampling.item() > 0.2 * bound or not reading.by_residual
             if bound <= goal or not (noisy or wide or events):
                 return reading, sums

@@ -12,10 +12,7 @@ _TIMES = 32
 def allowance(walker: Walker, points: Points, error: float, share: float) -> float:
     """For errors of size `error` in u, and of a `share` of their own size in its derivatives."""
     equation, stride = walker.equation, -(-len(points.t) // _TIMES)
-    reads = equation.drift_reads | (
-        equation.given_generator.reads if equation.given_generator else set()
-    )
-    if not reads & {"y", "z", "gamma"}:
+    if not (equation.drift_reads | equation.generator_reads) & {"y", "z", "gamma"}:
         return 0.0
     weight = np.add.reduceat(points.weight, np.arange(0, len(points.t), stride))
     t, x, y, z = (part[::stride].reshape(-1, part.shape[-1]) for part in points[:4])

@@ -46,11 +46,11 @@ def from_path_sums(sums: Sums, sigmas: float, slowest: float, must_hedge: bool =
     return Reading(limit.value, sigmas * limit.standard_error, limit.bias, limit, False)
 
 
-def from_residuals(sums: Sums, sigmas: float, slowest: float, rough: bool) -> Reading:
+def from_residuals(sums: Sums, sigmas: float, slowest: float, narrow: float) -> Reading:
     values = (sums.residual + sums.other_residual) / 2
     limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest)
     # At a wall, a jump or a free boundary, the residual can be too narrow for any grid.
-    doubt = _ROUGH * misfit(sums, True)[0] + 0.3 * np.abs(limit.value) if rough else 0.0
+    doubt = narrow * (_ROUGH * misfit(sums, True)[0] + 0.3 * np.abs(limit.value)) if narrow else 0.0
     return Reading(limit.value, sigmas * limit.standard_error, limit.bias + doubt, limit, True)
 
 

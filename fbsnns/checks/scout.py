@@ -52,8 +52,9 @@ class Scout:
         self.survey, self._batches = survey(equation), itertools.count()
         self.walker = (Ledger if equation.events else Walker)(equation, u, by_residual, xla)
         self.dates = equation.exercise and equation.exercise.dates or ()
-        # Whether the residual has a layer in x, as it has along a boundary of exercise.
-        self.narrow = self.survey.rough or bool(equation.exercise)
+        # How far the residual has a layer in x. At an exercise boundary it has, briefly at a date.
+        right = self.survey.terms and self.survey.terms.right
+        self.narrow = 1.0 if self.survey.rough or right and right.dense else 0.1 * bool(right)
         width = equation.dim * (equation.dim if equation.hessian == "full" else 1)
         width = max(
             width, equation.dim * equation.diffusion.motions * equation.diffusion.dense // 8

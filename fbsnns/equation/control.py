@@ -5,12 +5,14 @@ import functools
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from fbsnns.backend import validation
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.noisy_policy import NoisyControl, takes_action
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 from fbsnns.equation.problem import Function, Problem, checked_start, checked_starts
@@ -19,7 +21,7 @@ from fbsnns.equation.problem import Function, Problem, checked_start, checked_st
 class ControlProblem(Problem):
     """Minimise E[∫ running_cost(t, X, a) dt + terminal_cost(X(T))] over controls a, where
 
-        dX = dynamics(t, X, a) dt + diffusion(t, X) dW.
+        dX = dynamics(t, X, a) dt + diffusion(t, X, a) dW.
 
     u is the least cost to go. With a* the control that minimises dynamics'Du + running_cost,
     the FBSDE has drift dynamics(t, X, a*) and generator −running_cost(t, X, a*).
@@ -29,7 +31,8 @@ class ControlProblem(Problem):
         dynamics: A function of (t, x, a) that returns (n, d).
         running_cost: A function of (t, x, a) that returns (n, 1) or (n,).
         terminal_cost: A function of x that returns (n, 1) or (n,).
-        diffusion: As in `Problem`, but a function takes (t, x).
+        diffusion: As in `Problem`, but a function takes (t, x), or (t, x, a) if the control
+            enters the noise. The best control then depends on D²u too.
         bounds: (low, high), each a number, m numbers or None.
         minimizer: a*(t, x, z) in closed form, returning (n, m). It is clipped to the bounds.
             Without it, a* is derived if the dynamics are linear and the cost is quadratic in
@@ -66,21 +69,40 @@ class ControlProblem(Problem):
         )
         with strict_arithmetic():
             terminal = UserFunction("terminal_cost", terminal_cost, near("x"), 1, family)
-            noise = Diffusion(diffusion, correlation, near("t", "x"), family)
+            acts = {"a": m} if takes_action(diffusion, family) else {}
+            noise = Diffusion(diffusion, correlation, near("t", "x", **acts), family)
             given = None
             if minimizer is not None:
+                if acts:
+                    raise ValueError(
+                        "minimizer(t, x, z) cannot be used with diffusion(t, x, a), for the best "
+                        "control then depends on D²u too. Leave it out."
+                    )
                 given = UserFunction("minimizer", minimizer, near("t", "x", "z"), m, family)
             start = np.append(x0, family.middle)
             rest = {"starts": starts, "breaks": times, "parameters": family}
             free = Equation(start, horizon, terminal, noise, **rest)  # type: ignore[arg-type]
-            self._control = Control(
+            own = (
                 UserFunction("dynamics", dynamics, near("t", "x", a=m), len(x0), family),
                 UserFunction("running_cost", running_cost, near("t", "x", a=m), 1, family),
-                given,
-                box,
-                free.probe("t", "x", "z", a=m),
             )
-            equation = dataclasses.replace(free, control=self._control)
+            points = free.probe("t", "x", "z", a=m)
+            self._control: Control
+            if "a" in noise.reads:
+                self._control = noisy = NoisyControl(*own, noise, terminal, box, points)
+                noise = _without_action(noisy.usual_noise, None, near("t", "x"), family)
+            else:
+                self._control = Control(*own, given, box, points)
+                if acts and (function := noise.function):
+                    noise = _without_action(
+                        lambda t, x: function(t, x, 0 * t + np.zeros(m)),
+                        correlation,
+                        near("t", "x"),
+                        family,
+                    )
+            equation = dataclasses.replace(
+                free, diffusion=noise, control=self._control, hessian=self._control.hessian
+            )
             self._adopt(equation, region, exact)
 
     @property
@@ -107,3 +129,12 @@ class ControlProblem(Problem):
     def minimization(self) -> str:
         """How the best control is found: "given", "derived" or "searched"."""
         return self._control.minimization
+
+
+def _without_action(values: Function, correlation: Any, near: Any, family: Parameters) -> Diffusion:
+    """A diffusion from a function of t, and of x with the parameters after it."""
+
+    def diffusion(t: tf.Tensor, x: tf.Tensor, **named: tf.Tensor) -> tf.Tensor:
+        return values(t, tf.concat([x, *map(named.get, family.names)], 1))
+
+    return Diffusion(diffusion, correlation, near, family)

@@ -99,12 +99,19 @@ class Equation:
     @property
     def drift_reads(self) -> set[str]:
         if self.control:
-            return self.control.dynamics.reads - {"a"} | {"z"}
+            return self.control.drift_reads
         return self.given_drift.reads if self.given_drift else set()
+
+    @property
+    def generator_reads(self) -> set[str]:
+        """Beyond what the drift reads."""
+        if self.control and self.hessian:
+            return {"z", "gamma"}
+        return self.given_generator.reads if self.given_generator else set()
 
     def drift(self, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         if self.control:
-            return self.control.drift(t, x, self.control.policy(t, x, z))
+            return self.control.motion(t, x, z)
         if self.given_drift is None:
             return tf.zeros_like(x)
         return padded(self.given_drift(t, x, y, z), len(self.parameters))
@@ -114,8 +121,7 @@ class Equation:
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The drift (n, d) and the generator (n, 1)."""
         if self.control:
-            action = self.control.policy(t, x, z)
-            return self.control.drift(t, x, action), -self.control.running_cost(t, x, action)
+            return self.control.coefficients(t, x, z, gamma)
         y, z = with_finite_gradient(y), with_finite_gradient(z)
         extra = () if gamma is None else (with_finite_gradient(gamma),)
         generator = tf.zeros_like(y)

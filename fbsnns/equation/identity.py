@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.noisy_policy import NoisyControl
 
 
 def fingerprint(equation: Equation) -> str:
@@ -18,6 +19,8 @@ def fingerprint(equation: Equation) -> str:
         values = np.asarray(() if constant is None else constant, np.float64)
         result.update(str(values.shape).encode() + _rounded(values, 12))
     result.update(repr((equation.breaks, equation.parameters)).encode())
+    if isinstance(equation.control, NoisyControl) and equation.control.noise.root is not None:
+        result.update(_rounded(equation.control.noise.correlation, 12))
     if equation.exercise:
         result.update(repr(equation.exercise.dates).encode())
     if equation.jumps:

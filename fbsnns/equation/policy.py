@@ -1,6 +1,7 @@
 """The best control at a point, given Du there."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -12,6 +13,8 @@ from fbsnns.equation.functions import UserFunction
 
 class Control:
     """A control problem's own functions, and the way that their Hamiltonian is minimised."""
+
+    hessian: str | None = None  # The part of D²u that the policy reads.
 
     def __init__(
         self,
@@ -29,6 +32,19 @@ class Control:
         self._inverse: np.ndarray | None = None
         self.minimization = "given"
         self._inspect(probe)
+
+    @property
+    def drift_reads(self) -> set[str]:
+        return self.dynamics.reads - {"a"} | {"z"}
+
+    def motion(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
+        """The equation's drift."""
+        return self.drift(t, x, self.policy(t, x, z))
+
+    def coefficients(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, gamma: Any) -> Any:
+        """The equation's drift and generator."""
+        action = self.policy(t, x, z)
+        return self.drift(t, x, action), -self.running_cost(t, x, action)
 
     def policy(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         """The minimising control (n, m). At a minimum its own derivative does not count."""
@@ -66,7 +82,7 @@ class Control:
             return dot(self.drift(t, x, a), z)
 
         hessian = minimizers.curvature(running, zero).numpy().astype(np.float64)
-        quadratic = _has_hessian(running, hessian, a) and _has_hessian(moving, 0 * hessian, a)
+        quadratic = has_hessian(running, hessian, a) and has_hessian(moving, 0 * hessian, a)
         boxed, free = np.isfinite(self.bounds).all(), np.isinf(self.bounds).all()
         definite = False
         if quadratic:
@@ -94,7 +110,7 @@ class Control:
             )
 
 
-def _has_hessian(cost: minimizers.Cost, hessian: np.ndarray, control: tf.Tensor) -> bool:
+def has_hessian(cost: minimizers.Cost, hessian: np.ndarray, control: tf.Tensor) -> bool:
     """Whether the cost's gradient is affine in the control, with this slope, near and far."""
     base = minimizers.slope(cost, 0 * control)[1].numpy()
     for factor in (0.01, -1.0, 3.0, -100.0, 1e4):

@@ -34,6 +34,7 @@ class Blueprint:
     parameters: Parameters = Parameters()
     aside: str = ""  # Why a better method could not be used.
     terms: Terms | None = None
+    policy_hessian: str | None = None  # The form of D²u that the policy reads after Du.
 
     @property
     def states(self) -> int:

@@ -244,7 +244,7 @@ def _cornered(
 ) -> tf.Tensor:
     count, base = len(edge.reach), edge.extension(t, x)
     steep, slope, bump = tf.split(net[:, : 3 * count], 3, 1)
-    distance = faces / edge.reach * _bounded_exp(steep)
+    distance = faces / edge.reach * _bounded_exp(3 * steep)
     ratio = tf.minimum(distance * tf.math.rsqrt(2 * h), 6)
     alive = tf.math.erf(ratio)
     extra = distance * (slope * (1 - alive) + bump * tf.sqrt(h) * tf.exp(-tf.square(ratio)))

@@ -17,7 +17,9 @@ _HEATS = np.array([0.5, 0.25, 1.0])  # Of the soft maxima, in deviations of an e
 FEATURES = 3 + len(_HEATS)
 # Levels around the first soft maximum, in deviations. A crowd's largest has a narrow law.
 _LEVELS = 0.9 * np.sinh(0.31 * np.arange(-7, 10))
-_BETWEEN = 0.9 * np.sinh(0.31 * np.arange(-7.5, 10))
+_BETWEEN = 0.9 * np.sinh(0.31 * np.arange(-8.5, 11))
+# The logit of the normal law, as an odd polynomial. It is within 0.5% of the tail up to 4.5.
+_LOGIT = 1.59382914, 7.51636925e-2, -9.09581264e-4, 6.77072546e-6
 
 
 class PooledLayers(keras.layers.Layer):
@@ -60,13 +62,14 @@ def largest(
     sharpness = tf.exp(-codes[:, 1]) * (unit / spreads)
     z = ((center - places) * sharpness)[:, :, None] + _LEVELS[:, None] * sharpness[:, None]
     z = tf.maximum(tf.minimum(z, 5.5), -4.5)
-    # The logarithm of the normal law, by Page's logistic cubic (1977).
-    below = tf.exp(
-        -tf.reduce_sum(tf.math.log(1 + tf.exp(z * (-1.5976 - 0.070566 * tf.square(z)))), -1)
-    )
+    square = tf.square(z)
+    logit = z * (_LOGIT[0] + square * (_LOGIT[1] + square * (_LOGIT[2] + square * _LOGIT[3])))
+    below = tf.exp(-tf.reduce_sum(tf.math.log(1 + tf.exp(-logit)), -1))
 
     def mean(values: Any) -> tf.Tensor:
         """Of values at the places between the levels, summed by parts."""
+        # Less a 24th of the second difference, which is what grouping by levels would add.
+        values = (26 * values[..., 1:-1] - values[..., 2:] - values[..., :-2]) * (1 / 24)
         return values[..., -1:] - tf.reduce_sum(
             below * (values[..., 1:] - values[..., :-1]), -1, True
         )

@@ -67,11 +67,18 @@ def mixed_dial(uniform: tf.Tensor) -> tf.Tensor:
     return tf.where(uniform > 0.6, tf.cast(STEERED, uniform.dtype), tf.minimum(exploring, NATURAL))
 
 
+def as_controlled(equation: Equation, start: tf.Tensor) -> Steering | None:
+    """What makes paths follow the policy. They do by themselves, unless it enters the noise."""
+    if not (equation.control and equation.hessian):
+        return None
+    return Steering(STEERED * tf.ones_like(start[:, :1]), np.inf * tf.ones_like(start[0]))
+
+
 def guide(equation: Equation, u: Field, steered: bool) -> Field:
     """u, or zero if the paths would be the same without it, which is far quicker to trace."""
     reads = equation.drift_reads | equation.diffusion.reads
-    if steered and equation.given_generator:
-        reads = reads | equation.given_generator.reads - {"y"}
+    if steered:
+        reads = reads | equation.generator_reads - {"y"}
     return u if reads & {"y", "z", "gamma"} else lambda t, x: 0 * t
 
 

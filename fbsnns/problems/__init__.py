@@ -57,6 +57,8 @@ CATALOGUE: dict[str, Callable[..., Problem]] = {
     "lq-control": control.lq_control,
     "hjb-control": control.hjb_control,
     "bounded-control": control.bounded_control,
+    "portfolio": control.portfolio,
+    "capped-portfolio": control.capped_portfolio,
 }
 
 

@@ -68,3 +68,52 @@ def bounded_control(horizon: float = 1.0, sigma: float = 0.5, bound: float = 1.0
         bounds=(-bound, bound),
         exact=references.exact(horizon, value),
     )
+
+
+def portfolio(
+    dim: int = 10, horizon: float = 1.0, aversion: float = 3.0, rho: float = 0.3
+) -> Problem:
+    """Merton's portfolio of correlated assets, with power utility; the control is in the noise"""
+    validation.integer("dim", dim, high=100)
+    volatility, correlation = np.linspace(0.15, 0.35, dim), rho + (1 - rho) * np.eye(dim)
+    excess = volatility * np.linspace(0.2, 0.45, dim)
+    weights = np.linalg.solve(correlation, excess / volatility) / volatility / aversion
+    return _merton(horizon, aversion, excess, volatility, correlation, weights, None)
+
+
+def capped_portfolio(horizon: float = 1.0, aversion: float = 0.5, cap: float = 1.0) -> Problem:
+    """One asset with no short sales, and a cap on its weight that binds"""
+    validation.positive("cap", cap)
+    excess, volatility = np.array([0.06]), np.array([0.25])
+    weights = (excess / volatility**2 / aversion).clip(0, cap)
+    return _merton(horizon, aversion, excess, volatility, np.eye(1), weights, (0, cap))
+
+
+def _merton(
+    horizon: float,
+    aversion: float,
+    excess: np.ndarray,
+    volatility: np.ndarray,
+    correlation: np.ndarray,
+    weights: np.ndarray,
+    bounds: tuple[float, float] | None,
+) -> Problem:
+    """The best `weights` are constant, and only `exact` reads them."""
+    if validation.positive("aversion", aversion) == 1:
+        raise ValueError("aversion must not be 1, where power utility becomes logarithmic.")
+    power, risks = 1 - aversion, weights * volatility
+    growth = 0.02 + weights @ excess - aversion * (risks @ correlation @ risks) / 2
+    return ControlProblem(
+        x0=[1.0],
+        horizon=horizon,
+        controls=len(excess),
+        dynamics=lambda t, x, a: x * (0.02 + total(a * excess)),
+        running_cost=lambda t, x, a: 0.0,
+        terminal_cost=lambda x: -(x**power) / power,
+        diffusion=lambda t, x, a: (x * a * volatility)[:, None],
+        correlation=correlation,
+        bounds=bounds,
+        exact=references.exact(
+            horizon, lambda left, x: -((x[:, 0] * np.exp(growth * left)) ** power) / power
+        ),
+    )

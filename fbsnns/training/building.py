@@ -125,6 +125,7 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
         "horizon": equation.horizon,
         "terminal": equation.terminal,
         "policy": equation.control and equation.control.policy,
+        "policy_hessian": equation.control and equation.control.hessian,
         "parameters": equation.parameters,
         "origin": problem.origin,
         "fingerprint": fingerprint(equation),

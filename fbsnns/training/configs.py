@@ -97,12 +97,14 @@ def _restored(kind: Any, fields: dict[str, Any] | None) -> Any:
 
 def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
     dim = len(blueprint.x0)
+    seen = dim + {"diagonal": dim, "full": dim**2}.get(blueprint.policy_hessian or "", 0)
     return {
         "format": FORMAT,
         "x0": blueprint.x0.tolist(),
         "horizon": blueprint.horizon,
         "terminal": _stored("terminal", blueprint.terminal, dtype, dim),
-        "policy": _stored("policy", blueprint.policy, dtype, 1, dim, dim),
+        "policy": _stored("policy", blueprint.policy, dtype, 1, dim, seen),
+        "policy_hessian": blueprint.policy_hessian,
         "origin": blueprint.origin,
         "recipe": dataclasses.asdict(blueprint.recipe),
         "smooth": blueprint.smooth,
@@ -134,6 +136,7 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         kinks=_restored_kinks("terminal", config.get("kinks")),
         terms=_restored_terms(config.get("terms")),
         parameters=Parameters(*map(tuple, config.get("parameters", ()))),
+        policy_hessian=config.get("policy_hessian"),
         aside=config.get("aside", ""),
     )
 

@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from fbsnns.backend import validation
-from fbsnns.backend.derivatives import ZERO
+from fbsnns.backend.derivatives import ZERO, Jet, policy_input
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.problem import Problem
@@ -137,7 +137,9 @@ class FBSNN(keras.Model):
             rate, z = tape.gradient(y, [t, x], unconnected_gradients=ZERO)
             outputs = {"u": y, "du": z[:, :states]}
             if self.blueprint.policy:
-                outputs["control"] = self.blueprint.policy(t, x, z)
+                hessian = self.blueprint.policy_hessian
+                seen = policy_input(Jet(self.u, t, x), hessian) if hessian else z
+                outputs["control"] = self.blueprint.policy(t, x, seen)
             if (contract := self.u.contract) and contract.terms.right:
                 outputs["stop"] = contract.stops(self.u, t, x, contract.held(self.u, t, x))
         if names:

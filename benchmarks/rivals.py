@@ -1,0 +1,135 @@
+"""Early exercise beside Longstaff-Schwartz and QuantLib's finite differences, one at a time."""
+
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import QuantLib as ql  # noqa: N813
+
+import fbsnns
+from benchmarks import measure
+from benchmarks.budget import budget_seconds
+
+FITTED, PRICED = 200_000, 2_000_000
+TODAY, DAYS = ql.Date(1, 1, 2025), ql.Actual360()
+
+
+def longstaff_schwartz(dim: int, seed: int = 0) -> tuple[float, float]:
+    """The max-call's value under a fitted rule, on fresh paths, and its standard error.
+
+    The basis is all monomials up to the third degree in the four highest prices, and two more
+    powers of the highest. Only paths in the money are fitted.
+    """
+    rng, discount = np.random.default_rng(seed), np.exp(-0.05 / 3)
+
+    def highest(n: int) -> np.ndarray:
+        moves = (-0.07 / 3 + 0.2 / 3**0.5 * rng.standard_normal((9, n, dim), "float32")).cumsum(0)
+        return np.exp(np.sort(moves, -1)[..., :-5:-1]).astype(float)
+
+    def basis(x: np.ndarray) -> np.ndarray:
+        columns = [x[:, 0] ** 0, x[:, 0] ** 4, x[:, 0] ** 5]
+        for degree in (1, 2, 3):
+            terms = itertools.combinations_with_replacement(range(x.shape[1]), degree)
+            columns += [x[:, term].prod(1) for term in terms]
+        return np.stack(columns, 1)
+
+    rule: dict[int, np.ndarray] = {}
+
+    def earnings(prices: np.ndarray) -> np.ndarray:
+        rewards = 100 * (prices[..., 0] - 1).clip(0)
+        earned = discount * rewards[-1]
+        for date in range(7, -1, -1):
+            rows = np.flatnonzero(rewards[date])
+            design = basis(prices[date, rows])
+            if date not in rule:
+                rule[date] = np.linalg.lstsq(design, earned[rows], rcond=None)[0]
+            rows = rows[rewards[date, rows] > design @ rule[date]]
+            earned[rows] = rewards[date, rows]
+            earned *= discount
+        return earned
+
+    earnings(highest(FITTED))
+    earned = np.concatenate([earnings(highest(FITTED)) for _ in range(PRICED // FITTED)])
+    return earned.mean(), earned.std() / len(earned) ** 0.5
+
+
+def _curve(rate: float) -> Any:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
+
+
+def _asset(spot: float, rate: float, dividend: float) -> Any:
+    volatility = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(TODAY, ql.NullCalendar(), 0.2, DAYS)
+    )
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    return ql.BlackScholesMertonProcess(quote, _curve(dividend), _curve(rate), volatility)
+
+
+def _put(strike: float, days: int, engine: Any) -> float:
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, strike)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + days))
+    option.setPricingEngine(engine)
+    return option.NPV()
+
+
+def quantlib_put() -> float:
+    return _put(40, 360, ql.FdBlackScholesVanillaEngine(_asset(36, 0.06, 0), 4000, 1000))
+
+
+def quantlib_heston() -> float:
+    quote = ql.QuoteHandle(ql.SimpleQuote(10))
+    process = ql.HestonProcess(_curve(0.1), _curve(0), quote, 0.0625, 5, 0.16, 0.9, 0.1)
+    return _put(10, 90, ql.FdHestonVanillaEngine(ql.HestonModel(process), 400, 300, 60))
+
+
+def quantlib_max_call() -> float:
+    payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
+    option = ql.BasketOption(payoff, ql.BermudanExercise([TODAY + 120 * n for n in range(1, 10)]))
+    assets = _asset(100, 0.05, 0.1), _asset(100, 0.05, 0.1)
+    option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*assets, 0.0, 300, 300, 180))
+    return option.NPV()
+
+
+CONTESTS: list[tuple[str, dict[str, Any], Callable[[], float] | None]] = [
+    ("american-put", {}, quantlib_put),
+    ("american-heston", {}, quantlib_heston),
+    ("bermudan-max-call", {"dim": 2}, quantlib_max_call),
+    ("bermudan-max-call", {"dim": 5}, None),
+    ("bermudan-max-call", {"dim": 50}, None),
+]
+
+
+def main() -> None:
+    ql.Settings.instance().evaluationDate = TODAY
+    budget, rows = budget_seconds(), []
+    for name, parameters, quantlib in CONTESTS:
+        ours = measure.in_new_process(name, parameters)
+        results = [("fbsnns", ours["value"], ours["lower"], ours["upper"], ours["seconds"])]
+        if quantlib:
+            start = time.perf_counter()
+            results.append(("QuantLib", quantlib(), np.nan, np.nan, time.perf_counter() - start))
+        if parameters:
+            start = time.perf_counter()
+            value, error = longstaff_schwartz(parameters["dim"])
+            seconds = time.perf_counter() - start
+            results.append(("Longstaff-Schwartz", value, value - 2 * error, np.nan, seconds))
+        low, high = measure.true_range(name, fbsnns.problems.get(name, **parameters))
+        for method, value, lower, upper, seconds in results:
+            figures = {"value": value, "lower": lower, "upper": upper}
+            rows.append(
+                {
+                    "problem": ours["problem"],
+                    "method": method,
+                    **{key: "" if np.isnan(v) else f"{v:.6g}" for key, v in figures.items()},
+                    "from the reference": max(value - high, low - value, 0) / low,
+                    "seconds": f"{seconds:.1f}",
+                }
+            )
+    measure.report("rivals", pd.DataFrame(rows), f"One budget: {budget:.0f} s.")
+
+
+if __name__ == "__main__":
+    main()
