@@ -68,7 +68,7 @@ class Contract:
         self._faces = len(edge.reach) if edge else 0
         self._dated = bool(right and right.kinked.any())
         self.has_rule = bool(right and right.dense and by_residual)
-        self.outputs = 1 + (3 + self._dated) * self._faces + _AT_DATES * self._dated
+        self.outputs = 1 + (4 + self._dated) * self._faces + _AT_DATES * self._dated
         self.gains = [
             0.7,
             *[0.02] * dim,
@@ -91,6 +91,11 @@ class Contract:
             rows = tf.gather(tf.constant(table, t.dtype), index)
         end, length, kinked, dense = tf.split(rows, 4, 1)
         return Span(end, tf.maximum((end - t) / length, 1e-8), length / self.horizon, kinked, dense)
+
+    def quieted(self, states: list[tf.Tensor]) -> list[tf.Tensor]:
+        """Many states would drown the few inputs that matter, and most of all a face."""
+        factor = 1.0 if states[0].shape[1] < 16 else 0.025 if self.terms.edge else 0.1
+        return [factor * part for part in states]
 
     def inside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         edge = self.terms.edge
@@ -133,7 +138,7 @@ class Contract:
         edge, right, layers = self.terms.edge, self.terms.right, u.contract_layers
         h, scale = u.form.clock.warp(tf.maximum(u.left(t), 1e-8)), u.u_scale
         (value, shared), reward = u.form.with_shared(u, t, x), 0 * t
-        inputs = [2 - 4 * h, *(part * (0.1 if u.dim >= 16 else 1.0) for part in self._states(u, x))]
+        inputs = [2 - 4 * h, *self.quieted(self._states(u, x))]
         inputs += [
             u.tamed((value - u.g_mean) / tf.maximum(u.g_scale, scale)),
             *u.form.clock.features(t),
@@ -153,7 +158,7 @@ class Contract:
             inputs.append(self._calendar(right, t))
         inputs = tf.concat(inputs, 1)
         if layers.main:
-            sizes = [1, (3 + self._dated) * self._faces, _AT_DATES * self._dated]
+            sizes = [1, (4 + self._dated) * self._faces, _AT_DATES * self._dated]
             own, at_faces, at_dates = tf.split(_GAIN * layers.main(inputs), sizes, 1)
             value += h * scale * own
         fade: Any = 1.0
@@ -180,7 +185,7 @@ class Contract:
                 layer = _before_date(right, span, value, rewards, at_dates)
                 if edge:
                     spread = tf.sqrt(2 * span.left * span.length) * edge.reach
-                    steep = faces / spread * _bounded_exp(at_faces[:, 3 * self._faces :])
+                    steep = faces / spread * _bounded_exp(at_faces[:, 4 * self._faces :])
                     layer *= _product(tf.math.erf(tf.minimum(steep, 6)))[0]
                 value += span.kinked * layer
         return Held(u.ending_in_payoff(t, x, value), reward, keen)
@@ -243,12 +248,14 @@ def _cornered(
     edge: Edge, t: Any, x: Any, h: Any, value: Any, faces: Any, net: Any, scale: Any
 ) -> tf.Tensor:
     count, base = len(edge.reach), edge.extension(t, x)
-    steep, slope, bump = tf.split(net[:, : 3 * count], 3, 1)
+    steep, slope, bump, drift = tf.split(net[:, : 4 * count], 4, 1)
     distance = faces / edge.reach * _bounded_exp(3 * steep)
     ratio = tf.minimum(distance * tf.math.rsqrt(2 * h), 6)
     alive = tf.math.erf(ratio)
     extra = distance * (slope * (1 - alive) + bump * tf.sqrt(h) * tf.exp(-tf.square(ratio)))
-    alive, extra = _product(alive, 3 * extra)
+    # A drift towards the face ends paths that the noise alone would not.
+    pushed = tf.math.erfc(tf.maximum(tf.minimum(-ratio - 6 * tf.sqrt(h) * drift, 6), -6))
+    alive, extra = _product(alive * pushed / (1 + alive), 3 * extra)
     return base + alive * (value - base) + scale * extra
 
 

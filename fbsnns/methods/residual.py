@@ -69,9 +69,7 @@ class AnchoredForm(Form):
     def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         h, g = self.clock.warp(u.left(t)), self.blueprint.terminal(x)
         payoff = [u.tamed((g - u.g_mean) / u.g_scale)] * self._feeds_payoff
-        # Many states would drown the few inputs that matter to a contract.
-        quiet = u.contract and self.dim >= 16
-        states = [0.1 * part if quiet else part for part in u.features(x)]
+        states = u.contract.quieted(u.features(x)) if u.contract else u.features(x)
         inputs = [2 - 4 * h, *states, *payoff, *self.clock.features(t)]
         if self._axes is not None:
             inputs += u.features(x, self._axes)[1:]

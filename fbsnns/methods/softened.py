@@ -7,12 +7,14 @@ law's mean and spread are smooth, as an implied volatility is. With h the time t
     u = g_soft(x) exp(h net₃) + h · scale · net₄
 """
 
+import dataclasses
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.pools import FEATURES, PooledLayers, largest
@@ -138,6 +140,13 @@ class Softened(Residual):
 
     def refusal(self, survey: Survey, own_network: bool) -> str | None:
         return needs_kinks(survey, own_network)
+
+    def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
+        recipe, found = super().plan(equation, survey, effort), survey.payoff.kinks
+        if not (found and survey.payoff.pooled):
+            return recipe
+        entries = sum(len(kink.entries) for kink in found.kinks)
+        return dataclasses.replace(recipe, steps=self.defaults.scaled(effort, entries, 20).steps)
 
     def describe(self, blueprint: Blueprint) -> str:
         return f"method {self.name} (the payoff has a kink or a jump)"

@@ -50,6 +50,8 @@ def noise_axes(equation: Equation, payoff: Payoff, x: np.ndarray) -> np.ndarray 
     motions, found = equation.diffusion.motions, payoff.kinks
     if not EXACT_TRACE < motions <= _MOST or equation.dim > _MOST or not (payoff.smooth or found):
         return None
+    if payoff.pooled:  # Its leaders are entries, so the noise must keep their axes.
+        return None
     at, t = tf.constant(x), tf.constant(0 * x[:, :1] + equation.horizon / 2)
     sigma = equation.diffusion(t, at, equation.terminal(at))
     columns = np.stack([sigma(0 * t + unit).numpy() for unit in np.eye(motions)], 1)

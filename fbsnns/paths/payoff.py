@@ -17,6 +17,11 @@ class Payoff(NamedTuple):
     kinks: Kinks | None = None
     obstacle: str = ""  # Why a payoff that is not smooth has no softened form.
 
+    @property
+    def pooled(self) -> bool:
+        """Whether it takes a best or a worst of many."""
+        return bool(self.kinks and any(map(self.kinks.pooled, self.kinks.kinks)))
+
 
 def classify(equation: Equation, paths: np.ndarray, wide: np.ndarray, scale: np.ndarray) -> Payoff:
     """From pilot `paths` (times, n, d), and points (m, d) further out."""

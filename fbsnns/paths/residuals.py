@@ -60,7 +60,9 @@ def residuals(
         curvatures = tf.reshape(dot(copies.times(directions), directions), (motions, -1, 1))
         trace = tf.reduce_sum(curvatures, 0) / 2
     else:
-        first, second = _random_traces(jet, sigma.turned(survey(equation).noise_axes), list(signs))
+        seen = survey(equation)
+        traces = _traces_behind_leaders if seen.payoff.pooled else _random_traces
+        first, second = traces(jet, sigma.turned(seen.noise_axes), list(signs))
         return known + first / 2, known + second / 2
     return known + trace, known + trace
 
@@ -80,3 +82,28 @@ def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Te
         noise = beta * (dot(q, signs[mine]) ** 2 - dot(q, q))
         traces.append(dot(signs[mine], products[mine]) - tf.stop_gradient(noise))
     return traces
+
+
+def _traces_behind_leaders(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:
+    """The same for a best of many, where A is largest in the rows of the two leading entries.
+
+    Those rows are taken exactly. The rest of A is close to rank one, and they predict it.
+    """
+    pull, leaders = tf.abs(tf.stop_gradient(sigma.transposed(jet.z))), []
+    for _ in range(2):
+        leaders.append(tf.one_hot(tf.argmax(pull, 1), pull.shape[1], dtype=pull.dtype))
+        pull = tf.where(leaders[-1] > 0, -tf.ones_like(pull), pull)
+    rest = 1 - sum(leaders)
+    probes = [*leaders, *(rest * sign for sign in signs)]
+    products = [sigma.transposed(jet.times(sigma(probe))) for probe in probes]
+    sums = [dot(probe, product) for probe, product in zip(probes, products, strict=True)]
+    first, second, link = rest * products[0], rest * products[1], dot(leaders[0], products[1])
+    sizes = tf.square(link) + 1e-4 * (dot(first, first) + dot(second, second))
+    factor = tf.stop_gradient(tf.math.divide_no_nan(link, sizes))
+    return [
+        sums[0]
+        + sums[1]
+        + own
+        - factor * (dot(first, sign) * dot(second, sign) - dot(first, second))
+        for own, sign in zip(sums[2:], signs, strict=True)
+    ]
