@@ -67,7 +67,7 @@ class Scout:
         point *= (3 if equation.jumps else 1) * (2 if u.contract else 1)
         few = len(self.survey.timeline.breaks) + len(self.dates) < 64
         # On a long grid, the first batches alone must not spend all the work.
-        affordable = WORK / (PARTS * point * self.fewest_steps(0.0))
+        affordable = WORK / (2 * PARTS * point * len(self.grid(0.0, self.fewest_steps(0.0), 1)))
         pairs = min(2**15 // width, max(affordable / 2, 64), 512 if effort > 0.1 and few else 128)
         self.paths = 2 * int(max(pairs, 32))
         self.cost = (

@@ -138,7 +138,7 @@ class Ansatz(keras.layers.Layer):
             return [standard * min(1.0, 2 / self.dim**0.5)]
         # Small, for the optimiser moves each of the d weights into a unit equally fast.
         shrink = 0.5 / self.dim**0.5
-        return [standard * shrink, (standard**2 - 1) * (0.3 * shrink)]
+        return [standard * shrink, (tf.square(standard) - 1) * (0.3 * shrink)]
 
     def compiles(self) -> bool:
         """Whether XLA has kernels for the network, and for its derivatives."""

@@ -3,7 +3,7 @@
 Near T a kink is smeared by a nearly normal law. A network cannot draw that thin layer, but the
 law's mean and spread are smooth, as an implied volatility is. With h the time that is left:
 
-    m = a + h c net₁        s = √h c exp(net₂)        for each kink in a, which moves by c
+    m = a + h c exp(net₂) net₁        s = √h c exp(net₂)        for each kink in a, which moves by c
     u = g_soft(x) exp(h net₃) + h · scale · net₄
 """
 
@@ -54,6 +54,16 @@ class SoftenedForm(Form):
     def scale(self, scales: Scales) -> float:
         return scales.change
 
+    def _states(self, u: Ansatz, x: tf.Tensor) -> list[tf.Tensor]:
+        """A price's logarithm takes the place of its square, for spreads grow as its powers."""
+        (plain, squares), scales = u.features(x), self.blueprint.scales
+        if not scales or scales.log_scale is None:
+            return [plain, squares]
+        prices = scales.log_scale > 0
+        logs = tf.math.log(tf.maximum(x * (prices / np.where(prices, scales.x_mean, 1)), 1e-6))
+        logs *= 0.5 / self.dim**0.5 / np.where(prices, scales.log_scale, 1)
+        return [plain, tf.where(prices, logs, squares)]
+
     def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.with_shared(u, t, x)[0]
 
@@ -78,14 +88,15 @@ class SoftenedForm(Form):
         soften(self._found, x, plain_law, plain_pool)
         seen = [u.tamed(each) for each in seen]
         # Many states would drown the few inputs that matter.
-        states = [part * (0.1 if self.dim >= 16 else 1.0) for part in u.features(x)]
+        states = [part * (0.1 if self.dim >= 16 else 1.0) for part in self._states(u, x)]
         inputs = tf.concat([2 - 4 * h, *states, *seen, *self.clock.features(t)], 1)
         sizes = [self._count, self._count, self._pooled, 1, 1]
         drift, width, lift, factor, rest = tf.split(_GAIN * u.net(inputs), sizes, 1)
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             own, spread = _columns(self._plain, kinks), column(kinks, "spread")
-            return a + h * spread * drift[:, own], layer(kinks) * _bounded_exp(width[:, own])
+            wider = _bounded_exp(3 * width[:, own])
+            return a + h * spread * wider * drift[:, own], layer(kinks) * wider
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
             # The first pass's own, for a pool is dear. Kinks inside it keep their plain law.
@@ -146,7 +157,8 @@ class Softened(Residual):
         if not (found and survey.payoff.pooled):
             return recipe
         entries = sum(len(kink.entries) for kink in found.kinks)
-        return dataclasses.replace(recipe, steps=self.defaults.scaled(effort, entries, 20).steps)
+        steps = self.defaults.scaled(effort, entries, 20).steps
+        return dataclasses.replace(recipe, steps=steps, paths=recipe.paths // (1 + (entries > 64)))
 
     def describe(self, blueprint: Blueprint) -> str:
         return f"method {self.name} (the payoff has a kink or a jump)"

@@ -183,17 +183,22 @@ def _measured(node: Any, a: np.ndarray, rows: int, paths: Any, depth: int) -> Ki
     return Kink(node.name, depth, shape, *numbers, {}, False, rare, *entries)  # type: ignore[call-arg, arg-type]
 
 
-def _moves(entries: np.ndarray) -> tuple[list[float], list[float], int]:
-    """Of entries (times, n, k, m), or of their logarithms if those move more evenly."""
+def moves_in_proportion(values: np.ndarray, axes: tuple[int, ...] | None = None) -> np.ndarray:
+    """Whether paths (times, n, ...) keep their sign, and step more evenly in their logarithms."""
 
-    def tails(values: np.ndarray) -> float:
+    def tails(values: np.ndarray) -> np.ndarray:
         steps = np.diff(values, axis=0)
         steps = (steps - np.nanmean(steps, (0, 1))) / (np.nanstd(steps, (0, 1)) + 1e-300)
-        return float(np.nanmean(steps**4))
+        return np.mean(steps**4, axes)
 
-    sign = int((entries > 0).all()) - int((entries < 0).all())
+    signed = (values > 0).all(axes) | (values < 0).all(axes)
+    return signed & (tails(np.log(np.abs(values))) < tails(values))
+
+
+def _moves(entries: np.ndarray) -> tuple[list[float], list[float], int]:
+    """Of entries (times, n, k, m), or of their logarithms if those move more evenly."""
+    sign = int(np.sign(entries.flat[0])) if moves_in_proportion(entries) else 0
     logs = sign * np.log(np.abs(entries))
-    sign *= bool(sign and tails(logs) < tails(entries))
     moves = (logs if sign else entries)[-1] - (logs if sign else entries)[0]
     spreads = np.nanstd(moves, 0)
     least = 0.2 * np.sqrt(np.mean(spreads**2, 1, keepdims=True)) + 1e-30

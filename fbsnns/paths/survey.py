@@ -32,6 +32,8 @@ class Scales:
     change: float  # The typical size of u − g.
     axes: np.ndarray | None = None  # (d, d): those of g's curvature, if they are not the states.
     leaps: bool = False  # Whether jumps can land far beyond the usual scale.
+    # (d,): the deviation of each price's logarithm, and 0 for a state that is no price.
+    log_scale: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +73,16 @@ def survey(equation: Equation) -> Survey:
     payoff = classify(equation, x, wide[np.isfinite(wide).all(1)], x_scale)
     axes = curvature.state_axes(equation, x[-1, :128], x_scale) if payoff.smooth else None
     return Survey(
-        Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), change, axes, bool(equation.jumps)),
+        Scales(
+            x_mean,
+            x_scale,
+            g_mean.item(),
+            g_scale.item(),
+            change,
+            axes,
+            bool(equation.jumps),
+            _log_scale(x),
+        ),
         payoff,
         Timeline.of(horizon, land.scan, layer),
         land.refinement,
@@ -88,6 +99,12 @@ def _location(values: np.ndarray, fallback: np.ndarray) -> tuple[np.ndarray, np.
     mean, spread = np.nanmean(values, (0, 1)), np.nanstd(values, (0, 1))
     mean = np.where(np.isfinite(mean), mean, fallback)
     return mean, np.where(spread > 1e-12 * np.abs(mean), spread, np.where(mean, np.abs(mean), 1))
+
+
+def _log_scale(x: np.ndarray) -> np.ndarray | None:
+    scale = np.log(np.abs(x)).std((0, 1))
+    prices = kinks.moves_in_proportion(x, (0, 1)) & (x[0] > 0).all(0) & (scale > 0.05)
+    return np.where(prices & (x[-1] != x[0]).all(0), scale, 0) if prices.any() else None
 
 
 def _rms(values: np.ndarray) -> float:
