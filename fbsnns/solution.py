@@ -189,6 +189,8 @@ def estimator_for(model: FBSNN, effort: float) -> Estimator:
 
 def describe(model: FBSNN) -> str:
     method = model.method.describe(model.blueprint)
+    if (terms := model.blueprint.terms) and terms.obstacle and not model.method.loss.pointwise:
+        method += f" by regression, since {terms.obstacle}"
     return f"recipe {model.recipe.name}, {method}, dimension {model.blueprint.states}"
 
 

@@ -45,6 +45,14 @@ def call_option(unit=1.0, clock=1.0, spot=100.0, strike=100.0, volatility=0.2, *
     )
 
 
+def jumps(rate=1.0, marks=None, size=None):
+    return fbsnns.Jumps(
+        rate,
+        marks or (lambda rng, n: rng.normal(0, 0.1, (n, 1))),
+        size or (lambda t, x, mark: x * (tf.exp(mark) - 1)),
+    )
+
+
 class Formula(keras.Model):
     """A closed form in place of a network."""
 

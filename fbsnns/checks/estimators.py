@@ -201,7 +201,10 @@ class Estimator:
             site.overtime = overtime / (4 if abs(gap) > 0.05 * site.size + bound else 1)
             left = budget * (site.overtime if wide and not rollout else 1) - spent
             noisy = reading.sampling.item() > 0.2 * bound or not reading.by_residual
-            if bound <= goal or not (noisy or wide or events):
+            # What is allowed for a layer in the residual does not shrink with more work.
+            fixed = reading.sampling.item() + reading.limit.bias.item() < 0.25 * bound
+            fixed &= reading.by_residual and bound < min(2e-3, tolerance or 1) * site.size
+            if bound <= goal or fixed or not (noisy or wide or events):
                 return reading, sums
             finer = self.scout.work(site, 2 * site.steps)
             stable = math.isfinite(bound)

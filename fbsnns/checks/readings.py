@@ -55,12 +55,22 @@ def from_residuals(sums: Sums, sigmas: float, slowest: float, narrow: float) -> 
 
 
 def confirmed(fine: Reading, plain: Reading, rounding: float) -> Reading:
-    """The tighter of the residual's reading and the path sums', if the two agree."""
+    """The residual's reading and the path sums', weighted towards the tighter, if they agree."""
     apart = np.abs(fine.gap - plain.gap)
     if (apart > 1.6 * plain.bound + fine.bound + rounding).any():
         # Either may be the one at fault, so the bound reaches both.
         return plain._replace(time_steps=np.maximum(plain.time_steps, apart - plain.sampling))
-    return plain if plain.bound.max() < fine.bound.max() or np.isnan(apart).any() else fine
+    ratio = fine.bound.max() / (plain.bound.max() + 1e-300)
+    if np.isnan(apart).any() or not ratio < 10:
+        return plain
+    if ratio < 0.1:
+        return fine
+    # The bounds are averaged too, for the two share their paths.
+    share = 1 / (1 + ratio**2)
+    gap, sampling, steps = (
+        share * a + (1 - share) * b for a, b in zip(fine[:3], plain[:3], strict=True)
+    )
+    return (fine if ratio < 2 else plain)._replace(gap=gap, sampling=sampling, time_steps=steps)
 
 
 def misfit(sums: Sums, by_residual: bool) -> tuple[float, float]:

@@ -21,6 +21,8 @@ class Form(abc.ABC):
 
     # Whether u reads the payoff before T.
     holds_payoff = False
+    # Whether u can do without a network that grows as fast as x.
+    tames = False
     # How many of its own inputs it offers to a contract's network.
     shared = 0
 
@@ -127,9 +129,13 @@ class Ansatz(keras.layers.Layer):
         return (x - self.x_mean) / self.x_scale
 
     def tamed(self, standard: tf.Tensor) -> tf.Tensor:
-        """An input that grows slowly far out, where jumps land and the network is read."""
+        """An input that grows slowly far out, where jumps land and the check's tails go."""
         scales = self.form.blueprint.scales
-        return 4 * tf.math.asinh(standard / 4) if scales and scales.leaps else standard
+        return (
+            4 * tf.math.asinh(standard / 4)
+            if self.form.tames or scales and scales.leaps
+            else standard
+        )
 
     def features(self, x: tf.Tensor, axes: np.ndarray | None = None) -> list[tf.Tensor]:
         """The states as a network's inputs: with their squares, for our own layers."""

@@ -29,7 +29,7 @@ _LEAST_TIME = 1e-8
 
 
 class SoftenedForm(Form):
-    holds_payoff = True
+    holds_payoff = tames = True
 
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         super().__init__(blueprint, network)
@@ -134,7 +134,8 @@ class SoftenedLoss(ResidualLoss):
     def loudness(self) -> np.ndarray | float:
         """A far kink shapes u where the paths are, but can be learned only where it is."""
         rare = any(kink.rare for kink in self._kinks)
-        return np.resize([1.0, 1.0, 2.0, 3.0], (self.paths, 1)) if rare else 1.0
+        extra = 2 if rare else 1 / max(self.equation.diffusion.motions, 2) ** 0.5
+        return 1 + extra * np.resize([0, 0, 0.5, 1], (self.paths, 1))
 
     def weight(self, t: tf.Tensor) -> tf.Tensor:
         h = self.u.form.clock.warp(self.u.left(t))

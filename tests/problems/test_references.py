@@ -5,9 +5,12 @@ import pytest
 import tensorflow as tf
 
 from fbsnns import problems
-from fbsnns.problems import references
+from fbsnns.problems import finance, lattice, references
 
-WITHOUT_EXACT = {"default-risk", "different-rates"}
+WITHOUT_EXACT = {"default-risk", "different-rates", "american-heston", "bermudan-max-call"}
+# These are held to published values, or to each other.
+ELSEWHERE = {"american-put", "american-geometric", "knock-out", "double-knock-out", "ball"}
+ELSEWHERE |= {"basket-knock-out", "merton-jumps", "kou", "jump-basket"}
 ON_A_GRID = {"bergman", "uncertain-volatility", "g-brownian", "bounded-control", "asian"}
 
 
@@ -23,6 +26,7 @@ def pde_terms(problem, flip=1):
     h, y = 1e-3 * size, u(t, x)[:, None]
     up, down = (np.stack([u(t, x + s * e) for e in np.diag(h)], 1) for s in (1, -1))
     z, gamma = (up - down) / (2 * h), (up + down - 2 * y) / h**2
+    gamma = gamma[..., None] if problem.hessian == "full" else gamma
     state = [
         tf.constant(v)
         for v in (t, np.hstack([x, middles]), y, z, gamma)[: 5 if problem.hessian else 4]
@@ -42,13 +46,14 @@ def pde_terms(problem, flip=1):
     return np.abs(sum(terms)).max() / np.abs(terms).max()
 
 
-@pytest.mark.parametrize("name", sorted(set(problems.names()) - WITHOUT_EXACT))
+@pytest.mark.parametrize("name", sorted(set(problems.names()) - WITHOUT_EXACT - ELSEWHERE))
 def test_reference_solves_its_pde(name):
     problem = problems.get(name)
     assert pde_terms(problem) < (
         3e-3 if name in ON_A_GRID - {"asian"} else 2e-4 if name == "asian" else 1e-4
     )
-    if name not in ("reaction-diffusion", "put-family"):  # Their generators come to zero.
+    if name not in ("reaction-diffusion", "put-family", "portfolio", "capped-portfolio"):
+        # Those four have generators that come to zero.
         assert pde_terms(problem, flip=-1) > (2e-3 if name == "asian" else 5e-3)
     x = problem.equation.probe("x")["x"][:, : problem.dim]
     payoff = problem.terminal(tf.constant(x))[:, 0]
@@ -72,6 +77,46 @@ def test_reference_solves_its_pde(name):
 def test_reference_matches_an_independent_computation(name, y0, tolerance):
     problem = problems.get(name)
     assert problem.exact(0, problem.x0)[0] == pytest.approx(y0, rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "y0", "tolerance"),
+    [
+        ("american-put", {}, 4.4867, 1e-5),
+        ("american-put", {"dates": 50}, 4.478, 1e-4),
+        ("american-geometric", {}, 10.033, 5e-5),
+        ("american-geometric", {"dim": 100}, 9.935, 5e-5),
+        ("knock-out", {}, 6.7924, 1e-5),
+        ("knock-out", {"barrier": 105}, 2.3580, 2e-5),
+        ("double-knock-out", {}, 2.6387, 2e-5),
+        ("merton-jumps", {}, 4.3912457, 1e-7),
+        ("merton-jumps", {"american_put": 1}, 3.24124, 5e-5),
+        ("kou", {}, 7.2799338, 1e-7),
+    ],
+)
+def test_reference_matches_a_published_value(name, parameters, y0, tolerance):
+    problem = problems.get(name, **parameters)
+    assert problem.exact(0, problem.x0)[0] == pytest.approx(y0, rel=tolerance)
+
+
+def test_images_series_and_lattice_agree():
+    _, growth, variance = finance.basket_terms(1, 1, 0.05, 0.3, 100)
+    terms = lambda s: (s - 100).clip(0), 100, 0.05
+    jumped = growth - 0.5 * np.expm1(-0.045)
+    prices = {
+        "basket-knock-out": lattice.lognormal(*terms, growth, variance**0.5, 1, (90, None)),
+        "jump-basket": lattice.lognormal(*terms, jumped, variance**0.5, 1, jumps=(0.5, -0.05, 0.1)),
+    }
+    t, x = np.array([0, 0.5]), np.array([100, 95.0])
+    for name, price in prices.items():
+        np.testing.assert_allclose(
+            problems.get(name, dim=1).exact(t, x[:, None]), price(1 - t, x), 1e-4
+        )
+    # In three dimensions, the chance of staying in the ball is a plain series.
+    staying = sum(2 * (-1) ** (k + 1) * np.exp(-((k * np.pi) ** 2) * 0.3 / 2) for k in range(1, 9))
+    assert problems.get("ball", dim=3, horizon=0.3).exact(0, [0, 0, 0])[0] == pytest.approx(
+        staying, 1e-4
+    )
 
 
 def test_hjb_quadrature_matches_the_papers_estimator():

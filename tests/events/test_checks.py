@@ -1,0 +1,90 @@
+"""The check where paths jump or end early, on networks that are right, or wrong on purpose."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import special
+
+import fbsnns
+from fbsnns.checks import accuracy, duality
+from fbsnns.checks.coverage import Coverage
+from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.verdict import check_point, check_start
+from fbsnns.paths.marks import draw_bank
+from fbsnns.paths.terrain import terrain
+from tests.helpers import call_option, jumps, linear
+
+
+def untrained(problem, by_residual=False, effort=0.05, method="regression"):
+    model = fbsnns.FBSNN(problem, method=method)
+    return Estimator(problem.equation, model.u, by_residual, 0, effort, xla=False)
+
+
+def walk(**terms):
+    """A Brownian motion from 0."""
+    return linear(**{"x0": [0], "diffusion": 1, "generator": None, **terms})
+
+
+SURVIVAL = 2 * special.ndtr(0.5) - 1
+
+
+def test_crossings_between_steps_count_on_a_moving_boundary():
+    problem = walk(
+        terminal=lambda x: 1.0, domain=lambda t, x: x + 0.5 + t, boundary=lambda t, x: 0.2
+    )
+    alive = special.ndtr(1.5) - np.exp(-1) * special.ndtr(0.5)
+    estimator = untrained(problem, effort=0.2)
+    found = check_start(estimator, True, None)
+    # Watching at the 64 finest times alone would be 0.02 higher.
+    assert abs(found.value - (0.2 + 0.8 * alive)) <= found.error < 0.012
+    outside = check_point(estimator, 0.25, np.array([-0.75]))
+    assert outside.value == pytest.approx(0.2) and outside.error < 1e-6 and outside.converged
+
+
+def test_paths_stay_where_they_leave_and_leave_as_often_as_they_should():
+    problem = walk(terminal=lambda x: 1.0, domain=lambda t, x: x + 0.5, boundary=lambda t, x: t)
+    model = fbsnns.FBSNN(problem, method="regression")
+    along = accuracy.sample(problem.equation, model.u, 4000, 4, 0)
+    dead = ~along.alive[:, -1]
+    assert along.alive[:, -1].mean() == pytest.approx(SURVIVAL, abs=0.025)
+    np.testing.assert_allclose(along.x[dead, -1, 0], -0.5, atol=5e-3)
+    assert (along.z[dead, -1] == 0).all() and (along.y[dead, -1] <= 1).all()
+
+
+def test_a_jump_that_a_plain_path_would_miss_is_counted():
+    """One path in 100,000 jumps, and the network, which is untrained, knows nothing of it."""
+    leap = jumps(1e-5, lambda rng, n: np.full((n, 1), 300.0), lambda t, x, mark: mark)
+    problem = walk(terminal=lambda x: x**2, jumps=leap)
+    found = check_start(untrained(problem, True, method="residual"), True, None)
+    assert abs(found.value - 1.9) <= found.error < 0.05 and "marks" in found.error_parts
+
+
+def test_a_rate_that_reads_the_state_shows_in_paths_and_in_coverage():
+    """Births at a rate of x make its mean grow as exp(t)."""
+    birth = jumps(lambda t, x: tf.abs(x), lambda rng, n: np.ones((n, 1)), lambda t, x, mark: mark)
+    problem = walk(x0=[1], diffusion=0.01, terminal=lambda x: x, jumps=birth)
+    model = fbsnns.FBSNN(problem)
+    ends = accuracy.sample(problem.equation, model.u, 4000, 200, 0).x[:, -1]
+    assert ends.mean() == pytest.approx(np.e, rel=0.05)
+    assert np.abs(ends - ends.round()).max() < 0.1
+    far = Coverage.of(problem.equation, model.u).outside(np.ones(2), np.array([[6.0], [200.0]]))
+    assert far.tolist() == [False, True]
+
+
+def test_a_bank_has_the_mean_of_a_far_longer_stream_and_the_check_draws_its_own():
+    equation = call_option(jumps=jumps(1, lambda rng, n: rng.exponential(0.25, (n, 1)))).equation
+    bank = draw_bank(equation, [1], 1e-9, 2**23)
+    picks = bank.spread(tf.constant(np.linspace(0, 1, 4096, endpoint=False) + 1e-4), 64).numpy()
+    assert (picks[..., 1] * np.exp(picks[..., 0])).sum(0).mean() == pytest.approx(4 / 3, abs=6e-4)
+    drawn = bank.drawn(tf.constant(np.linspace(0, 1, 10_000, endpoint=False))).numpy()
+    assert np.median(drawn) == pytest.approx(0.25 * np.log(2), rel=0.01)
+    assert not np.array_equal(bank.marks[:99], terrain(equation).bank.marks[:99])
+
+
+def test_an_untrained_rule_is_bracketed_and_inner_paths_tighten_the_dual(monkeypatch):
+    problem = fbsnns.problems.get("american-put", dates=3)
+    truth, estimator = problem.exact(0, problem.x0)[0], untrained(problem, effort=0.1)
+    lower, upper = check_start(estimator, True, None).bounds
+    assert lower < truth < upper < truth + 1
+    monkeypatch.setattr(duality, "_FEW", 0)
+    assert check_start(estimator, True, None).bounds[1] > upper + 0.1
