@@ -8,6 +8,7 @@ confirm it. Where the holder may stop, both follow the learned rule, and `dualit
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -17,7 +18,7 @@ from fbsnns.checks import duality, marks, nonlinearity, readings, slopes
 from fbsnns.checks.ledger import Ledger
 from fbsnns.checks.readings import Reading, Sums
 from fbsnns.checks.scout import MOST_STEPS, SIGMAS, WORK, Scout, Site, without_lost_tails
-from fbsnns.checks.walker import LEVELS, Walk
+from fbsnns.checks.walker import LEVELS, Points, Walk
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths import softening
@@ -82,13 +83,23 @@ class Estimator:
         if self.equation.exercise:
             top = duality.ceiling(self.scout, site, reading, sums)
             parts["exercise"] = max(top - gap - reading.bound.item(), 0.0)
-        spread = np.nanstd(first.end[: len(first.end) // 2], 0)
+        plain = slice(len(first.end) // 2)  # The later paths are pushed into the tails.
+        spread = np.nanstd(first.end[plain], 0)
+        if bank:  # And jumps are made more frequent.
+            odds = np.where(
+                first.carried[plain, -1:] > 0, first.carried[plain, -1:], first.carried.mean()
+            )
+            spread = np.sqrt(
+                _mean((first.end[plain] - _mean(first.end[plain], odds, 0)) ** 2, odds, 0)
+            )
         spread = np.where(spread > 1e-9 * np.abs(x), spread, self.u.x_scale.numpy())
         moving = slice(self.equation.states)
         reach = np.abs(first.points.z * spread)[..., moving].max(-1)
         # Where no payment reads x, Du is zero, and is measured against u instead.
         floor = (1e-6 if self.equation.pays_by_state else 1e-2) * site.size
-        typical = max(math.sqrt(np.nanmean(reach**2)), floor, 1e-300)
+        typical = max(
+            math.sqrt(_mean(reach[..., None] ** 2, self._odds(first.points))), floor, 1e-300
+        )
         slope = slopes.slope(self.scout, site, spread, typical, reading.by_residual)
         # Differences over a distance miss a little of the error, and so does linearising.
         z_error = slope.bound + 0.05 * np.abs(slope.gap) + 2 * parts["nonlinearity"]
@@ -131,6 +142,15 @@ class Estimator:
             slack = 4 * fine.std() / len(fine) ** 0.5 + 2.5 * abs((fine - coarse).mean())
             doubts.append(max(abs(fine.mean()) - slack, 0))
         return y, np.array(doubts)
+
+    def _odds(self, points: Points) -> np.ndarray:
+        """How much each point counts, where not all paths are as likely as they are frequent."""
+        likely = self.equation.jumps and np.nansum(points.weight) > 0
+        return np.nan_to_num(points.weight) if likely else np.ones_like(points.y)
+
+    def _deviation(self, points: Points) -> float:
+        odds = self._odds(points)
+        return math.sqrt(_mean((points.y - _mean(points.y, odds)) ** 2, odds))
 
     def _fresh_marks(self, site: Site, tolerance: float | None) -> Bank | None:
         """A bank that shares no mark with training's."""
@@ -189,7 +209,7 @@ class Estimator:
             assert site.first and site.first.points
             reading = self.scout.read(sums, SIGMAS, not rollout)
             gap, bound = reading.gap.item(), reading.bound.item()
-            site.size = max(abs(site.y + gap), 0.1 * np.nanstd(site.first.points.y), 1e-300)
+            site.size = max(abs(site.y + gap), 0.1 * self._deviation(site.first.points), 1e-300)
             # Past a fraction of the correction itself, a tighter bound is of little use.
             goal = max(0.3 * abs(gap), least * site.size) if reading.by_residual else math.inf
             goal = min(
@@ -220,3 +240,9 @@ class Estimator:
             count = 2 * int(min(needed / 2 + stable, left / self.scout.work(site, site.steps) / 2))
             if count < 2:
                 return reading, sums
+
+
+def _mean(values: np.ndarray, odds: np.ndarray, axis: int | None = None) -> Any:
+    """A weighted mean of the values that are numbers."""
+    odds = np.where(np.isnan(values), 0, odds)
+    return np.nansum(values * odds, axis) / odds.sum(axis)

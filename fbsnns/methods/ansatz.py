@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Field, Jet, dot
+from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.methods import networks
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.contract import Contract, ContractLayers
@@ -99,11 +99,9 @@ class Ansatz(keras.layers.Layer):
     def call(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.contract.value(self, t, x) if self.contract else self.form(self, t, x)
 
-    @property
-    def waiting(self) -> Field:
+    def waiting(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The value of not stopping just now, which is what solves the PDE."""
-        contract = self.contract
-        return (lambda t, x: contract.held(self, t, x).value) if contract else self
+        return self.contract.held(self, t, x).value if self.contract else self(t, x)
 
     def left(self, t: tf.Tensor) -> tf.Tensor:
         """The share of the horizon that is left."""

@@ -34,12 +34,14 @@ def faces(equation: Equation) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | N
     points = _points(equation)
     specs = [tf.TensorSpec((None, part.shape[1]), "float64") for part in points]
     written = graph = Graph.trace(inside, specs)
-    for _ in range(_ROUNDS):
-        nodes = [node for node in reversed(graph.nodes) if 1 in graph.sources[node.name]]
-        attempts = (_rewritten(graph, node, points) for node in nodes)
-        if not (better := next(filter(None, attempts), None)):
-            break
-        graph = Graph.trace(better, specs)
+    # A round tip is made of switches, so it comes last.
+    for kinds, rounds in ((set(_BRANCHES), _ROUNDS), ({"Sqrt"}, 1)):
+        for _ in range(rounds):
+            nodes = [n for n in graph.nodes if n.op in kinds and 1 in graph.sources[n.name]]
+            attempts = (_rewritten(graph, node, points) for node in reversed(nodes))
+            if not (better := next(filter(None, attempts), None)):
+                break
+            graph = Graph.trace(better, specs)
     return inside if graph is written else graph
 
 
@@ -58,10 +60,10 @@ def _points(equation: Equation) -> tuple[tf.Tensor, tf.Tensor]:
 
 def _rewritten(graph: Graph, node: Any, points: Any) -> Callable[..., tf.Tensor] | None:
     """The graph without this node's kink, if that leaves the domain as it is."""
-    if node.op not in (*_BRANCHES, "Sqrt"):
-        return None
     least = graph(*points).numpy().min(1)
     branches = _BRANCHES.get(node.op) or _round_tip(graph, node, points, least > 0)
+    if not branches:
+        return None
 
     def entries(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         def hooked(branch: Callable[..., tf.Tensor]) -> tf.Tensor:
@@ -90,7 +92,12 @@ def _rewritten(graph: Graph, node: Any, points: Any) -> Callable[..., tf.Tensor]
     kept = kept[np.ptp(values[known][:, kept], axis=0) > 0]
     if not 0 < len(kept) <= MAX_FACES:
         return None
-    return lambda t, x: tf.concat([entries(t, x)[:, a:b] for a, b in _runs(kept)], 1)
+
+    def distinct(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        every = entries(t, x)
+        return tf.concat([every[:, a:b] for a, b in _runs(kept)], 1)
+
+    return distinct
 
 
 def _runs(indices: np.ndarray) -> list[tuple[int, int]]:

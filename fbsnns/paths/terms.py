@@ -139,6 +139,8 @@ def _edge(
         extension = _projected(faces, leaving, reach, scale)
     if not rough and not smooth(extension):
         rough = "the value on its boundary has a kink or a jump"
+    if any(kinks.is_discontinuous(f.graph("float64"), 0) for f in (domain.inside, domain.boundary)):
+        rough = "its domain or its boundary's value steps in time"
     gap = np.sqrt(np.nanmean((g - extension(t, x)).numpy()[inside] ** 2))
     spread = np.fmax(values[inside].std(0), 1e-2 * reach)
     edge = Edge(faces, domain.boundary, extension, reach, values[inside].mean(0), spread, start)

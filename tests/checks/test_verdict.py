@@ -92,3 +92,15 @@ def test_a_network_that_misses_a_brief_event_is_found_out(name, variance, truth)
         <= found.error
         < 0.4 * abs(found.value - black_scholes(variance)(0 * problem.x0, problem.x0))
     )
+
+
+def test_in_high_dimension_each_path_is_differentiated():
+    """The network leans the wrong way along every state, which pairs of paths see only dimly."""
+    growth = {"drift": lambda t, x, y, z: 0.2 * x, "generator": lambda t, x, y, z: 0.1 * y}
+    problem = linear(x0=np.ones(400), diffusion=lambda t, x, y: 0.1 * x, terminal=total, **growth)
+    lean = np.resize([0.2, -0.2], 400)
+    found = check_point(
+        checker(problem, lambda t, x: total(x * (1 + lean * (1 - t)))), 0, problem.x0
+    )
+    assert (np.abs(found.gradient - np.exp(0.1)) <= found.gradient_error).all()
+    assert found.gradient_error.max() < 0.04

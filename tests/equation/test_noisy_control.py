@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from tests.helpers import solve, total
+from tests.helpers import solve
 
 
 def merton(**changes):
@@ -49,7 +49,7 @@ def test_a_portfolio_is_solved_rolled_out_and_stored(tmp_path):
     np.testing.assert_allclose(fbsnns.load(tmp_path).policy(0.5, [1.1])[0], best, 0.03)
     spread = np.log(solution.paths(1000, 20).x[:, -1]).std()
     risks = best * volatility
-    assert spread == pytest.approx((total(risks**2)[0] + 0.6 * risks.prod()) ** 0.5, rel=0.1)
+    assert spread == pytest.approx((risks @ risks + 0.6 * risks.prod()) ** 0.5, rel=0.1)
 
 
 def test_a_third_argument_with_a_default_or_unread_is_no_control():

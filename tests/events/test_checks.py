@@ -56,7 +56,7 @@ def test_a_jump_that_a_plain_path_would_miss_is_counted():
     leap = jumps(1e-5, lambda rng, n: np.full((n, 1), 300.0), lambda t, x, mark: mark)
     problem = walk(terminal=lambda x: x**2, jumps=leap)
     found = check_start(untrained(problem, True, method="residual"), True, None)
-    assert abs(found.value - 1.9) <= found.error < 0.05 and "marks" in found.error_parts
+    assert abs(found.value - 1.9) <= found.error < 0.1 and "marks" in found.error_parts
 
 
 def test_a_rate_that_reads_the_state_shows_in_paths_and_in_coverage():

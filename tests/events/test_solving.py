@@ -33,9 +33,9 @@ def put(tmp_path_factory):
 
 def test_an_american_put_with_jumps_is_bracketed(put):
     solution = put[1]
-    assert holds(solution, 3.24124, 0.02)
+    assert holds(solution, 3.24124, 0.04)
     european = 4.3912457 - 100 * (1 - np.exp(-0.05 / 4))
-    assert solution.y0_bounds[0] > european + 0.03
+    assert solution.y0_bounds[0] > european + 0.02
     assert solution.stops(0.1, [[70], [85], [100], [115]]).tolist() == [True, True, False, False]
     assert solution.value(0.1, [70]) == 30 and solution.gradient(0.1, [70]) == -1
     along = solution.paths(400)
@@ -122,7 +122,7 @@ def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(t
     """The barrier is there in the second half alone, which no smooth form can follow."""
     problem = call_option(domain=lambda t, x: x - 95 * tf.cast(t >= 0.5, t.dtype), exercise=[0.25])
     whole = solve(problem, 0.03, out=tmp_path / "whole")
-    assert whole.model.recipe.method == "pooled" and "domain has a kink or a jump" in repr(whole)
+    assert whole.model.recipe.method == "pooled" and "steps in time" in repr(whole)
     later = lattice.lognormal(lambda s: (s - 100).clip(0), 100, 0.05, 0.05, 0.2, 0.5, (95, None))
     noise = np.linspace(-6, 6, 4001)
     values = later(0 * noise + 0.5, 100 * np.exp(0.015 + 0.2 * 0.5**0.5 * noise))

@@ -87,7 +87,7 @@ def test_what_cannot_be_softened_says_why_and_gets_regression(terminal, dim, obs
         (lambda x: 1e6 + tf.sin(total(x)), {}, "residual"),
         (lambda x: tf.reduce_logsumexp(x, 1), {}, "residual"),
         (lambda x: total(x**2) + 0.02 * tf.abs(x[:, :1] - 1), {}, "softened"),
-        (lambda x: tf.reduce_max(x, 1), {}, "pooled"),
+        (lambda x: tf.reduce_max(x, 1), {}, "softened"),
         (lambda x: tf.abs(total(x)), {"network": small_network()}, "regression"),
     ],
 )
