@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from benchmarks import unseen_kinks
 from fbsnns import Problem
 from fbsnns.problems import references
 from fbsnns.problems.paper import total
@@ -179,4 +180,4 @@ def bump() -> Problem:
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     build.__name__: build
     for build in (reservoirs, digital, exchange, burgers, ripples, bond, storm, straddles, bump)
-}
+} | unseen_kinks.PROBLEMS

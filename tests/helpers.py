@@ -9,6 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 import fbsnns
+from fbsnns import solver
+from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.verdict import unchecked
 from fbsnns.training.guards import snapshot
 
 ROOT = Path(__file__).parent.parent
@@ -85,6 +88,16 @@ def solve(problem, effort, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Not converged")
         return fbsnns.solve(problem, effort=effort, verbose=0, **options)
+
+
+def skip_checks(monkeypatch):
+    """For tests of something else. Tracing the check takes as long as tracing the training."""
+
+    def skipped(estimator, *_):
+        return unchecked(estimator.u, 0.0, estimator.equation.x0, "The test skips the check.")
+
+    monkeypatch.setattr(solver, "check_start", skipped)
+    monkeypatch.setattr(Estimator, "warm_up", lambda self: None)
 
 
 def same_weights(first, second):

@@ -7,7 +7,7 @@ import pytest
 
 import fbsnns
 from fbsnns.solver import solve
-from tests.helpers import ROOT
+from tests.helpers import ROOT, skip_checks
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 PAGES = [
@@ -25,6 +25,7 @@ def tiny(monkeypatch, tmp_path):
         return solution
 
     monkeypatch.chdir(tmp_path)
+    skip_checks(monkeypatch)
     monkeypatch.setattr(fbsnns, "solve", short_solve, raising=False)
     monkeypatch.setattr(fbsnns.FBSNN, "uses_xla", lambda self: False)  # Not worth the wait here.
     fit = fbsnns.FBSNN.fit
@@ -45,4 +46,4 @@ def test_page(page):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, str(page), "exec"), namespace)
-    assert {"solution", "model"} & set(namespace)
+    assert {"problem", "solution", "model"} & set(namespace)

@@ -185,7 +185,8 @@ class Problem:
 
     @property
     def terminal(self) -> UserFunction:
-        return self._equation.terminal
+        exercise = self._equation.exercise
+        return exercise.final if exercise else self._equation.terminal
 
     @property
     def diffusion(self) -> Diffusion:

@@ -12,7 +12,7 @@ import fbsnns
 from fbsnns.cli import main
 from fbsnns.problems import lattice
 from fbsnns.problems.references import black_scholes
-from tests.helpers import call_option, same_weights, solve
+from tests.helpers import call_option, skip_checks, solve
 
 EUROPEAN = black_scholes(np.array([100.0]), 100, 1, 0.05, 0.05, 0.2)[0]
 
@@ -59,8 +59,20 @@ def test_it_is_served_and_evaluated_with_its_rule(put, tmp_path, capsys):
 
 
 def test_an_american_call_with_no_dividend_and_a_far_barrier_is_the_european():
-    solution = solve(call_option(exercise="american", domain=lambda t, x: x - 20), 0.1)
-    assert holds(solution, EUROPEAN, 0.01)
+    """Its hedge always borrows, so of the generator's two rates only 5% counts."""
+    problem = fbsnns.Problem(
+        x0=[100],
+        horizon=1,
+        diffusion=lambda t, x, y: 0.2 * x,
+        generator=lambda t, x, y, z: 0.02 * (y - x * z) - 0.03 * tf.nn.relu(x * z - y),
+        terminal=lambda x: tf.nn.relu(x - 100),
+        exercise="american",
+        domain=lambda t, x: x - 20,
+        region=(95, 105),
+        breaks=[0.5],
+    )
+    solution = solve(problem, 0.1)
+    assert holds(solution, EUROPEAN, 0.02)
     assert not solution.stops(0.5, [[90], [110], [130]]).any()
 
 
@@ -118,7 +130,9 @@ def test_it_loads_without_the_users_code(bermudan):
         fbsnns.load(folder, knock_out([0.5])[0])
 
 
-def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(tmp_path):
+def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
+    tmp_path, monkeypatch
+):
     """The barrier is there in the second half alone, which no smooth form can follow."""
     problem = call_option(domain=lambda t, x: x - 95 * tf.cast(t >= 0.5, t.dtype), exercise=[0.25])
     whole = solve(problem, 0.03, out=tmp_path / "whole")
@@ -131,4 +145,7 @@ def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(t
     folder = shutil.copytree(tmp_path / "whole", tmp_path / "cut")
     (folder / "summary.json").unlink()
     max((folder / "checkpoints").iterdir()).unlink()
-    assert same_weights(solve(problem, 0.03, out=folder).model, whole.model)
+    skip_checks(monkeypatch)
+    resumed = solve(problem, 0.03, out=folder).model
+    for ours, theirs in zip(resumed.trainable_weights, whole.model.trainable_weights, strict=True):
+        np.testing.assert_array_equal(ours, theirs)

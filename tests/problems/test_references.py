@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from benchmarks import unseen_kinks
 from fbsnns import problems
 from fbsnns.problems import finance, lattice, references
 
@@ -125,6 +126,11 @@ def test_hjb_quadrature_matches_the_papers_estimator():
     ends = x + (2 * 0.6) ** 0.5 * rng.normal(size=(100_000, 100))
     estimate = -np.log(np.mean(2 / (1 + (ends**2).sum(1))))
     assert problem.exact(0.4, x)[0] == pytest.approx(estimate, abs=1.5e-3)
+
+
+@pytest.mark.parametrize("name", unseen_kinks.PROBLEMS)
+def test_unseen_reference_solves_its_pde(name):
+    assert pde_terms(unseen_kinks.PROBLEMS[name]()) < 2e-4
 
 
 def test_strong_control_reference_solves_its_pde():

@@ -70,6 +70,8 @@ def test_two_workers_survive_a_kill(tmp_path):
         ("default-risk", {}),
         ("barenblatt", {}),
         ("lq-control", {}),
+        ("jump-basket", {}),
+        ("american-geometric", {}),
     ],
 )
 def test_step_stays_on_the_device(name, options):

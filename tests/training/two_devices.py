@@ -10,7 +10,7 @@ cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 
 import fbsnns  # noqa: E402
-from tests.helpers import solve  # noqa: E402
+from tests.helpers import call_option, jumps, solve  # noqa: E402
 
 two = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 problem = fbsnns.problems.get("hjb", dim=5)
@@ -29,7 +29,6 @@ def update(strategy, clip=None, **options):
 for options in (
     {"recipe": "paper"},
     {"method": "residual", "clip": 0.01},
-    {"method": "regression"},
 ):
     alone, shared = update(tf.distribute.get_strategy(), **options), update(two, **options)
     assert np.abs(alone[1]).max() > 1e-6
@@ -37,7 +36,17 @@ for options in (
     np.testing.assert_allclose(shared[1], alone[1], 1e-6, 1e-12)
 
 with two.scope():
-    solution = solve(problem, 0.06, out=sys.argv[1])
+    terms = {"exercise": "american", "domain": lambda t, x: x - 70, "jumps": jumps()}
+    model = fbsnns.FBSNN(call_option(**terms), method="regression", time_steps=4)
+    model.compile(jit_compile=False)
+before = model.get_weights()
+assert np.isfinite(model.fit(epochs=1, steps_per_epoch=2, verbose=0).history["loss"]).all()
+assert not all(map(np.array_equal, before, model.get_weights()))
+for weight in model.weights:
+    np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
+
+with two.scope():
+    solution = solve(problem, 0.05, out=sys.argv[1])
 assert abs(solution.y0 - problem.exact(0, problem.x0)[0]) < 2 * solution.y0_error < 0.02
 assert fbsnns.load(sys.argv[1]).y0 == solution.y0
 pools = two.experimental_local_results(solution.model.step.loss._pool)  # noqa: SLF001
