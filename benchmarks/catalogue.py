@@ -58,7 +58,7 @@ CASES = [
     Case("portfolio", {"l2": 1e-3, "weights": 1e-2}, gb=4),
     Case("capped-portfolio", {"l2": 1e-3, "weights": 1e-2}, gb=4),
 ]
-STOPPING = [
+STOPPING: list[Any] = [
     *(("american-put", {"y0": 2e-4, "width": 2e-3, "l2": 3e-4}, o) for o in ({}, {"dates": 50})),
     ("american-heston", {"y0": 5e-4, "width": 3e-3}, {}),
     *(("american-geometric", {"y0": 1e-3, "width": 5e-3}, {"dim": d}) for d in (20, 100)),

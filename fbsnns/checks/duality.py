@@ -102,8 +102,8 @@ def _one_batch(scout: Scout, site: Site, spans: list, misfit: float) -> tuple[np
     counts = np.ceil(np.nan_to_num(wanted).clip(1, most)).astype(int)
     means, steps = [], 0.0
     for span, x, count in zip(spans, states, counts, strict=True):
-        owners = np.repeat(np.arange(n), count)
-        owners = np.resize(owners, -(-len(owners) // n) * n).reshape(-1, n)
+        # Whole batches, so the first owners get a few more paths.
+        owners = np.resize(np.repeat(np.arange(n), count), (-(-count.sum() // n), n))
         noises = [scout.noise() for _ in owners]
         inner = scout.side_by_side(walk, [span] * len(owners), (x[rows] for rows in owners), noises)
         sums = np.concatenate([(each.earned - each.hedge)[:, 0] for each in inner])

@@ -26,9 +26,8 @@ def standard_error(walker: Walker, bank: Bank, points: Points) -> float:
     at = ((np.arange(_MARKS) + 0.5) / _MARKS * len(bank.scores)).astype(int)
     marks = np.column_stack([tf.gather(bank.marks, at), np.ones(_MARKS)])
     picks = tf.constant(np.broadcast_to(marks[:, None, None], (_MARKS, 1, _POINTS, marks.shape[1])))
-    gains = events.gains(
-        walker.equation, walker.field, *(tf.constant(v[rows]) for v in (t, x, y)), picks
-    )
+    t, x, y = (tf.constant(part[rows]) for part in (t, x, y))
+    gains = events.gains(walker.equation, walker.field, t, x, y, picks)
     gains = gains.numpy()[..., 0].mean(1) * weights.sum() / points.weight.shape[1]
     share = bank.weights.numpy()[:, 0].astype(float)
     design = np.column_stack([np.ones(_MARKS), bank.scores[at]])

@@ -73,6 +73,16 @@ def confirmed(fine: Reading, plain: Reading, rounding: float) -> Reading:
     return (fine if ratio < 2 else plain)._replace(gap=gap, sampling=sampling, time_steps=steps)
 
 
+def hides_a_layer(sums: Sums) -> bool:
+    """Whether the two sums differ by as much on the finest grid as on the coarsest.
+
+    They differ only by the hedge's error, which finer steps shrink, unless u has a step.
+    """
+    apart = (sums.earned - sums.hedge - sums.residual)[sums.weights > 0]
+    spread = np.average((apart - apart.mean(0)) ** 2, 0, sums.weights[sums.weights > 0])
+    return bool(spread[-1] > 0.8 * spread[0])
+
+
 def misfit(sums: Sums, by_residual: bool) -> tuple[float, float]:
     """The RMS of what the network's hedge misses along a path, and of that hedge."""
     seen = sums.weights > 0

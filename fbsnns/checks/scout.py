@@ -122,9 +122,15 @@ class Scout:
         batches = self.side_by_side(one, [self.noise() for _ in range(count)])
         return Sums(*map(np.concatenate, zip(*[earlier] * bool(earlier), *batches, strict=True)))
 
-    def read(self, sums: Sums, sigmas: float, by_residual: bool, slowest: float = 0.5) -> Reading:
+    def read(
+        self, sums: Sums, sigmas: float, by_residual: bool, slowest: float | None = None
+    ) -> Reading:
+        """Of u, or of Du if the `slowest` order of its levels is given."""
+        of_value, slowest = slowest is None, slowest or 0.5
         plain = readings.from_path_sums(sums, sigmas, slowest)
         if not (by_residual and self.walker.with_residuals):
+            return plain
+        if self.equation.domain and of_value and readings.hides_a_layer(sums):
             return plain
         fine = readings.from_residuals(sums, sigmas, slowest, self.narrow)
         rounding = 30 * np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))

@@ -37,6 +37,8 @@ def takes_action(diffusion: Any, parameters: Parameters) -> bool:
 
 
 class NoisyControl(Control):
+    hessian: str
+
     def __init__(
         self,
         dynamics: UserFunction,

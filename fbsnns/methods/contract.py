@@ -68,7 +68,7 @@ class Contract:
         self._faces = len(edge.reach) if edge else 0
         self._dated = bool(right and right.kinked.any())
         self.has_rule = bool(right and right.dense and by_residual)
-        self.outputs = 1 + (4 + self._dated) * self._faces + _AT_DATES * self._dated
+        self.outputs = 1 + (5 + self._dated) * self._faces + _AT_DATES * self._dated
         self.gains = [
             0.7,
             *[0.02] * dim,
@@ -158,7 +158,7 @@ class Contract:
             inputs.append(self._calendar(right, t))
         inputs = tf.concat(inputs, 1)
         if layers.main:
-            sizes = [1, (4 + self._dated) * self._faces, _AT_DATES * self._dated]
+            sizes = [1, (5 + self._dated) * self._faces, _AT_DATES * self._dated]
             own, at_faces, at_dates = tf.split(_GAIN * layers.main(inputs), sizes, 1)
             value += h * scale * own
         fade: Any = 1.0
@@ -185,7 +185,7 @@ class Contract:
                 layer = _before_date(right, span, value, rewards, at_dates)
                 if edge:
                     spread = tf.sqrt(2 * span.left * span.length) * edge.reach
-                    steep = faces / spread * _bounded_exp(at_faces[:, 4 * self._faces :])
+                    steep = faces / spread * tf.exp(1.5 * tf.tanh(at_faces[:, 5 * self._faces :]))
                     layer *= _product(tf.math.erf(tf.minimum(steep, 6)))[0]
                 value += span.kinked * layer
         return Held(u.ending_in_payoff(t, x, value), reward, keen)
@@ -248,13 +248,14 @@ def _cornered(
     edge: Edge, t: Any, x: Any, h: Any, value: Any, faces: Any, net: Any, scale: Any
 ) -> tf.Tensor:
     count, base = len(edge.reach), edge.extension(t, x)
-    steep, slope, bump, drift = tf.split(net[:, : 4 * count], 4, 1)
-    distance = faces / edge.reach * _bounded_exp(3 * steep)
+    steep, later, slope, bump, drift = tf.split(net[:, : 5 * count], 5, 1)
+    # Bounded, or u could be B everywhere but in a layer before T that no residual sees.
+    distance = faces / edge.reach * tf.exp(1.5 * tf.tanh(steep) + 3 * tf.sqrt(h) * tf.tanh(later))
     ratio = tf.minimum(distance * tf.math.rsqrt(2 * h), 6)
     alive = tf.math.erf(ratio)
     extra = distance * (slope * (1 - alive) + bump * tf.sqrt(h) * tf.exp(-tf.square(ratio)))
     # A drift towards the face ends paths that the noise alone would not.
-    pushed = tf.math.erfc(tf.maximum(tf.minimum(-ratio - 6 * tf.sqrt(h) * drift, 6), -6))
+    pushed = tf.math.erfc(tf.maximum(tf.minimum(-ratio - 6 * tf.sqrt(h) * tf.tanh(drift), 6), -6))
     alive, extra = _product(alive * pushed / (1 + alive), 3 * extra)
     return base + alive * (value - base) + scale * extra
 

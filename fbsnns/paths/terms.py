@@ -100,13 +100,13 @@ def _flat(values: np.ndarray) -> tf.Tensor:
 
 
 def _edge(
-    equation: Equation, t: np.ndarray, x: np.ndarray, scale: np.ndarray
+    equation: Equation, all_t: np.ndarray, all_x: np.ndarray, scale: np.ndarray
 ) -> tuple[Edge, float, str]:
     faces, domain = terrain(equation).faces, equation.domain
     assert faces and domain
     start = faces(tf.zeros((1, 1), "float64"), tf.constant(equation.x0[None])).numpy()[0]
-    rows = slice(None, None, max(1, x.size * len(start) // 2**23))
-    t, x = _flat(t)[rows], _flat(x)[rows]
+    rows = slice(None, None, max(1, all_x.size * len(start) // 2**23))
+    t, x = _flat(all_t)[rows], _flat(all_x)[rows]
     g = equation.terminal(x)
     values, variance = (part.numpy() for part in events.across(equation, t, x, g)[:2])
     inside = (values > 0).all(1)

@@ -88,3 +88,13 @@ def test_an_untrained_rule_is_bracketed_and_inner_paths_tighten_the_dual(monkeyp
     assert lower < truth < upper < truth + 1
     monkeypatch.setattr(duality, "_FEW", 0)
     assert check_start(estimator, True, None).bounds[1] > upper + 0.1
+
+
+def test_a_residual_is_not_believed_where_u_steps_just_before_t(monkeypatch):
+    """u = 0 solves the PDE and meets the boundary. The payoff's mean is too small to refute it."""
+    problem = walk(terminal=lambda x: x + 0.02, domain=lambda t, x: 1.5 - tf.abs(x))
+    estimator = untrained(problem, True)
+    monkeypatch.setattr(type(estimator.u), "call", lambda self, t, x: 0 * x)
+    monkeypatch.setattr(type(estimator.u), "waiting", lambda self, t, x: 0 * x)
+    found = check_start(estimator, True, None)
+    assert abs(found.value - 0.02 * 0.733) <= found.error
