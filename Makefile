@@ -39,7 +39,7 @@ $(RUNS)/%/summary.json: | $(VENV)/.run
 		--seed $(SEED) $(if $(filter paper-allen-cahn,$(RECIPE)-$*),--time-steps 15) || [ $$? = 3 ]
 
 test: lint ## Run ruff, mypy and pytest
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.test ## Run ruff and mypy alone
 	$(BIN)/ruff check .
@@ -89,7 +89,7 @@ test-oldest: ## Run pytest on the oldest versions in requirements.txt
 	$(PYTHON) -m venv build/oldest
 	sed 's/>=\(.*\)/==\1.*/' requirements.txt > build/oldest/pins.txt
 	build/oldest/bin/pip install --quiet -c build/oldest/pins.txt -e '.[test]'
-	build/oldest/bin/python -m pytest -n 2 --dist loadfile
+	build/oldest/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 $(VENV)/.run: requirements.txt setup.cfg
 	$(PYTHON) -m venv $(VENV)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -212,7 +213,9 @@ def weights_error(solution: fbsnns.Solution, problem: Any) -> float:
 def in_new_process(name: str, parameters: dict[str, Any], **options: Any) -> dict[str, Any]:
     """So that no run inherits another's traces or peak memory."""
     command = [sys.executable, "-m", "benchmarks.measure", json.dumps([name, parameters, options])]
-    done = subprocess.run(command, capture_output=True, text=True)
+    # Side by side, the idle threads of NumPy's BLAS would spin on the other run's core.
+    threads = {} if options.get("alone", True) else {"OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, env={**os.environ, **threads})
     if done.returncode:
         raise RuntimeError(f"{name} failed:\n{done.stderr[-2000:]}")
     label = " ".join([name, *(f"{key}={value}" for key, value in parameters.items())])

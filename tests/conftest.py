@@ -5,9 +5,25 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Most of the suite's time goes into tracing and compiling graphs that run only briefly.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Idle threads of NumPy's BLAS spin, and take the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(100_000)
 
 from hypothesis import settings  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
+
+LONGEST = (
+    "test_solving",
+    "test_solver",
+    "test_examples",
+    "test_devices",
+    "test_runs",
+    "test_model",
+)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files first, so that both workers end together."""
+    items.sort(key=lambda item: (*LONGEST, item.path.stem).index(item.path.stem))

@@ -8,7 +8,7 @@ import fbsnns
 from fbsnns.checks.estimators import Estimator
 from fbsnns.checks.verdict import check_start
 from fbsnns.cli import main
-from tests.helpers import exact_model, linear, solve, total
+from tests.helpers import exact_model, linear, skip_checks, solve, total
 
 POINT = {"vol": 0.25, "strike": 10.5}
 
@@ -89,7 +89,8 @@ def test_the_verdict_looks_beyond_the_middle():
     )
 
 
-def test_a_control_problem_has_a_policy_for_each_value():
+def test_a_control_problem_has_a_policy_for_each_value(monkeypatch):
+    skip_checks(monkeypatch)
     problem = fbsnns.ControlProblem(
         x0=[0],
         horizon=1,

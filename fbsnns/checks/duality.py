@@ -29,10 +29,11 @@ def ceiling(scout: Scout, site: Site, lower: Reading, sums: Sums) -> float:
     )
     found = [plain]
     if lower.by_residual:
-        both = {
-            key: getattr(sums, key) + sums.residual_regret for key in ("residual", "other_residual")
-        }
-        found.append(readings.from_residuals(sums._replace(**both), SIGMAS, 0.5, scout.narrow))
+        both = sums._replace(
+            residual=sums.residual + sums.residual_regret,
+            other_residual=sums.other_residual + sums.residual_regret,
+        )
+        found.append(readings.from_residuals(both, SIGMAS, 0.5, scout.narrow))
     top, reached = (
         min((each.gap + each.bound).item() for each in found),
         (lower.gap + lower.bound).item(),

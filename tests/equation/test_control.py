@@ -34,7 +34,7 @@ def steering(**changes):
         ({"running_cost": lambda t, x, a: -total(a**4)}, "no minimum"),
         ({"dynamics": lambda t, x, a: x}, "ignores the control"),
         ({"terminal_cost": lambda x: x}, "terminal_cost"),
-        ({"diffusion": lambda t, x, a: a}, r"diffusion\(t, x\)"),
+        ({"diffusion": lambda t: t}, r"diffusion\(t, x\)"),
     ],
 )
 def test_bad_control_problems_are_named(changes, message):

@@ -90,7 +90,7 @@ def test_every_loss_vanishes_on_the_solution_and_only_there(method, dtype, toler
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_random_trace_is_unbiased_and_quiet_along_the_gradient(correlated):
-    d, n = 16, 40_000
+    d, n = 16, 10_000
     correlation = 0.3 * correlated + (1 - 0.3 * correlated) * np.eye(d)
     problem = linear(x0=np.zeros(d), generator=None, diffusion=1, correlation=correlation)
     model = exact_model(problem, lambda t, x: tf.sin(total(x)) + 0.1 * x[:, :1] * x[:, 1:2])

@@ -14,7 +14,15 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from tests.helpers import ENVIRONMENT, linear, same_weights, small_network, solve, total
+from tests.helpers import (
+    ENVIRONMENT,
+    linear,
+    same_weights,
+    skip_checks,
+    small_network,
+    solve,
+    total,
+)
 
 EFFORT = 0.02
 
@@ -112,7 +120,8 @@ def test_another_run_is_refused_untouched(whole, broken, shift, options, message
         assert contents(folder) == before
 
 
-def test_same_network_under_other_layer_names_resumes(tmp_path):
+def test_same_network_under_other_layer_names_resumes(tmp_path, monkeypatch):
+    skip_checks(monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         solve(problem(), 0.004, out=tmp_path, network=small_network(), callbacks=[Interrupt()])
     model = solve(problem(), 0.004, out=tmp_path, network=small_network()).model

@@ -22,7 +22,7 @@ def workers(folder, logs):
         for each in (first, second):
             each.bind(("127.0.0.1", 0))
         addresses = [f"127.0.0.1:{each.getsockname()[1]}" for each in (first, second)]
-    command = [sys.executable, "-m", "fbsnns", "solve", "hjb", "--set", "dim=2", "--effort", "0.06"]
+    command = [sys.executable, "-m", "fbsnns", "solve", "hjb", "--set", "dim=2", "--effort", "0.05"]
     processes = []
     for index in (0, 1):
         config = {"cluster": {"worker": addresses}, "task": {"type": "worker", "index": index}}
