@@ -198,6 +198,7 @@ class Estimator:
         budget = WORK * self.scout.effort * (0.3 if rollout else 1)
         events = bool(self.equation.events)
         budget *= _DEARER if events else 1
+        overtime = _OVERTIME / (1 if not events else 2 if self.equation.exercise else 6)
         usual = 5e-4 if self.equation.exercise else 8e-4
         least = 1e-4 / self.scout.effort**0.5 if events else 3e-7
         while True:
@@ -217,9 +218,8 @@ class Estimator:
             )
             wide = bound > min(usual / min(self.scout.effort, 1), tolerance or 1) * site.size
             # A network that is plainly lost will be refused, however tight the bound.
-            overtime = _OVERTIME / (1 if not events else 2 if self.equation.exercise else 6)
-            site.overtime = overtime / (4 if abs(gap) > 0.05 * site.size + bound else 1)
-            left = budget * (site.overtime if wide and not rollout else 1) - spent
+            site.patience = 0.25 if abs(gap) > 0.05 * site.size + bound else 1.0
+            left = budget * (overtime * site.patience if wide and not rollout else 1) - spent
             noisy = reading.sampling.item() > 0.2 * bound or not reading.by_residual
             # What is allowed for a layer in the residual does not shrink with more work.
             fixed = reading.sampling.item() + reading.limit.bias.item() < 0.25 * bound

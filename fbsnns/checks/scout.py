@@ -40,7 +40,7 @@ class Site:
     steps: int
     tails: Tails
     size: float = 0.0
-    overtime: float = 1.0
+    patience: float = 1.0  # The share of the overtime that the network is worth.
     first: Walk | None = None
 
 

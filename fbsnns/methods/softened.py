@@ -45,7 +45,10 @@ class SoftenedForm(Form):
 
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
         fed, recipe = self.shared, self.blueprint.recipe
-        gains = [0.7, *[0.02] * self.dim, *[0.006] * self.dim, *[0.5 / fed**0.5] * fed]
+        # A state may not matter beyond the kinks' arguments, but a parameter surely does.
+        states, count = self.blueprint.states, len(self.blueprint.parameters)
+        gains = [0.7, *[0.02] * states, *[(self.dim / max(count, 1)) ** 0.5] * count]
+        gains += [*[0.006] * self.dim, *[0.5 / fed**0.5] * fed]
         gains += [0.3] * self.clock.hands
         outputs = 2 * self._count + self._pooled + 2
         sizes = recipe.width, recipe.depth
@@ -155,6 +158,9 @@ class Softened(Residual):
 
     def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
         recipe, found = super().plan(equation, survey, effort), survey.payoff.kinks
+        if equation.hessian and equation.dim <= 30:  # Γ is the last thing to settle near a kink.
+            steps = self.defaults.scaled(2 * effort, equation.dim, 30).steps
+            recipe = dataclasses.replace(recipe, steps=steps)
         if not (found and survey.payoff.pooled):
             return recipe
         entries = sum(len(kink.entries) for kink in found.kinks)
