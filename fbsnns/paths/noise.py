@@ -4,6 +4,7 @@ import dataclasses
 import enum
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from fbsnns.equation.equation import Equation
@@ -57,7 +58,11 @@ class Noise:
             rows = tf.random.stateless_uniform((paths,), self._key(), 0, bank.shape[0], tf.int32)
             drawn = tf.gather(bank, rows)
         else:
-            drawn = bank[0] + (bank[1] - bank[0]) * self.uniform(paths, equation.dim)
+            share = self.uniform(paths, equation.dim)
+            # More at the ends of a parameter's range, where a slope is held from one side only.
+            ends = np.arange(equation.dim) >= equation.states
+            share -= tf.sin(2 * np.pi * share) * (0.14 * ends)
+            drawn = bank[0] + (bank[1] - bank[0]) * share
         if equation.domain:
             drawn = tf.where(equation.domain.holds(0 * x0[:, :1], drawn), drawn, x0)
         return tf.where(tf.range(paths)[:, None] % 8 == 7, x0, drawn)
