@@ -176,6 +176,10 @@ def _right(
     rewards = exercise.reward(_flat(t), _flat(x)).numpy()
     dates = None if exercise.dates is None else np.array(exercise.dates)
     spans = np.diff(np.unique([0, *(exercise.dates or ()), horizon])) >= _DENSE * horizon
+    if domain := equation.domain:
+        # Where leaving pays less than stopping, u falls below the reward between any two dates.
+        first = np.cumsum(~domain.holds(_flat(t), _flat(x)).numpy().reshape(t.shape), 0) == 1
+        spans |= (rewards > domain.boundary(_flat(t), _flat(x)).numpy())[first.ravel()].any()
     kinked = np.append(spans[:-1] | spans[1:], False)
     found, obstacle = None, ""
     if kinked.any():
