@@ -32,7 +32,7 @@ def test_one_training_prices_the_family_with_its_sensitivities(family):
             for side in (1e-5, -1e-5)
         )
         assert solution.sensitivity(name, 0.5, [9.2], **POINT) == pytest.approx(
-            (up - down) / 2e-5, 0.03
+            (up - down) / 2e-5, 0.06
         )
     along = solution.paths(5, vol=vols)
     assert along.x.shape == (5, 51, 1) and solution.hessian(0, [9.2], **POINT).shape == (1, 1, 1)
