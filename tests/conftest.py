@@ -27,3 +27,9 @@ LONGEST = (
 def pytest_collection_modifyitems(items):
     """The longest files first, so that both workers end together."""
     items.sort(key=lambda item: (*LONGEST, item.path.stem).index(item.path.stem))
+
+
+def pytest_runtest_logfinish():
+    """TensorFlow keeps millions of objects, and one later collection would walk them all."""
+    gc.collect()
+    gc.freeze()

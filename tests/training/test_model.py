@@ -109,8 +109,9 @@ def test_eager_graph_and_xla_agree_and_seeds_differ(dtype):
 
     graph = losses(jit_compile=False)
     assert losses(jit_compile=True) == pytest.approx(graph, rel=1e-3)
-    assert losses(jit_compile=False, run_eagerly=True) == pytest.approx(graph, rel=1e-3)
-    assert losses(1, jit_compile=False) != pytest.approx(graph, rel=1e-3)
+    eagerly = {"jit_compile": False, "run_eagerly": True}
+    assert losses(**eagerly) == pytest.approx(graph, rel=1e-3)
+    assert losses(1, **eagerly) != pytest.approx(graph, rel=1e-3)
 
 
 def test_stock_callbacks_and_summary(tmp_path, capsys):
