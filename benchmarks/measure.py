@@ -22,8 +22,8 @@ from benchmarks import contracts, deep_2bsde, unseen
 from fbsnns.training.guards import Guard
 
 RESULTS = Path("build") / "benchmarks"
-# Han, Jentzen and E's value, and the middle of `references.two_rate_bounds`.
-Y0_WITHOUT_EXACT = {"default-risk": 57.300, "different-rates": 21.175}
+# From `default_risk.start_value`, and the middle of `references.two_rate_bounds`.
+Y0_WITHOUT_EXACT = {"default-risk": 57.292, "different-rates": 21.175}
 # From finite differences.
 Y0_WITHOUT_EXACT["vol-buckets"], Z0_WITHOUT_EXACT = 10.513016, {"vol-buckets": [-0.52231]}
 Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.

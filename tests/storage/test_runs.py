@@ -148,8 +148,7 @@ def test_newer_format_and_damage_are_named(whole, tmp_path):
         fbsnns.load(folder)
 
 
-def test_killed_command_ends_with_the_same_weights(tmp_path, monkeypatch):
-    skip_checks(monkeypatch)
+def test_killed_command_ends_with_the_same_weights(tmp_path):
     command = [sys.executable, "-m", "fbsnns", "solve", "hjb", "--set", "dim=2", "--effort", "0.05"]
     command += ["--out", str(tmp_path)]
     with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.DEVNULL) as process:
