@@ -26,8 +26,7 @@ def allowance(walker: Walker, points: Points, error: float, share: float) -> flo
     for part in state[1:]:
         size = np.sqrt(np.nanmean(part**2, 0))
         moves.append(share * size * rng.choice([-1, 1], part.shape))
-    numbers = equation.control.numbers_a_point if equation.control else 1
-    sides, batches = [], min(1 + len(t) * numbers // 2**20, len(t))
+    sides, batches = [], min(1 + len(t) * equation.numbers_a_point // 2**20, len(t))
     for sign in (1, 0, -1):
         moved = [part + sign * move for part, move in zip(state, moves, strict=True)]
         pieces = zip(*(np.array_split(part, batches) for part in (t, x, *moved)), strict=True)

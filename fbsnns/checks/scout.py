@@ -57,10 +57,8 @@ class Scout:
         right = self.survey.terms and self.survey.terms.right
         self.narrow = 1.0 if self.survey.rough or right and right.dense else 0.1 * bool(right)
         self.dated = bool(right and not right.dense)
-        width = equation.dim * (equation.dim if equation.hessian == "full" else 1)
-        width = max(
-            width, equation.dim * equation.diffusion.motions * equation.diffusion.dense // 8
-        )
+        noise = equation.dim * equation.diffusion.motions * equation.diffusion.dense
+        width = max(equation.width, noise // 8)
         point = 2.5 + 0.07 * width + u.count_params() / 6000
         found = u.form.blueprint.kinks
         point += 0.4 * sum(len(kink.entries) for kink in found.kinks) if found else 0

@@ -95,7 +95,7 @@ class ControlProblem(Problem):
                 self._control = Control(*own, given, box, points)
                 if acts and (function := noise.function):
                     noise = _without_action(
-                        lambda t, x: function(t, x, 0 * t + np.zeros(m)),
+                        lambda t, x: function(t, x, tf.zeros_like(t) + np.zeros(m)),
                         correlation,
                         near("t", "x"),
                         family,

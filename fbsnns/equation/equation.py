@@ -70,6 +70,17 @@ class Equation:
         return self.dim - len(self.parameters)
 
     @property
+    def width(self) -> int:
+        """How many numbers the widest derivative of u that it reads has at a point."""
+        return self.dim ** (2 if self.hessian == "full" else 1)
+
+    @property
+    def numbers_a_point(self) -> int:
+        """The size of the largest tensor that one point's coefficients take."""
+        noise = self.dim * self.diffusion.motions * self.diffusion.dense
+        return max(self.width, noise, self.control.numbers_a_point if self.control else 0)
+
+    @property
     def functions(self) -> list[UserFunction]:
         own = self.terminal, self.diffusion.function, self.given_drift, self.given_generator
         shared = [f for f in own if f] + (self.control.functions if self.control else [])
@@ -90,9 +101,7 @@ class Equation:
 
     @property
     def reads_time(self) -> bool:
-        # The noise of a control's usual action is ours, and takes t whether it needs it or not.
-        ours = self.diffusion.function if self.control and self.hessian else None
-        return any("t" in function.reads for function in self.functions if function is not ours)
+        return any("t" in function.reads for function in self.functions)
 
     @property
     def pays_by_state(self) -> bool:

@@ -82,7 +82,8 @@ class NoisyControl(Control):
 
     def usual_noise(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The usual action's diffusion, with one Brownian motion for each state."""
-        sigma, states = self.noise(t, x, 0 * t + self.usual), self.dynamics.shape[0]
+        action = tf.zeros_like(t) + self.usual  # `0 * t` would count as reading t.
+        sigma, states = self.noise(t, x, action), self.dynamics.shape[0]
         if self.hessian == "diagonal":
             return sigma.values
         covariance = sigma.covariance()[:, :states, :states]

@@ -74,11 +74,7 @@ def _signals(equation: Equation) -> Signals:
     points["x"][0] = equation.x0
     rng = np.random.default_rng(0)
     weights, noise = rng.uniform(1, 2, (2, equation.dim))
-    size = equation.dim * (equation.dim if equation.hessian == "full" else 1)
-    size = max(size, equation.dim * diffusion.motions * diffusion.dense)
-    if equation.control:
-        size = max(size, equation.control.numbers_a_point)
-    rows = max(1, 2**21 // (size * states))
+    rows = max(1, 2**21 // (equation.numbers_a_point * states))
     mixing = rng.uniform(1, 2, (1, diffusion.motions))
 
     def some(times: np.ndarray) -> np.ndarray:

@@ -115,8 +115,7 @@ def _rms(values: np.ndarray) -> float:
 
 def _pilot(equation: Equation, timeline: Timeline, steps: int) -> tuple[Paths, np.ndarray]:
     """Paths that no boundary stops, and the ends of wilder ones."""
-    width = equation.dim ** (2 if equation.hessian == "full" else 1)
-    n = int(np.clip(2**22 // (width * steps), 64, 512))
+    n = int(np.clip(2**22 // (equation.width * steps), 64, 512))
     noise = Noise(0, Purpose.SURVEY, "float64")
     times = timeline.with_breaks(grid(equation.horizon, steps, n, noise.dtype), 64)[0]
     start = noise.starts(equation, n)

@@ -73,7 +73,8 @@ def test_the_scan_for_breaks_keeps_many_controls_in_small_batches(monkeypatch):
 def test_a_third_argument_with_a_default_or_unread_is_no_control():
     rest = {"running_cost": lambda t, x, a: a**2}
     for diffusion in (lambda t, x, s=0.25: s * x, lambda t, x, a: 0.25 * x):
-        assert merton(diffusion=diffusion, **rest).hessian is None
+        equation = merton(diffusion=diffusion, **rest).equation
+        assert equation.hessian is None and not equation.reads_time
 
 
 @pytest.mark.parametrize(
