@@ -32,21 +32,19 @@ def fitted(problem, steps=3, jit_compile=False, **options):
 
 
 @pytest.mark.parametrize("method", ["residual", "regression", "euler"])
-@pytest.mark.parametrize("size", [1, 3])
-def test_awkward_sizes_fit_predict_and_export(method, size, tmp_path):
-    dim = paths = steps = size
+@pytest.mark.parametrize(("dim", "paths", "steps"), [(1, 1, 1), (3, 3, 3)])
+def test_awkward_sizes_fit_predict_and_export(method, dim, paths, steps, tmp_path):
     recipe = "paper" if method == "euler" else "auto"
     problem = fbsnns.problems.get("bsb", dim=dim)
     model = fitted(problem, recipe=recipe, paths=paths, time_steps=steps, method=method)
     t, x = np.full((3, 1), 0.5, "float32"), np.ones((3, dim), "float32")
     outputs = model.predict((t, x), verbose=0)
     assert outputs["u"].shape == (3, 1) and outputs["du"].shape == (3, dim)
+    model.export(tmp_path)
+    loaded = tf.saved_model.load(str(tmp_path))
+    served = loaded.signatures["serving_default"](t=t, x=x)
+    np.testing.assert_allclose(served["du"], outputs["du"], 1e-4, 1e-6)
     assert model.failure is None
-    if size == 1:
-        model.export(tmp_path)
-        loaded = tf.saved_model.load(str(tmp_path))
-        served = loaded.signatures["serving_default"](t=t, x=x)
-        np.testing.assert_allclose(served["du"], outputs["du"], 1e-4, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -98,11 +96,12 @@ def test_error_statistics_are_exported(tmp_path):
         fbsnns.FBSNN(linear()).fit(callbacks=[ErrorStatistics(path)])
 
 
-def test_eager_graph_and_xla_agree_and_seeds_differ():
-    problem = fbsnns.problems.get("hjb", dim=2)
-
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_eager_graph_and_xla_agree_and_seeds_differ(dtype):
     def losses(seed=0, **options):
-        model = fbsnns.FBSNN(problem, seed=seed, dtype="float64", time_steps=2)
+        model = fbsnns.FBSNN(
+            fbsnns.problems.get("hjb", dim=2), seed=seed, dtype=dtype, time_steps=2
+        )
         model.compile(keras.optimizers.SGD(1e-4), **options)
         history = model.fit(epochs=3, steps_per_epoch=1, verbose=0).history
         assert model.failure is None
