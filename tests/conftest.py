@@ -6,7 +6,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Most of the suite's time goes into tracing and compiling graphs that run only briefly.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 "
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1 "
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
 # Idle threads of NumPy's BLAS spin, and take the other worker's core.

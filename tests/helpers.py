@@ -6,12 +6,15 @@ from pathlib import Path
 
 import keras
 import numpy as np
+import pytest
 import tensorflow as tf
 
 import fbsnns
 from fbsnns import solver
+from fbsnns.backend.graphs import nodes_of
 from fbsnns.checks.estimators import Estimator
 from fbsnns.checks.verdict import unchecked
+from fbsnns.storage import runs
 from fbsnns.training.guards import snapshot
 
 ROOT = Path(__file__).parent.parent
@@ -100,9 +103,35 @@ def skip_checks(monkeypatch):
     monkeypatch.setattr(Estimator, "warm_up", lambda self: None)
 
 
+def skip_exports(monkeypatch):
+    """For tests that read neither the SavedModel nor the plot of paths, each a trace of its own."""
+    monkeypatch.setattr(fbsnns.FBSNN, "export", lambda self, path: path.mkdir())
+    monkeypatch.setattr(runs, "_write_reports", lambda *_: None)
+
+
 def same_weights(first, second):
     pairs = zip(snapshot(first), snapshot(second), strict=True)
     return all(np.array_equal(a, b) for a, b in pairs)
+
+
+def nodes_of_a_step(model):
+    """Its graph's nodes, those of inner functions too, and the names of these functions."""
+    step = tf.function(model.train_step, autograph=False).get_concrete_function(tf.zeros(1))
+    graph = step.graph.as_graph_def()
+    return list(nodes_of(graph)), {function.signature.name for function in graph.library.function}
+
+
+def assert_on_the_device(model):
+    """No operation of a step calls back into Python, and each has a GPU kernel in this build."""
+    nodes, functions = nodes_of_a_step(model)
+    operations = {node.op for node in nodes} - functions
+    assert "MatMul" in operations and not any("PyFunc" in op for op in operations)
+    if not tf.test.is_built_with_cuda():
+        pytest.skip("this build of TensorFlow registers no GPU kernels")
+    kernels = pytest.importorskip("tensorflow.python.framework.kernels")  # It has no public twin.
+    for op in operations:
+        devices = {k.device_type for k in kernels.get_registered_kernels_for_op(op).kernel}
+        assert devices & {"GPU", "DEFAULT"}, op
 
 
 def python(*arguments, check=True, **options):

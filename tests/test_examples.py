@@ -3,9 +3,7 @@
 import re
 import runpy
 
-import numpy as np
 import pytest
-import tensorflow as tf
 
 import fbsnns
 from fbsnns.solver import solve
@@ -18,8 +16,21 @@ PAGES = [
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
     if "```python" in page.read_text()
 ]
-# Tracing a step is most of a tiny solve, so the rest run on the untrained network.
-TRAINED = "[README]", "[tutorial]", "[own_network]"
+
+
+def take_one_eager_step(monkeypatch):
+    """Tracing a step is most of a tiny solve. The later steps only repeat the first one's logs."""
+    compile_model, step = fbsnns.FBSNN.compile, Step.__call__
+
+    def eagerly(self, optimizer=None, jit_compile=None, **options):
+        compile_model(self, optimizer, False, **{**options, "run_eagerly": True})
+
+    def once(self, *arguments):
+        self.logs = getattr(self, "logs", None) or step(self, *arguments)
+        return self.logs
+
+    monkeypatch.setattr(fbsnns.FBSNN, "compile", eagerly)
+    monkeypatch.setattr(Step, "__call__", once)
 
 
 @pytest.fixture(autouse=True)
@@ -33,9 +44,8 @@ def tiny(monkeypatch, tmp_path, request):
     skip_checks(monkeypatch)
     monkeypatch.setattr(fbsnns, "solve", short_solve, raising=False)
     monkeypatch.setattr(fbsnns.FBSNN, "uses_xla", lambda self: False)  # Not worth the wait here.
-    if not request.node.name.endswith(TRAINED):
-        logs = {"loss": np.ones(1, "float32"), "y0": np.ones(1, "float32")}
-        monkeypatch.setattr(Step, "__call__", lambda *_: tf.nest.map_structure(tf.constant, logs))
+    if not request.node.name.endswith("[README]"):
+        take_one_eager_step(monkeypatch)
     fit = fbsnns.FBSNN.fit
     monkeypatch.setattr(
         fbsnns.FBSNN, "fit", lambda self, **o: fit(self, **{**o, "epochs": 1, "steps_per_epoch": 2})

@@ -7,8 +7,18 @@ from matplotlib.figure import Figure
 from scipy import integrate, special
 
 import fbsnns
+from fbsnns.checks import estimators
 from fbsnns.problems.references import black_scholes
-from tests.helpers import call_option, linear, skip_checks, small_network, solve, total
+from tests.helpers import (
+    assert_on_the_device,
+    call_option,
+    linear,
+    skip_checks,
+    skip_exports,
+    small_network,
+    solve,
+    total,
+)
 
 
 def covered(solution, truth, bound):
@@ -32,6 +42,10 @@ def test_auto_solves_a_smooth_problem(hjb):
     np.testing.assert_array_equal(hjb.z0, hjb.gradient(0, problem.x0)[0])
 
 
+def test_its_step_stays_on_the_device(hjb):
+    assert_on_the_device(hjb.model)
+
+
 def test_check_from_another_point_leaves_the_solution_alone(hjb):
     x, before = np.full(6, 0.7), hjb.value(0.5, np.full(6, 0.7))
     found, exact = hjb.check(0.5, x), hjb.model.problem.exact
@@ -47,6 +61,7 @@ def test_paper_recipe_tells_the_generators_sign():
     solution = solve(problem, 0.06, recipe="paper", network=small_network(), time_steps=3)
     assert solution.y0 == pytest.approx(-0.5, abs=0.05)
     assert abs(solution.y0 + 0.5) <= solution.y0_error
+    assert_on_the_device(solution.model)
 
 
 def test_points_take_every_documented_shape(hjb):
@@ -174,7 +189,8 @@ def test_nan_stops_early_and_names_the_function(tmp_path):
     assert list((tmp_path / "checkpoints").glob("*.npz"))
 
 
-def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path):
+def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path, monkeypatch):
+    skip_exports(monkeypatch)
     problem = linear(x0=[1], generator=None, diffusion=1, terminal=tf.sin)
     truth = np.sin(1) * np.exp(-0.5)
     first = solve(problem, 0.01, out=tmp_path)
@@ -183,6 +199,7 @@ def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path):
     assert covered(second, truth, 1.01 * tolerance * truth)
     assert second.history[:10].equals(first.history) and len(second.history) > 10
     assert solve(problem, 0.01, out=tmp_path, tolerance=tolerance).y0 == second.y0
+    monkeypatch.setattr(estimators, "WORK", estimators.WORK / 30)  # It would all be spent in vain.
     last = solve(problem, 0.01, out=tmp_path, tolerance=1e-6)
     assert last.history["step"].iloc[-1] == 15 * 50 and not last.converged
     assert "1e-06 was not met in 750 steps" in last.reason and "largest part is from" in last.reason

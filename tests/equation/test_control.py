@@ -4,7 +4,7 @@ import tensorflow as tf
 from scipy import optimize
 
 import fbsnns
-from tests.helpers import skip_checks, solve, total
+from tests.helpers import assert_on_the_device, skip_checks, solve, total
 
 COUPLING = np.array([[2.0, 1.0], [1.0, 1.0]])
 
@@ -86,6 +86,7 @@ def test_policy_rollout_and_saved_model(tmp_path):
     served = saved.signatures["serving_default"](t=t, x=x)["control"]
     for control in (served, fbsnns.load(tmp_path).policy(t, x), along.control[:, 25]):
         np.testing.assert_allclose(control, solution.policy(t, x), 1e-3, 1e-5)
+    assert_on_the_device(solution.model)
 
 
 def test_searched_bounded_control_matches_finite_differences(tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ import fbsnns
 from fbsnns.cli import main
 from fbsnns.problems import lattice
 from fbsnns.problems.references import black_scholes
-from tests.helpers import call_option, skip_checks, solve
+from tests.helpers import call_option, skip_checks, skip_exports, solve
 
 EUROPEAN = black_scholes(np.array([100.0]), 100, 1, 0.05, 0.05, 0.2)[0]
 
@@ -146,6 +146,7 @@ def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
     (folder / "summary.json").unlink()
     max((folder / "checkpoints").iterdir()).unlink()
     skip_checks(monkeypatch)
+    skip_exports(monkeypatch)
     resumed = solve(problem, 0.03, out=folder).model
     for ours, theirs in zip(resumed.trainable_weights, whole.model.trainable_weights, strict=True):
         np.testing.assert_array_equal(ours, theirs)

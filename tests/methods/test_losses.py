@@ -4,6 +4,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
+from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import Jet
 from fbsnns.methods import METHODS
 from fbsnns.paths.noise import Noise, Purpose
@@ -142,7 +143,7 @@ def test_diagonal_forms_hold_no_matrix():
     problem = fbsnns.problems.get("barenblatt", dim=67)
     model = fbsnns.FBSNN(problem)
     loss = METHODS["residual"].loss(problem.equation, model.u, model.recipe, 8, xla=False)
-    graph = tf.function(lambda: loss(*loss.draw(Noise(0, Purpose.TRAINING, "float32"))))
+    graph = as_graph(lambda: loss(*loss.draw(Noise(0, Purpose.TRAINING, "float32"))))
     definition = graph.get_concrete_function().graph.as_graph_def(add_shapes=True)
     nodes = [*definition.node, *(n for f in definition.library.function for n in f.node_def)]
     shapes = [

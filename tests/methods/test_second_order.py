@@ -5,7 +5,7 @@ import tensorflow as tf
 import fbsnns
 from fbsnns.checks.verdict import Check
 from fbsnns.solution import Solution
-from tests.helpers import exact_model, linear, solve, total
+from tests.helpers import assert_on_the_device, exact_model, linear, solve, total
 
 
 @pytest.mark.parametrize(
@@ -17,6 +17,7 @@ def test_fully_nonlinear_problems(name, parameters, tolerance):
     solution, truth = solve(problem, 0.05), problem.exact(0, problem.x0)[0]
     assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error
     assert solution.y0 == pytest.approx(truth, rel=tolerance)
+    assert_on_the_device(solution.model)
 
 
 def test_full_hessian_reads_cross_terms():

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 import fbsnns
 from fbsnns.storage import checkpoints
-from tests.helpers import FIXTURES, skip_checks, solve
+from tests.helpers import FIXTURES, skip_checks, skip_exports, solve
 from tests.storage import format_1_calls as calls
 
 RESUMABLE = FIXTURES / "format1" / "resumable"
@@ -68,6 +68,7 @@ def test_another_equation_is_refused(tmp_path):
 def test_unfinished_folder_resumes_as_it_began(name, tmp_path, monkeypatch):
     if name != "kinked":
         skip_checks(monkeypatch)
+        skip_exports(monkeypatch)
     (build, options), history = calls.CALLS[name], np.array(EXPECTED[name]["history"])
     folder = shutil.copytree(RESUMABLE / f"{name}-unfinished", tmp_path / "run")
     began = json.loads((folder / "run.json").read_text())["resolved"]

@@ -19,6 +19,7 @@ from tests.helpers import (
     linear,
     same_weights,
     skip_checks,
+    skip_exports,
     small_network,
     solve,
     total,
@@ -43,17 +44,23 @@ class Interrupt(keras.callbacks.Callback):
 
 
 @pytest.fixture(scope="module")
-def whole(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("whole")
-    return folder, solve(problem(), EFFORT, out=folder)
+def training(tmp_path_factory):
+    """A run, and a copy of its folder as a cut after six epochs would leave it."""
+    folder, cut = tmp_path_factory.mktemp("whole"), tmp_path_factory.mktemp("broken") / "run"
+    copy = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda epoch, _: epoch == 5 and shutil.copytree(folder, cut)
+    )
+    return folder, solve(problem(), EFFORT, out=folder, callbacks=[copy]), cut
 
 
-@pytest.fixture(scope="module")
-def broken(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("broken")
-    with pytest.raises(KeyboardInterrupt):
-        solve(problem(), EFFORT, out=folder, callbacks=[Interrupt()])
-    return folder
+@pytest.fixture
+def whole(training):
+    return training[:2]
+
+
+@pytest.fixture
+def broken(training):
+    return training[2]
 
 
 def test_folder_opens_without_the_problem(whole):
@@ -76,7 +83,10 @@ def test_finished_run_is_not_trained_again(whole):
     assert contents(whole[0]) == before
 
 
-def test_resumes_past_a_damaged_checkpoint_to_the_same_weights(whole, broken, tmp_path):
+def test_resumes_past_a_damaged_checkpoint_to_the_same_weights(
+    whole, broken, tmp_path, monkeypatch
+):
+    skip_exports(monkeypatch)
     folder = shutil.copytree(broken, tmp_path / "run")
     with pytest.raises(ValueError, match="unfinished"):
         fbsnns.load(folder)
@@ -121,6 +131,7 @@ def test_another_run_is_refused_untouched(whole, broken, shift, options, message
 
 
 def test_same_network_under_other_layer_names_resumes(tmp_path, monkeypatch):
+    skip_exports(monkeypatch)
     skip_checks(monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         solve(problem(), 0.004, out=tmp_path, network=small_network(), callbacks=[Interrupt()])
@@ -149,6 +160,7 @@ def test_newer_format_and_damage_are_named(whole, tmp_path):
 
 
 def test_killed_command_ends_with_the_same_weights(tmp_path, monkeypatch):
+    skip_exports(monkeypatch)
     skip_checks(monkeypatch)
     command = [sys.executable, "-m", "fbsnns", "solve", "hjb", "--set", "dim=2", "--effort", "0.05"]
     command += ["--out", str(tmp_path)]
@@ -161,7 +173,9 @@ def test_killed_command_ends_with_the_same_weights(tmp_path, monkeypatch):
     assert same_weights(solve(hjb, 0.05, out=tmp_path).model, solve(hjb, 0.05).model)
 
 
-def test_run_cut_short_by_a_callback_goes_on_without_it(whole, tmp_path):
+def test_run_cut_short_by_a_callback_goes_on_without_it(whole, tmp_path, monkeypatch):
+    skip_exports(monkeypatch)
+
     def early():
         return [keras.callbacks.EarlyStopping("loss", min_delta=1e9, patience=1)]
 

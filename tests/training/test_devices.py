@@ -6,10 +6,9 @@ import sys
 import time
 
 import pytest
-import tensorflow as tf
 
 import fbsnns
-from tests.helpers import ENVIRONMENT, ROOT, python
+from tests.helpers import ENVIRONMENT, ROOT, assert_on_the_device, python
 
 
 def test_two_logical_cpus_match_one(tmp_path):
@@ -62,30 +61,10 @@ def test_two_workers_survive_a_kill(tmp_path):
     assert solution.y0 == pytest.approx(solution.model.problem.exact(0, [0, 0])[0], abs=5e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("hjb", {}),
-        ("bsb", {"recipe": "paper"}),
-        ("default-risk", {}),
-        ("barenblatt", {}),
-        ("lq-control", {}),
-        ("jump-basket", {}),
-        ("american-geometric", {}),
-    ],
-)
-def test_step_stays_on_the_device(name, options):
-    """No operation calls back into Python, and each has a GPU kernel in this build."""
-    model = fbsnns.FBSNN(fbsnns.problems.get(name, dim=6), time_steps=2, **options)
+@pytest.mark.parametrize("name", ["default-risk", "jump-basket", "american-geometric"])
+def test_step_stays_on_the_device(name):
+    """The other kinds of step are looked at where a test has traced them already."""
+    model = fbsnns.FBSNN(fbsnns.problems.get(name, dim=6), time_steps=2)
     model.compile(jit_compile=False)
     model.fit(epochs=0, verbose=0)
-    graph = tf.function(model.train_step).get_concrete_function(tf.zeros(1)).graph.as_graph_def()
-    nodes = [*graph.node, *(node for f in graph.library.function for node in f.node_def)]
-    operations = {node.op for node in nodes} - {f.signature.name for f in graph.library.function}
-    assert "MatMul" in operations and not any("PyFunc" in op for op in operations)
-    if not tf.test.is_built_with_cuda():
-        pytest.skip("this build of TensorFlow registers no GPU kernels")
-    kernels = pytest.importorskip("tensorflow.python.framework.kernels")  # It has no public twin.
-    for op in operations:
-        devices = {k.device_type for k in kernels.get_registered_kernels_for_op(op).kernel}
-        assert devices & {"GPU", "DEFAULT"}, op
+    assert_on_the_device(model)

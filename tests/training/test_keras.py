@@ -9,10 +9,9 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.backend.graphs import nodes_of
 from fbsnns.callbacks import ErrorStatistics, SteppedLearningRate
 from fbsnns.training import bar
-from tests.helpers import exact_model, linear, small_network, solve, total
+from tests.helpers import exact_model, linear, nodes_of_a_step, small_network, solve, total
 
 
 def small(optimizer=None, effort=2e-4, network=None, **options):
@@ -76,8 +75,7 @@ def test_no_xla_means_none():
     model = fbsnns.FBSNN(linear(), time_steps=2)
     model.compile(jit_compile=False)
     model.fit(epochs=0, verbose=0)
-    graph = tf.function(model.train_step).get_concrete_function(tf.zeros(1)).graph.as_graph_def()
-    assert not any(node.attr["_XlaMustCompile"].b for node in nodes_of(graph))
+    assert not any(node.attr["_XlaMustCompile"].b for node in nodes_of_a_step(model)[0])
 
 
 def test_a_clone_starts_as_the_original_does():

@@ -176,7 +176,7 @@ def test_saved_user_model_evaluates_and_resumes_exactly(tmp_path):
     assert same_weights(model, loaded)
 
 
-def test_files_open_in_new_processes(tmp_path):
+def test_files_open_in_a_new_process(tmp_path):
     model = fitted(fbsnns.problems.get("bsb", dim=3, r=0.07), steps=20, effort=0.01)
     model.save(tmp_path / "m.keras")
     model.export(tmp_path / "served")
@@ -187,19 +187,7 @@ def test_files_open_in_new_processes(tmp_path):
     python(
         "-c",
         f"""
-import fbsnns, keras, numpy as np, pickle
-pickle.load = pickle.loads = pickle.Unpickler = None
-model = keras.saving.load_model("m.keras")
-assert abs(model.problem.exact(0, np.ones(3))[0] - 3 * np.exp(0.23)) < 1e-12
-assert int(model.optimizer.iterations) == 20
-assert abs(model.predict((np.zeros((1, 1)), np.ones((1, 3))))["u"] - {u}) < 1e-5
-""",
-        cwd=tmp_path,
-    )
-    python(
-        "-c",
-        """
-import sys, numpy as np, tensorflow as tf
+import pickle, sys, numpy as np, tensorflow as tf
 loaded = tf.saved_model.load("served")
 serve = loaded.signatures["serving_default"]
 for n in (1, 7):
@@ -208,6 +196,13 @@ for n in (1, 7):
         slope = (serve(t=t, x=x + e)["u"] - serve(t=t, x=x - e)["u"])[:, 0] / 0.02
         np.testing.assert_allclose(serve(t=t, x=x)["du"][:, i], slope, 2e-3)
 assert "fbsnns" not in sys.modules
+
+import fbsnns, keras
+pickle.load = pickle.loads = pickle.Unpickler = None
+model = keras.saving.load_model("m.keras")
+assert abs(model.problem.exact(0, np.ones(3))[0] - 3 * np.exp(0.23)) < 1e-12
+assert int(model.optimizer.iterations) == 20
+assert abs(model.predict((np.zeros((1, 1)), np.ones((1, 3))))["u"] - {u}) < 1e-5
 """,
         cwd=tmp_path,
     )
@@ -220,6 +215,7 @@ def test_global_precision_is_neither_used_nor_changed():
     keras.mixed_precision.set_global_policy("mixed_float16")
     try:
         model = fbsnns.FBSNN(call_option(), time_steps=2)
+        model.compile(jit_compile=False)
         model.fit(epochs=1, steps_per_epoch=1, callbacks=[watch], verbose=0)
         assert model((np.zeros((1, 1)), np.ones((1, 1))))["u"].dtype == tf.float32
         assert keras.mixed_precision.global_policy().name == "mixed_float16"

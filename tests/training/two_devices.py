@@ -13,8 +13,8 @@ import fbsnns  # noqa: E402
 from tests.helpers import call_option, jumps, solve  # noqa: E402
 
 two = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-problem = fbsnns.problems.get("hjb", dim=5)
-noise = np.random.default_rng(0).normal(size=(8, 3, 5))
+problem = fbsnns.problems.get("hjb", dim=2)
+noise = np.random.default_rng(0).normal(size=(8, 3, 2))
 
 
 def update(strategy, clip=None, **options):
