@@ -228,10 +228,12 @@ class Estimator:
                 return reading, sums
             finer = self.scout.work(site, 2 * site.steps)
             stable = math.isfinite(bound)
+            # Only shorter steps see into the layer at a bucket's edge.
+            blurred = self.scout.survey.bucketed and reading.sampling.item() < 0.2 * bound
             if (
                 site.steps < MOST_STEPS
                 and left > 4 * finer
-                and (not stable or readings.wants_finer(reading, sums))
+                and (not stable or blurred or readings.wants_finer(reading, sums))
             ):
                 site.steps, sums, count = 2 * site.steps, None, 2
                 continue

@@ -28,6 +28,8 @@ SIGMAS = 2.2
 WORK = 4e6  # In microseconds of one core, at full effort. It is counted, so that runs repeat.
 OVERTIME = 8  # Times the usual work, while a bound is still wide.
 MOST_STEPS = 4096  # Of the coarsest level.
+# Where the noise jumps, a third of the residual's spread can hide from all four grids.
+_AT_A_BUCKETS_EDGE = 2.5
 
 
 @dataclasses.dataclass
@@ -56,6 +58,8 @@ class Scout:
         # How far the residual has a layer in x. At an exercise boundary it has, briefly at a date.
         right = self.survey.terms and self.survey.terms.right
         self.narrow = 1.0 if self.survey.rough or right and right.dense else 0.1 * bool(right)
+        if self.survey.bucketed:
+            self.narrow = _AT_A_BUCKETS_EDGE
         self.dated = bool(right and not right.dense)
         noise = equation.dim * equation.diffusion.motions * equation.diffusion.dense
         width = max(equation.width, noise // 8)
@@ -141,7 +145,8 @@ class Scout:
             and readings.hides_a_layer(sums)
         ):
             return plain
-        fine = readings.from_residuals(sums, sigmas, slowest, self.narrow, self.dated and of_value)
+        narrow = self.narrow if of_value else min(self.narrow, 1.0)  # Du's spread is ample.
+        fine = readings.from_residuals(sums, sigmas, slowest, narrow, self.dated and of_value)
         rounding = 30 * np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))
         return readings.confirmed(fine, plain, rounding)
 

@@ -44,6 +44,7 @@ class Survey:
     refinement: int
     stiffness: float  # The fastest rate at which a state reverts, times the horizon.
     rough: bool  # Whether the noise vanishes or jumps somewhere in x.
+    bucketed: bool  # Whether it jumps.
     noise_axes: np.ndarray | None  # (k, k): those along which a random trace is least noisy.
     terms: Terms | None
 
@@ -72,6 +73,7 @@ def survey(equation: Equation) -> Survey:
     change = max(_change(equation, paths, g, wide), ending.gap / 2 if ending else 0.0)
     payoff = classify(equation, x, wide[np.isfinite(wide).all(1)], x_scale)
     axes = curvature.state_axes(equation, x[-1, :128], x_scale) if payoff.smooth else None
+    bucketed = _is_bucketed(equation)
     return Survey(
         Scales(
             x_mean,
@@ -87,7 +89,8 @@ def survey(equation: Equation) -> Survey:
         Timeline.of(horizon, land.scan, layer),
         land.refinement,
         float(land.rates.max() * horizon),
-        _is_rough(equation, paths, x_scale),
+        bucketed or _falls_silent(equation, paths, x_scale),
+        bucketed,
         curvature.noise_axes(equation, payoff, x[-1, :16]),
         ending,
     )
@@ -161,7 +164,15 @@ def _change(equation: Equation, paths: Paths, g: np.ndarray, wide: np.ndarray) -
     return max(min(change, _rms(g) + _rms(running) * equation.horizon), 1e-4 * _rms(g)) or rare
 
 
-def _is_rough(equation: Equation, paths: Paths, scale: np.ndarray) -> bool:
+def _is_bucketed(equation: Equation) -> bool:
+    function = equation.diffusion.function
+    if function is None or not function.reads & {"x", "y"}:
+        return False
+    graph = function.graph("float64")
+    return any(kinks.is_discontinuous(graph, i) for i, n in enumerate(function.probe) if n in "xy")
+
+
+def _falls_silent(equation: Equation, paths: Paths, scale: np.ndarray) -> bool:
     function, walls = equation.diffusion.function, terrain(equation).walls
     if function is None or not function.reads & {"x", "y"}:
         return False
@@ -169,9 +180,6 @@ def _is_rough(equation: Equation, paths: Paths, scale: np.ndarray) -> bool:
         room = np.minimum(paths.x - walls[0], walls[1] - paths.x) / scale
         if (room < 0.01).mean((0, 1)).max() > 1e-3:
             return True
-    graph = function.graph("float64")
-    if any(kinks.is_discontinuous(graph, i) for i, n in enumerate(function.probe) if n in "xy"):
-        return True
     sigma = equation.diffusion(paths.t[-2], paths.x[-2], paths.y[-1])
     silent = sigma.row_product(sigma).numpy() == 0
     return bool((silent.any(0) & ~silent.all(0)).any())

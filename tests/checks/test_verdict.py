@@ -70,6 +70,27 @@ def test_a_jackpot_that_no_plain_path_wins_is_counted():
     assert abs(found.value - 3.25 - 0.33977) <= found.error < 0.3
 
 
+@pytest.mark.parametrize("jump", [0, 1])
+def test_noise_that_jumps_is_checked_on_finer_grids(jump, monkeypatch):
+    def sigma(x):
+        return 0.5 + tf.cast(x < 0, x.dtype) if jump else 0.5 + 0 * x
+
+    def terminal(x):
+        return (x / sigma(x)) ** 2
+
+    def network(t, x):
+        return terminal(x) + (1 - t) * (1 + 0.02 * tf.tanh(x / 0.4))
+
+    problem = linear(
+        x0=[0.3], diffusion=lambda t, x, y: sigma(x), generator=None, terminal=terminal
+    )
+    estimator, steps = checker(problem, network, True, effort=0.1), []
+    grid = estimator.scout.grid
+    monkeypatch.setattr(estimator.scout, "grid", lambda t, n, *r: steps.append(n) or grid(t, n, *r))
+    assert covers(check_start(estimator, True, None), 1.36, [2.4])
+    assert (max(steps) >= 4 * min(steps)) == bool(jump)
+
+
 def black_scholes(variance, rate=0.03):
     def price(t, x):
         left, spread = 1 - t, tf.sqrt(variance * (1 - t) + 1e-12)
