@@ -13,6 +13,8 @@ from fbsnns.problems import lattice
 from fbsnns.problems.jumping import in_proportion
 from fbsnns.problems.paper import total
 
+_CAP = 0.8  # The put spread's lower strike, as a share of its upper one.
+
 
 def _payoff(rng: Random, strike: float) -> Callable[[Any, Any], Any]:
     """For a price, and NumPy's or TensorFlow's maximum."""
@@ -20,7 +22,7 @@ def _payoff(rng: Random, strike: float) -> Callable[[Any, Any], Any]:
         lambda s, most: most(strike - s, 0),
         lambda s, most: most(s - strike, 0),
         lambda s, most: most(s - 1.1 * strike, 0) + most(0.9 * strike - s, 0),
-        lambda s, most: most(strike - s, 0) - most(0.8 * strike - s, 0),
+        lambda s, most: most(strike - s, 0) - most(_CAP * strike - s, 0),
     ]
     return choices[rng.integers(len(choices))]
 
@@ -41,7 +43,8 @@ def _contract(rng: Random, stops: bool, barrier: bool, jumps: bool) -> Problem:
     correlation = rho + (1 - rho) * np.eye(dim)
     sigma, drift = float(own @ correlation @ own) ** 0.5 / dim, rate - dividend
     spread = sigma * horizon**0.5
-    payoff = _payoff(rng, spot * np.exp(spread * rng.uniform(-0.4, 0.4)))
+    strike = spot * np.exp(spread * rng.uniform(-0.4, 0.4))
+    payoff = _payoff(rng, strike)
 
     def mean(x: tf.Tensor) -> tf.Tensor:
         return x if dim == 1 else spot * tf.exp(total(tf.math.log(x / spot)) / dim)
@@ -50,6 +53,7 @@ def _contract(rng: Random, stops: bool, barrier: bool, jumps: bool) -> Problem:
     theirs: dict[str, Any] = {}
     if stops:
         ours["exercise"] = theirs["dates"] = _dates(rng, horizon)
+        theirs["cap"] = _CAP * strike
     if jumps:
         count = between(rng, 0.02, 12)
         law = rng.uniform(-0.5, 0.2) / max(count, 1), rng.uniform(0.05, 0.3) / max(count, 1) ** 0.5

@@ -32,11 +32,12 @@ class Lattice:
     values: tuple[float | None, float | None] = (None, None)
     dates: str | Sequence[float] = ()
     jumps: tuple[float, float, float] = (0.0, 0.0, 1.0)
+    nodes: int = _NODES
 
     def __call__(self, t: np.ndarray, s: np.ndarray) -> np.ndarray:
         times, layers = self._solved
-        place = np.clip((s - self.ends[0]) / np.ptp(self.ends), 0, 1) * (_NODES - 1)
-        node = np.clip(np.rint(place).astype(int), 1, _NODES - 2)
+        place = np.clip((s - self.ends[0]) / np.ptp(self.ends), 0, 1) * (self.nodes - 1)
+        node = np.clip(np.rint(place).astype(int), 1, self.nodes - 2)
         # At a date, the layer after it comes last, and the reward is taken below.
         later = np.clip(np.searchsorted(times, t + 5e-7 * self.horizon, "right"), 1, len(times) - 1)
         share = ((t - times[later - 1]) / (times[later] - times[later - 1])).clip(0, 1)
@@ -57,7 +58,7 @@ class Lattice:
 
     @functools.cached_property
     def _solved(self) -> tuple[np.ndarray, np.ndarray]:
-        s, ds = np.linspace(*self.ends, _NODES, retstep=True)
+        s, ds = np.linspace(*self.ends, self.nodes, retstep=True)
         american, reward = isinstance(self.dates, str), self.payoff(s)
         edges = np.unique([0, *([] if american else self.dates), self.horizon])
         curve, slope = self.variance(s) / (2 * ds**2) + 0 * s, self.drift(s) / (2 * ds) + 0 * s
@@ -65,7 +66,7 @@ class Lattice:
         lower[0], upper[0] = 0, 2 * max(slope[0], 0)
         upper[-1], lower[-1] = 0, -2 * min(slope[-1], 0)
         middle = -lower - upper - self.rate - self.jumps[0]
-        fixed = np.full(_NODES, np.nan)
+        fixed = np.full(self.nodes, np.nan)
         fixed[[0, -1]] = np.array(self.values, float)
         fixed = np.where(american & (reward > fixed), reward, fixed)
         landing = self._landing(s, ds)
@@ -128,9 +129,14 @@ def lognormal(
     horizon: float,
     barriers: tuple[float | None, float | None] = (None, None),
     rebate: float = 0.0,
+    cap: float | None = None,
     **terms: Any,
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """The value, by the time left and the price, of a contract on one lognormal asset."""
+    """The value, by the time left and the price, of a contract on one lognormal asset.
+
+    A holder stops right at the price where the reward meets its `cap`, so that is put on a node.
+    Between two nodes it would cost an error of first order.
+    """
     jumps, mean, deviation = terms.get("jumps", (0, 0, 0))
     reach = 7 * abs(volatility) * abs(horizon) ** 0.5 + abs(growth * horizon)
     reach += (abs(mean) + 3 * deviation) * (1.5 + jumps * horizon) * bool(jumps)
@@ -138,6 +144,10 @@ def lognormal(
         np.log(given) if given else np.log(spot) + side * reach
         for side, given in zip((-1, 1), barriers, strict=True)
     )
+    if cap:
+        counts = np.arange(_NODES, _NODES + 1000)
+        places = (counts - 1) * (np.log(cap) - low) / (high - low)
+        terms["nodes"] = int(counts[np.abs(places - np.rint(places)).argmin()])
     lattice = Lattice(
         lambda s: payoff(np.exp(s)),
         lambda s: growth - volatility**2 / 2,

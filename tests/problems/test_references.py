@@ -120,6 +120,18 @@ def test_images_series_and_lattice_agree():
     )
 
 
+def test_a_put_spread_that_is_held_to_its_cap_is_a_knock_out():
+    def price(**terms):
+        def spread(s):
+            return np.clip(100 - s, 0, 20)
+
+        return lattice.lognormal(spread, 98, 0.02, -0.05, 0.45, 2, **terms)(np.array([2.0]), [98])
+
+    knock_out = price(barriers=(80, None), rebate=20)
+    assert price(dates="american", cap=80) == pytest.approx(knock_out, rel=1e-5)
+    assert price(dates="american") != pytest.approx(knock_out, rel=1e-4)
+
+
 def test_hjb_quadrature_matches_the_papers_estimator():
     rng, problem = np.random.default_rng(0), problems.get("hjb")
     x = rng.normal(size=100)
