@@ -27,6 +27,7 @@ def draw(ax: Axes, table: pd.DataFrame, stages: list[tuple[int, float]]) -> None
         ax.axvline(end, color="0.6", linewidth=0.8)
         label = f"rate {rate:.0e}".replace("e-0", "e-")
         ax.text((start + end) / 2, 0.97, label, transform=top, ha="center", va="top")
+    ax.set_ylim(top=10 * table["y0_relative_error"].max())  # Room for the rates above the curve.
     ax.set(xlim=(0, edges[-1]), ylabel="relative error of $Y_0$")
 
 
