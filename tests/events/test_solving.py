@@ -26,14 +26,14 @@ def holds(solution, truth, width):
 
 @pytest.fixture(scope="module")
 def put(tmp_path_factory):
-    """An American put with jumps."""
+    """An American put with jumps. With much less training, rounding decides its rule."""
     folder = tmp_path_factory.mktemp("put")
-    return folder, solve(fbsnns.problems.get("merton-jumps", american_put=1), 0.12, out=folder)
+    return folder, solve(fbsnns.problems.get("merton-jumps", american_put=1), 0.3, out=folder)
 
 
 def test_an_american_put_with_jumps_is_bracketed(put):
     solution = put[1]
-    assert holds(solution, 3.24124, 0.04)
+    assert solution.converged and holds(solution, 3.24124, 0.02)
     european = 4.3912457 - 100 * (1 - np.exp(-0.05 / 4))
     assert solution.y0_bounds[0] > european + 0.02
     assert solution.stops(0.1, [[70], [85], [100], [115]]).tolist() == [True, True, False, False]
