@@ -12,10 +12,11 @@ export TF_CPP_MIN_LOG_LEVEL ?= 3
 CODE := $(shell cat $(sort $(wildcard fbsnns/*.py fbsnns/*/*.py)) | cksum | cut -d' ' -f1)
 RUNS := runs/$(RECIPE)-effort$(EFFORT)-seed$(SEED)-code$(CODE)
 PAPER := $(addprefix $(RUNS:runs/$(RECIPE)-%=runs/paper-%)/,bsb hjb allen-cahn)
+PYTEST := -n 2 --dist loadfile --no-loadscope-reorder
 FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
-.PHONY: help figures $(FIGURES) history test lint bench generality bench-paper bench-evaluate
+.PHONY: help figures $(FIGURES) history test test-slow lint bench generality bench-paper bench-evaluate
 .PHONY: honesty contracts speed comparison rivals effort scaling ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
@@ -43,8 +44,11 @@ $(RUNS)/%/summary.json: | $(VENV)/.run
 	$(BIN)/python -m fbsnns solve $* --out $(@D) --recipe $(RECIPE) --effort $(EFFORT) \
 		--seed $(SEED) $(if $(filter paper-allen-cahn,$(RECIPE)-$*),--time-steps 15) || [ $$? = 3 ]
 
-test: lint ## Run ruff, mypy and pytest
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+test: lint ## Run ruff, mypy and the quick tests
+	$(BIN)/python -m pytest $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test ## Run the tests that solve whole problems, and the examples
+	$(BIN)/python -m pytest $(PYTEST) -m slow
 
 lint: $(VENV)/.test ## Run ruff and mypy alone
 	$(BIN)/ruff check .
@@ -94,7 +98,7 @@ test-oldest: ## Run pytest on the oldest versions in requirements.txt
 	$(PYTHON) -m venv build/oldest
 	sed 's/>=\(.*\)/==\1.*/' requirements.txt > build/oldest/pins.txt
 	build/oldest/bin/pip install --quiet -c build/oldest/pins.txt -e '.[test]'
-	build/oldest/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	build/oldest/bin/python -m pytest $(PYTEST)
 
 $(VENV)/.run: requirements.txt setup.cfg
 	$(PYTHON) -m venv $(VENV)

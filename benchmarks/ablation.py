@@ -41,7 +41,7 @@ WITHOUT = {
     ),
     "the input g(x)": _altered(
         building,
-        "survey",
+        "analyse",
         lambda seen: dataclasses.replace(
             seen, scales=dataclasses.replace(seen.scales, g_scale=1e30)
         ),
@@ -49,7 +49,9 @@ WITHOUT = {
     "the inputs x²": _altered(ansatz.Ansatz, "features", lambda x: [x[0], 0 * x[1]]),
     "gradient clipping": mock.patch.object(base, "SOAP", _unclipped),
     "less weight on far points": mock.patch.object(residual, "_FAR", 1e30),
-    "steered paths": _altered(residual, "mixed_dial", lambda dial: tf.minimum(dial, NATURAL)),
+    "steered paths": _altered(
+        residual, "mixed_changes", lambda change: tf.minimum(change, NATURAL)
+    ),
 }
 
 

@@ -187,7 +187,7 @@ def measure(
         **start_errors(name, solution, problem),
         **(family_errors(solution, problem) if problem.parameters else {}),
     }
-    if problem.equation.exercise:
+    if problem.equation.choice:
         row["lower"], row["upper"] = lower, upper = solution.y0_bounds
         row["width"], row["outside"] = (upper - lower) / truth, max(lower - high, low - upper, 0)
     row["value"] = solution.y0

@@ -10,9 +10,9 @@ from fbsnns.version import __version__
 
 if TYPE_CHECKING:
     from fbsnns import callbacks, problems
-    from fbsnns.equation.control import ControlProblem
-    from fbsnns.equation.jumps import Jumps
-    from fbsnns.equation.problem import Problem
+    from fbsnns.control import ControlProblem
+    from fbsnns.events.jumps import Jumps
+    from fbsnns.problem import Problem
     from fbsnns.solution import Solution
     from fbsnns.solver import solve
     from fbsnns.storage.runs import load
@@ -32,10 +32,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ControlProblem": "equation.control",
+    "ControlProblem": "control",
     "FBSNN": "training.model",
-    "Jumps": "equation.jumps",
-    "Problem": "equation.problem",
+    "Jumps": "events.jumps",
+    "Problem": "problem",
     "Solution": "solution",
     "load": "storage.runs",
     "solve": "solver",

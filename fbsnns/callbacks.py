@@ -6,8 +6,8 @@ from typing import Any
 import keras
 import pandas as pd
 
+from fbsnns import accuracy
 from fbsnns.backend import files, validation
-from fbsnns.checks import accuracy
 from fbsnns.training.rates import SteppedLearningRate
 
 __all__ = ["ErrorStatistics", "SteppedLearningRate"]
@@ -35,7 +35,7 @@ class ErrorStatistics(keras.callbacks.Callback):
 
     def on_train_end(self, logs: Any = None) -> None:
         along = accuracy.sample(
-            self.model.equation, self.model.u, self._paths, self._steps, self._seed
+            self.model.analysis(), self.model.u, self._paths, self._steps, self._seed
         )
         self.table = accuracy.error_statistics(self.model.require_problem(), along)
         if files.is_chief(self.model.distribute_strategy):

@@ -11,6 +11,7 @@ from fbsnns.backend import compilation, validation
 from fbsnns.backend.derivatives import Jet
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.coverage import Coverage
+from fbsnns.equation.times import within_horizon
 from fbsnns.training.model import FBSNN
 
 MISSING = {
@@ -39,7 +40,7 @@ class Evaluator:
             raise ValueError(
                 f"t must be a number or have shape ({len(x)},) or ({len(x)}, 1), got {t.shape}."
             )
-        late = ~validation.within_horizon(t, horizon)
+        late = ~within_horizon(t, horizon)
         if late.any():
             raise ValueError(f"t must lie in [0, {horizon}], got {t[late][0]}.")
         x = blueprint.parameters.beside(x, parameters, t.size)
@@ -55,8 +56,8 @@ class Evaluator:
         blueprint = self.model.blueprint
         stray = blueprint.parameters.outside(x[:, blueprint.states :]).any(1)
         far = self.coverage.outside(t[:, 0] / blueprint.horizon, x) & ~stray
-        if far.any() and (contract := self.model.u.contract):  # Outside a domain, u is exact.
-            far &= self.apply("inside", contract.inside, t, x)[:, 0]
+        if far.any():  # Where a wrapper gives u exactly, no point is far.
+            far &= self.apply("inside", self.model.u.inside, t, x)[:, 0]
         return int(far.sum())
 
     def outputs(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:

@@ -54,15 +54,15 @@ def exercise(
     ax: Axes, t: np.ndarray, x: np.ndarray, stops: np.ndarray, moved: list[int], anytime: bool
 ) -> Axes:
     """`stops` is (times, points)."""
+    size = 6
     if anytime:
+        size = 3
         ax.contourf(t, x, stops.T.astype(float), [0.5, 1.5], colors=[BLUE], alpha=0.3)
     else:
         ax.plot(np.tile(t, (len(x), 1)), np.where(stops, x, np.nan).T, color=BLUE, alpha=0.3)
     when, where = np.nonzero(stops[:, 1:] != stops[:, :-1])
     edge = (x[where] + x[where + 1]) / 2
-    ax.plot(
-        t[when], edge, ".", color=BLUE, markersize=3 if anytime else 6, label="exercise boundary"
-    )
+    ax.plot(t[when], edge, ".", color=BLUE, markersize=size, label="exercise boundary")
     others = f", with {len(moved) - 1} more states" * (len(moved) > 1)
     ax.set(xlabel="$t$", ylabel=f"$x_{{{moved[0] + 1}}}${others}", ylim=(x.min(), x.max()))
     ax.set_title("The holder stops where it is shaded")

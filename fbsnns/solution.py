@@ -1,22 +1,22 @@
 """What `solve` and `load` return."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import tensorflow as tf
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from fbsnns import plots
+from fbsnns import accuracy, plots
 from fbsnns.backend import validation
 from fbsnns.backend.derivatives import Jet, gradient_drift
-from fbsnns.checks import accuracy
+from fbsnns.checks import duality
 from fbsnns.checks.coverage import Coverage
-from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_point
 from fbsnns.evaluator import MISSING, Evaluator
-from fbsnns.paths.survey import survey
+from fbsnns.events.schedule import ExerciseSchedule
 from fbsnns.training.model import FBSNN
 
 
@@ -66,30 +66,34 @@ class Solution:
             f"Y0 = {self.y0:.8g} ± {self.y0_error:.2g} (95% bound)",
             f"Du = {', '.join(slopes)}",
         ]
-        if "exercise" in self.error_parts:
+        if duality.PART in self.error_parts:
             lines.insert(1, "{:.8g} ≤ Y0 ≤ {:.8g}".format(*self.y0_bounds))
         if self.rollout:
             cost, error = self.rollout
             lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} (standard error)")
         lines.append("converged" if self.converged else f"NOT CONVERGED. {self.reason}")
         lines.append(f"{describe(self.model)}, {self.model.progress.count:,} steps taken")
-        return "\n".join(lines + [self.note or ""] * bool(self.note))
+        return "\n".join([*lines, self.note] if self.note else lines)
 
-    def value(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
+    def value(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
         """u, (n,)."""
         return self.evaluator.apply("u", self.model.u, *self.evaluator.points(t, x, parameters))[
             :, 0
         ]
 
-    def gradient(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
+    def gradient(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
         """Du, (n, d)."""
         return self.evaluator.outputs(*self.evaluator.points(t, x, parameters))["du"]
 
-    def hessian(self, t: Any, x: Any, diagonal: bool = False, **parameters: Any) -> np.ndarray:
+    def hessian(
+        self, t: ArrayLike, x: ArrayLike, diagonal: bool = False, **parameters: ArrayLike
+    ) -> np.ndarray:
         """D²u, (n, d, d), or its diagonal, (n, d)."""
         return self.evaluator.hessians(*self.evaluator.points(t, x, parameters), diagonal)
 
-    def sensitivity(self, name: str, /, t: Any, x: Any, **parameters: Any) -> np.ndarray:
+    def sensitivity(
+        self, name: str, /, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike
+    ) -> np.ndarray:
         """The derivative of u in a parameter, or in "t", (n,)."""
         if name != "t":
             self.model.blueprint.parameters.index(name)
@@ -100,15 +104,15 @@ class Solution:
             ]
         return self.evaluator.outputs(*points)[f"du_{name}"][:, 0]
 
-    def policy(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
+    def policy(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
         """The control a(t, x) of a control problem, (n, m)."""
         return self.evaluator.output("control", *self.evaluator.points(t, x, parameters))
 
-    def stops(self, t: Any, x: Any, **parameters: Any) -> np.ndarray:
+    def stops(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
         """Whether the holder stops, (n,). At T, whether the payoff is worth taking."""
         return self.evaluator.output("stop", *self.evaluator.points(t, x, parameters))[:, 0]
 
-    def check(self, t: Any, x: Any, **parameters: Any) -> Check:
+    def check(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> Check:
         """The check from one point: `value`, `gradient`, their errors, `converged` and `reason`."""
         t, x = self.evaluator.points(t, x, parameters, warn=False)
         if len(x) != 1:
@@ -119,22 +123,22 @@ class Solution:
         return check_point(self._estimator, t.item(), x[0])
 
     def paths(
-        self, paths: int = 100, steps: int = 50, seed: int = 0, **parameters: Any
+        self, paths: int = 100, steps: int = 50, seed: int = 0, **parameters: ArrayLike
     ) -> "Trajectories":
         """Fresh paths from x0, on an even grid. Training used none of them."""
         model = self.model
-        along = accuracy.sample(model.equation, model.u, paths, steps, seed, **parameters)
+        along = accuracy.sample(model.analysis(), model.u, paths, steps, seed, **parameters)
         return Trajectories(self, along)
 
     def errors(self, paths: int = 100, steps: int = 50, seed: int = 0) -> pd.DataFrame:
         """The statistics of the relative error against `exact`, at each time of fresh paths."""
-        along = accuracy.sample(self.model.equation, self.model.u, paths, steps, seed)
+        along = accuracy.sample(self.model.analysis(), self.model.u, paths, steps, seed)
         return accuracy.error_statistics(self.model.require_problem(), along)
 
     def plot_paths(self, ax: Axes | None = None, paths: int = 5, seed: int = 0) -> Axes:
         """Y on fresh paths, beside the exact Y where there is one."""
         problem = self.model.require_problem()
-        along = accuracy.sample(problem.equation, self.model.u, paths, 50, seed)
+        along = accuracy.sample(self.model.analysis(), self.model.u, paths, 50, seed)
         exact = accuracy.exact_along(problem, along.t, along.x) if problem.exact else None
         exact = None if exact is None else np.where(along.alive, exact, along.y)
         return plots.paths(plots.axis(ax), along.t, along.y, exact)
@@ -154,23 +158,24 @@ class Solution:
         out = self.evaluator.outputs(times, x)
         return plots.section(plots.axis(ax), x[:, i], out["u"], out["du"][:, i], i, times[0, 0])
 
-    def plot_exercise(self, ax: Axes | None = None, coordinate: Any = 0, **parameters: Any) -> Axes:
+    def plot_exercise(
+        self, ax: Axes | None = None, coordinate: ArrayLike = 0, **parameters: ArrayLike
+    ) -> Axes:
         """Where the holder stops, over time and one coordinate, or several that move together."""
         blueprint, seen = self.model.blueprint, self.coverage
-        right, horizon = blueprint.terms and blueprint.terms.right, blueprint.horizon
-        if not right:
-            raise ValueError(MISSING["stop"])
+        schedule = ExerciseSchedule.among(self.model.u.wrappers, MISSING["stop"])
         last = blueprint.states - 1
         own = [validation.integer("coordinate", i, 0, last) for i in np.ravel(coordinate).tolist()]
-        times = np.linspace(0, horizon, 201)[:-1] if right.dates is None else right.dates
-        times = times[:: 1 + len(times) // 256]
+        times = schedule.times_to_show()
         x = np.tile(blueprint.x0[: last + 1], (201, 1))
         x[:, own] += seen.spread[-1, own] * np.linspace(-2.5, 2.5, len(x))[:, None]
         x[:, own] = x[:, own].clip(seen.low[:, own].min(0), seen.high[:, own].max(0))
         grid = np.repeat(times, len(x)), np.tile(x, (len(times), 1))
         stops = self.evaluator.output("stop", *self.evaluator.points(*grid, parameters, False))
         stops = stops.reshape(len(times), len(x))
-        return plots.exercise(plots.axis(ax), times, x[:, own[0]], stops, own, right.dates is None)
+        return plots.exercise(
+            plots.axis(ax), times, x[:, own[0]], stops, own, schedule.dates is None
+        )
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
         """The loss and Y0 over training."""
@@ -183,14 +188,14 @@ class Solution:
 
 
 def estimator_for(model: FBSNN, effort: float) -> Estimator:
-    by_residual = model.method.estimates_by_residual(survey(model.equation))
-    return Estimator(model.equation, model.u, by_residual, model.seed, effort, model.uses_xla())
+    by_residual = model.method.estimates_by_residual(model.analysis())
+    return Estimator(model.analysis(), model.u, by_residual, model.seed, effort, model.uses_xla())
 
 
 def describe(model: FBSNN) -> str:
     method = model.method.describe(model.blueprint)
-    if (terms := model.blueprint.terms) and terms.obstacle and not model.method.loss.pointwise:
-        method += f" by regression, since {terms.obstacle}"
+    if (roughness := model.blueprint.features.roughness) and not model.method.loss.pointwise:
+        method += f" by regression, since {roughness}"
     return f"recipe {model.recipe.name}, {method}, dimension {model.blueprint.states}"
 
 

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
+from fbsnns import accuracy
 from fbsnns.backend import compilation, files, validation
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import accuracy
 from fbsnns.checks.coverage import Coverage
-from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_start, correct, unchecked
-from fbsnns.equation.problem import Problem
 from fbsnns.methods.recipe import Recipe
+from fbsnns.problem import Problem
 from fbsnns.solution import Solution, describe, estimator_for
 from fbsnns.storage import checkpoints, ownership, records, runs
 from fbsnns.training.bar import ProgressBar
@@ -75,7 +75,7 @@ def solve(
 @dataclasses.dataclass(frozen=True)
 class _Job:
     verbose: int
-    callbacks: Sequence[Any]
+    callbacks: Sequence[keras.callbacks.Callback]
     tolerance: float | None
 
     @property
@@ -85,7 +85,7 @@ class _Job:
         return {"callbacks": names, "tolerance": self.tolerance}
 
 
-def _checked_tolerance(tolerance: Any, model: FBSNN) -> float | None:
+def _checked_tolerance(tolerance: float | None, model: FBSNN) -> float | None:
     if tolerance is None:
         return None
     tolerance, least = validation.positive("tolerance", tolerance), 8 * np.finfo(model.dtype).eps
@@ -96,7 +96,7 @@ def _checked_tolerance(tolerance: Any, model: FBSNN) -> float | None:
     if tolerance < least:
         raise ValueError(
             f"tolerance {tolerance:g} is below {least:.1e}, all that {model.dtype} can reach."
-            + ' Use dtype="float64".' * (model.dtype == "float32")
+            + (' Use dtype="float64".' if model.dtype == "float32" else "")
         )
     if not model.method.corrected:
         raise ValueError(
@@ -163,12 +163,14 @@ def _as_begun(model: FBSNN, stored: dict[str, Any], options: dict[str, Any]) -> 
     recipe = Recipe(model.recipe.name, **fields)
     blueprint: Any = dataclasses.replace(model.blueprint, recipe=recipe)
     if stored["format"] == 1:
-        blueprint = dataclasses.replace(blueprint, clock=None, kinks=None, aside="", scales=None)
+        blueprint = dataclasses.replace(
+            blueprint, time_features=None, kinks=None, aside="", scales=None
+        )
     elif recipe == model.recipe:
         return model
     dtype = stored["settings"]["dtype"]
     begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=dtype)
-    begun.problem = model.require_problem()
+    begun.adopt(model.require_problem(), model.analysis())
     return begun
 
 
@@ -201,10 +203,10 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
         until = recipe.steps * (2 ** (number + 1) - 1)
         if job.tolerance and until < model.progress.count and number + 1 < _ROUNDS:
             continue  # A resumed run has this round behind it.
-        bar = [ProgressBar(until)] * bool(job.verbose)
+        bar = [ProgressBar(until)] if job.verbose else []
         with Meanwhile(estimator.warm_up) as meanwhile:
             model.fit_quietly(callbacks=[recorder, *job.callbacks, *bar, meanwhile], until=until)
-        estimator.scout.effort = recipe.effort * 3**number
+        estimator.sampler.effort = recipe.effort * 3**number
         verdict = _check(model, estimator, job)
         met = verdict.converged and verdict.error <= (job.tolerance or 1) * verdict.size
         if met or not job.tolerance or model.progress.count < until or not verdict.error_parts:
@@ -215,7 +217,7 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
     if model.method.corrected:
         verdict = correct(model.u, verdict)
     with strict_arithmetic():
-        coverage = Coverage.of(model.equation, model.u)
+        coverage = Coverage.of(model.analysis(), model.u)
     table = pd.DataFrame(history, columns=["step", "loss", "y0"]).astype({"step": int})
     solution = Solution(model, verdict, table, coverage)
     # To the last bit what `gradient` gives, which a graph computes in another order.

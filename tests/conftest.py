@@ -20,9 +20,10 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 LONGEST = (
+    "test_examples",
     "test_solving",
     "test_solver",
-    "test_examples",
+    "test_pages",
     "test_devices",
     "test_runs",
     "test_model",

@@ -11,9 +11,11 @@ import tensorflow as tf
 
 import fbsnns
 from fbsnns import solver
+from fbsnns.analysis.analysis import analyse
 from fbsnns.backend.graphs import nodes_of
-from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import unchecked
+from fbsnns.methods.given import given_ansatz
 from fbsnns.storage import runs
 from fbsnns.training.guards import snapshot
 
@@ -73,6 +75,21 @@ class Formula(keras.Model):
 
 def exact_model(problem, formula, dtype="float64", **options):
     return fbsnns.FBSNN(problem, "paper", network=Formula(formula, dtype), dtype=dtype, **options)
+
+
+def judge(problem, formula, by_residual=False, effort=0.05):
+    """The check of a closed form."""
+    analysis = analyse(problem.equation)
+    u = given_ansatz(analysis, formula, "float64")
+    return Estimator(analysis, u, by_residual, 0, effort, xla=False)
+
+
+def covers(found, value, gradient, bound, gradient_bound):
+    """Whether a check's bounds hold the truth, and are below the given ones."""
+    assert abs(found.value - value) <= found.error < bound, found
+    assert (np.abs(found.gradient - gradient) <= found.gradient_error).all(), found
+    assert found.gradient_error.max() < gradient_bound, found
+    return True
 
 
 def small_network(dtype="float32", seed=0):

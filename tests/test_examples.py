@@ -1,67 +1,145 @@
-"""The examples, and the Python blocks of the README and the docs, run as written but tiny."""
+"""The examples as they are, with what they print held against values found another way."""
 
 import re
 import runpy
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import fbsnns
-from fbsnns.solver import solve
-from fbsnns.training.step import Step
-from tests.helpers import ROOT, skip_checks
+from fbsnns.problems import lattice
+from tests.helpers import ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
-    if "```python" in page.read_text()
-]
+pytestmark = pytest.mark.slow
 
 
-def take_one_eager_step(monkeypatch):
-    """Tracing a step is most of a tiny solve. The later steps only repeat the first one's logs."""
-    compile_model, step = fbsnns.FBSNN.compile, Step.__call__
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    def run(name):
+        monkeypatch.chdir(tmp_path)
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py")), capsys.readouterr().out
 
-    def eagerly(self, optimizer=None, jit_compile=None, **options):
-        compile_model(self, optimizer, False, **{**options, "run_eagerly": True})
-
-    def once(self, *arguments):
-        self.logs = getattr(self, "logs", None) or step(self, *arguments)
-        return self.logs
-
-    monkeypatch.setattr(fbsnns.FBSNN, "compile", eagerly)
-    monkeypatch.setattr(Step, "__call__", once)
+    return run
 
 
-@pytest.fixture(autouse=True)
-def tiny(monkeypatch, tmp_path, request):
-    def short_solve(problem, **options):
-        solution = solve(problem, **{**options, "effort": 0.002, "tolerance": None})
-        assert solution.model.failure is None
-        return solution
-
-    monkeypatch.chdir(tmp_path)
-    skip_checks(monkeypatch)
-    monkeypatch.setattr(fbsnns, "solve", short_solve, raising=False)
-    monkeypatch.setattr(fbsnns.FBSNN, "uses_xla", lambda self: False)  # Not worth the wait here.
-    if not request.node.name.endswith("[README]"):
-        take_one_eager_step(monkeypatch)
-    fit = fbsnns.FBSNN.fit
-    monkeypatch.setattr(
-        fbsnns.FBSNN, "fit", lambda self, **o: fit(self, **{**o, "epochs": 1, "steps_per_epoch": 2})
-    )
+def numbers(text, label):
+    line = next(line for line in text.splitlines() if label in line).partition(label)[2]
+    return np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line), float)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example(path, capsys, tmp_path):
-    assert len(path.read_text().splitlines()) < 40
-    runpy.run_path(str(path))
-    assert capsys.readouterr().out or list(tmp_path.glob("*.png"))
+def assert_y0(text, truth, share, slack=0.0):
+    """The bound is printed with two digits. `slack` is the reference's own error."""
+    value, bound = numbers(text, "Y0 = ")[:2]
+    assert "\nconverged\n" in text and bound < share * abs(truth)
+    assert abs(value - truth) <= 1.05 * bound + slack
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.stem)
-def test_page(page):
-    namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(block, str(page), "exec"), namespace)
-    assert {"problem", "solution", "model"} & set(namespace)
+def test_every_example_is_short_and_has_a_test():
+    for path in ROOT.glob("examples/*.py"):
+        assert f"test_{path.stem}" in globals() and len(path.read_text().splitlines()) < 40
+
+
+def test_american_put(run):
+    text = run("american_put")[1]
+    assert_y0(text, 4.48667, 5e-4, 1e-5)
+    assert "[ True  True False]" in text
+
+
+def test_calibration(run):
+    vol, beta, miss = numbers(run("calibration")[1], "vol")
+    assert abs(vol - 0.25) < 1e-3 and abs(beta - 0.5) < 0.05 and miss < 0.04
+
+
+def test_control(run):
+    space, text = run("control")
+    value, bound = numbers(text, "Y0 = ")[:2]
+    rng, x, cost = np.random.default_rng(0), np.tile([1.0, 0], (20_000, 1)), 0
+    for t in np.arange(600) / 200:
+        force = space["solution"].policy(t, x)
+        cost += (x[:, 0] ** 2 + 0.2 * force[:, 0] ** 2) / 200
+        x = (
+            x
+            + np.hstack([x[:, 1:], force]) / 200
+            + [0.1, 0.3] * rng.normal(size=x.shape) / 200**0.5
+        )
+    cost = np.mean(cost + (x**2).sum(1))
+    assert "\nconverged\n" in text and bound < 5e-4 and value == pytest.approx(cost, 0.012)
+    assert numbers(text, "policy's cost = ")[0] == pytest.approx(value, 2e-3)
+
+
+def test_correlated_basket(run):
+    text, volatility = run("correlated_basket")[1], np.linspace(0.15, 0.35, 5)
+    root = np.linalg.cholesky(0.4 + 0.6 * np.eye(5))
+    normal = stats.norm.ppf(stats.qmc.Sobol(5, seed=0).random(2**20)) @ root.T
+    growth = np.exp(volatility * normal - volatility**2 / 2)
+
+    def price(spot):
+        return (spot * growth.mean(1) - 100 * np.exp(-0.03)).clip(0).mean()
+
+    assert_y0(text, price(100), 3e-4, 1e-4)
+    deltas = (growth * (growth.mean(1, keepdims=True) > np.exp(-0.03))).mean(0) / 5
+    np.testing.assert_allclose(numbers(text, "deltas:"), deltas, 2e-3)
+    np.testing.assert_allclose(numbers(text, "and 105:"), [price(95), price(105)], 1e-3)
+
+
+def test_coupled(run):
+    """There is no reference, so plain Euler paths must reproduce what it prints."""
+    space, text = run("coupled")
+    solution, rng, x = space["solution"], np.random.default_rng(0), np.full((4000, 4), 0.5)
+    hedge = 0
+    for t in np.arange(400) / 400:
+        y, z = solution.value(t, x)[:, None], solution.gradient(t, x)
+        move = (0.4 + 0.2 * np.tanh(y)) * rng.normal(size=x.shape) / 20
+        hedge, x = (
+            hedge + np.exp(-0.1 * t) * (z * move).sum(1),
+            x + (0.2 * y - 0.5 * z) / 400 + move,
+        )
+    assert_y0(text, np.mean(np.exp(-0.1) * np.cos(x).mean(1) - hedge), 2e-5, 4e-4)
+    np.testing.assert_allclose(numbers(text, "mean X(T):"), x.mean(), atol=0.05)
+
+
+def test_deep_bsde_port(run):
+    assert_y0(run("deep_bsde_port")[1], 4.5901618, 1e-4)
+
+
+def test_heston_greeks(run):
+    space, text = run("heston_greeks")
+    assert_y0(text, fbsnns.problems.get("heston").exact(0, [100, 0.04])[0], 2e-4)
+    for ours, theirs in zip(space["learned"], space["exact"], strict=True):
+        assert np.abs(ours - theirs).max() < 5e-3 * np.abs(theirs).max()
+
+
+def test_knock_out(run):
+    def price(strike):
+        terms = 100, 0.08, 0.04, 0.25, 0.5, (None, 125), 3
+        return lattice.lognormal(lambda s: (s - strike).clip(0), *terms)(np.array([0.5]), [100])[0]
+
+    text, barrier, drift = run("knock_out")[1], np.log(1.25), 0.04 - 0.25**2 / 2
+    assert_y0(text, price(100), 1e-3, 1e-4)
+    np.testing.assert_allclose(numbers(text, "105:"), [price(k) for k in (95, 100, 105)], 2e-3)
+    chances = stats.norm.cdf((np.array([barrier, -barrier]) - drift / 2) / (0.25 * 0.5**0.5))
+    alive = chances[0] - np.exp(2 * drift * barrier / 0.25**2) * chances[1]
+    assert numbers(text, "at T:")[0] == pytest.approx(alive, abs=0.04)
+
+
+def test_merton_jumps(run):
+    count = np.arange(40)
+    deviation = 0.15 * np.sqrt(1 + count)
+    forward = 100 * np.exp(0.05 - np.expm1(-0.2 + 0.15**2 / 2) + count * (-0.2 + 0.15**2 / 2))
+    upper = np.log(forward / 100) / deviation + deviation / 2
+    calls = forward * stats.norm.cdf(upper) - 100 * stats.norm.cdf(upper - deviation)
+    assert_y0(run("merton_jumps")[1], np.exp(-0.05) * stats.poisson.pmf(count, 1) @ calls, 6e-4)
+
+
+def test_own_network(run):
+    space, text = run("own_network")
+    truth = space["problem"].exact(0, np.zeros(10))[0]
+    assert numbers(text, "'u': array")[0] == pytest.approx(truth, 5e-3)
+
+
+def test_uncertain_volatility(run):
+    space = run("uncertain_volatility")[0]
+    worst, low, high = (line.get_ydata() for line in space["plt"].gca().lines[-3:])
+    assert worst[50] == pytest.approx(11.2046, 5e-4)
+    assert (worst > np.maximum(low, high) - 5e-3).all()

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_start
 from fbsnns.cli import main
 from tests.helpers import exact_model, linear, skip_checks, solve, total
@@ -16,30 +16,32 @@ POINT = {"vol": 0.25, "strike": 10.5}
 @pytest.fixture(scope="module")
 def family(tmp_path_factory):
     folder = tmp_path_factory.mktemp("family")
-    return folder, solve(fbsnns.problems.get("put-family"), 0.2, out=folder)
+    return folder, solve(fbsnns.problems.get("put-family"), 1, out=folder)
 
 
+@pytest.mark.slow
 def test_one_training_prices_the_family_with_its_sensitivities(family):
     solution = family[1]
     exact, vols = solution.model.problem.exact, np.linspace(0.15, 0.55, 5)
     assert solution.converged and solution.model.recipe.method == "softened"
-    assert abs(solution.y0 - exact(0, [9.5])[0]) <= solution.y0_error < 0.005
+    assert abs(solution.y0 - exact(0, [9.5])[0]) <= solution.y0_error < 5e-5
     prices = solution.value(0, [9.2], vol=vols, strike=10.5)
-    np.testing.assert_allclose(prices, exact(0, [9.2], vols, 10.5), 3e-3)
+    np.testing.assert_allclose(prices, exact(0, [9.2], vols, 10.5), 2e-4)
     for name in ("t", *POINT):
         up, down = (
             exact(x=[9.2], **{k: v + side * (k == name) for k, v in {"t": 0.5, **POINT}.items()})
             for side in (1e-5, -1e-5)
         )
         assert solution.sensitivity(name, 0.5, [9.2], **POINT) == pytest.approx(
-            (up - down) / 2e-5, 0.06
+            (up - down) / 2e-5, 3e-3
         )
     along = solution.paths(5, vol=vols)
     assert along.x.shape == (5, 51, 1) and solution.hessian(0, [9.2], **POINT).shape == (1, 1, 1)
-    np.testing.assert_allclose(along.y[:, 0], exact(0, [9.5], vols), 3e-3)
-    assert solution.errors(20)["l2"].max() < 3e-3 and solution.z0.shape == (1,)
+    np.testing.assert_allclose(along.y[:, 0], exact(0, [9.5], vols), 2e-4)
+    assert solution.errors(20)["l2"].max() < 1e-4 and solution.z0.shape == (1,)
 
 
+@pytest.mark.slow
 def test_bad_values_are_named(family):
     with pytest.warns(RuntimeWarning, match=r"vol = 0.9 is outside its range, \[0.1, 0.6\]"):
         family[1].value(0, [9.5], vol=0.9)
@@ -53,6 +55,7 @@ def test_bad_values_are_named(family):
         family[1].check(2, [9.5])
 
 
+@pytest.mark.slow
 def test_saved_model_and_commands_take_each_parameter(family, tmp_path, capsys):
     folder, solution = family
     expected = [
@@ -83,12 +86,13 @@ def test_the_verdict_looks_beyond_the_middle():
         x0=[1], generator=lambda t, x, y, z, c: -c, terminal=total, parameters={"c": (0, 2)}
     )
     model = exact_model(problem, lambda t, x: x[:, :1] + (1 - t))  # Right only where c is 1.
-    found = check_start(Estimator(problem.equation, model.u, False, 0, 0.05, False), True, None)
+    found = check_start(Estimator(model.analysis(), model.u, False, 0, 0.05, False), True, None)
     assert (
         found.value == pytest.approx(2) and "not at other starts: at x = [1.], c =" in found.reason
     )
 
 
+@pytest.mark.slow
 def test_a_control_problem_has_a_policy_for_each_value(monkeypatch):
     skip_checks(monkeypatch)
     problem = fbsnns.ControlProblem(

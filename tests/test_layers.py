@@ -1,14 +1,17 @@
 """Each part of the package imports only from those before it."""
 
 import ast
+import re
 
 from fbsnns.methods import METHODS
 from tests.helpers import ROOT
 
 LAYERS = [
-    *("version", "backend", "equation", "problems", "paths", "methods", "checks", "training"),
+    *("version", "backend", "equation", "paths", "analysis", "methods", "checks", "events"),
+    *("problem", "control", "problems", "accuracy", "training"),
     *("callbacks", "plots", "evaluator", "solution", "storage", "solver", "cli", "__main__"),
 ]
+BRANCHES = ast.If | ast.IfExp | ast.While
 PACKAGE = ROOT / "fbsnns"
 TREES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8"))
@@ -40,3 +43,20 @@ def test_only_a_method_knows_its_name():
     for path, tree in TREES.items():
         texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
         assert texts & set(METHODS) <= {path.stem}, path
+
+
+def test_few_branches_ask_which_events_a_problem_has():
+    """By a kind's name, or by any trait that only some kinds have."""
+    asks = re.compile(
+        r"exercise|domain|equation\.jumps|schedule|\bchoice\b|\.PART\b|nonlocal|leaps|weighted$|"
+        r"\.continuous|anytime$|watched$|holds_paths|constrain|\.dated|free_boundary"
+    )
+    branches = [
+        f"{path}: {ast.unparse(test)}"
+        for path, tree in TREES.items()
+        if path.parts[0] not in ("events", "equation")
+        for node in ast.walk(tree)
+        for test in getattr(node, "ifs", [node.test] if isinstance(node, BRANCHES) else [])
+        if asks.search(ast.unparse(test))
+    ]
+    assert len(branches) <= 20, branches

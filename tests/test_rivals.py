@@ -9,6 +9,7 @@ from benchmarks import deep_2bsde, default_risk
 from tests.helpers import linear
 
 
+@pytest.mark.slow
 def test_deep_2bsde_solves_a_small_equation():
     """Y0 is ln(3) / 2. With no generator, or with no Γ to move Z, it would be about 1."""
     problem = linear(x0=[0], diffusion=1, generator=lambda t, x, y, z: z**2 / 2, terminal=tf.square)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy import integrate, special
 
 import fbsnns
-from fbsnns.checks import estimators
+from fbsnns.checks import work
 from fbsnns.problems.references import black_scholes
 from tests.helpers import (
     assert_on_the_device,
@@ -19,6 +19,8 @@ from tests.helpers import (
     solve,
     total,
 )
+
+pytestmark = pytest.mark.slow
 
 
 def covered(solution, truth, bound):
@@ -40,6 +42,16 @@ def test_auto_solves_a_smooth_problem(hjb):
     assert "method residual (the payoff is smooth)" in repr(hjb) and "\nDu = " in repr(hjb)
     assert (np.abs(hjb.z0) <= hjb.z0_error).all() and hjb.z0_error.max() < 0.01
     np.testing.assert_array_equal(hjb.z0, hjb.gradient(0, problem.x0)[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "l2", "bound"), [("bsb-uneven", 5e-5, 1e-5), ("hjb-uneven", 1.5e-4, 1e-4)]
+)
+def test_the_random_trace_trains_to_full_accuracy_in_100_dimensions(name, l2, bound):
+    problem = fbsnns.problems.get(name)
+    solution, truth = solve(problem, 1), problem.exact(0, problem.x0)[0]
+    assert problem.dim == 100 and covered(solution, truth, bound * truth)
+    assert np.sqrt(np.mean(solution.errors()["l2"] ** 2)) < l2
 
 
 def test_its_step_stays_on_the_device(hjb):
@@ -153,8 +165,8 @@ def test_region_prices_every_spot(monkeypatch):
 
 def test_strong_quadratic_term_is_within_its_bound():
     problem = linear(generator=lambda t, x, y, z: 10 * total(z**2), terminal=lambda x: total(x**2))
-    solution = solve(problem, 0.15)
-    assert abs(solution.y0 - 0.37136) <= solution.y0_error < 0.1
+    solution = solve(problem, 1)
+    assert covered(solution, np.log(41) / 10, 2e-4)
 
 
 def test_forcing_the_smooth_method_on_a_kink_is_not_quietly_wrong():
@@ -199,7 +211,7 @@ def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path, monk
     assert covered(second, truth, 1.01 * tolerance * truth)
     assert second.history[:10].equals(first.history) and len(second.history) > 10
     assert solve(problem, 0.01, out=tmp_path, tolerance=tolerance).y0 == second.y0
-    monkeypatch.setattr(estimators, "WORK", estimators.WORK / 30)  # It would all be spent in vain.
+    monkeypatch.setattr(work, "WORK", work.WORK / 30)  # It would all be spent in vain.
     last = solve(problem, 0.01, out=tmp_path, tolerance=1e-6)
     assert last.history["step"].iloc[-1] == 15 * 50 and not last.converged
     assert "1e-06 was not met in 750 steps" in last.reason and "largest part is from" in last.reason
@@ -229,10 +241,10 @@ def test_a_softened_best_of_many_saves_loads_and_exports(tmp_path):
         return tf.where(t < 0.5, 0.5, 1.0)
 
     problem = linear(x0=np.zeros(dim), generator=None, diffusion=diffusion, terminal=terminal)
-    solution, point = solve(problem, 0.006, out=tmp_path), (0.25, np.full((1, dim), 0.1, "float32"))
+    solution, point = solve(problem, 0.3, out=tmp_path), (0.25, np.full((1, dim), 0.1, "float32"))
     level = np.linspace(0.5, 9, 2000)
     truth = integrate.trapezoid(1 - special.ndtr(level / 0.625**0.5) ** dim, level)
-    assert abs(solution.y0 - truth) <= solution.y0_error < 0.05
+    assert abs(solution.y0 - truth) <= solution.y0_error < 1e-3 * truth
     loaded, saved = fbsnns.load(tmp_path), tf.saved_model.load(str(tmp_path / "saved_model"))
     served = saved.signatures["serving_default"](t=[[point[0]]], x=point[1])
     for slope in (loaded.gradient(*point), served["du"]):

@@ -3,35 +3,52 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import tensorflow as tf
 
+Result = TypeVar("Result")
 
-def as_graph(function: Callable[..., Any], **options: Any) -> Any:
+
+def as_graph(function: Callable[..., Any], **options: Any) -> tf.types.experimental.GenericFunction:
     # Without the wrapper, TensorFlow takes a second model's trace for a retrace, and warns.
     return tf.function(functools.partial(function), autograph=False, **options)
 
 
-def compiled(function: Callable[..., Any], xla: bool) -> Callable[..., Any]:
-    """`function` as a graph, under XLA if asked. Arguments are tensors of fixed shape."""
-    graph = as_graph(function)
-    if not xla:
-        return graph
-    cache: dict[Any, Callable[..., Any]] = {}
+def compiled(function: Callable[..., Result], xla: bool) -> Callable[..., Result]:
+    """`function` as a graph, under XLA if asked.
+
+    Its arguments are tensors of fixed shape, or named records of them in which a field may be None.
+    """
+    cache: dict[object, Callable[..., Result]] = {}
     lock = threading.Lock()
 
-    def call(*arguments: tf.Tensor) -> Any:
-        shapes = tuple((tuple(argument.shape), argument.dtype) for argument in arguments)
+    def trace(layout: tuple, tensors: list[tf.Tensor]) -> Callable[..., Result]:
+        present = tf.nest.flatten(layout)
+
+        def flat(*inputs: tf.Tensor) -> Result:
+            rest = iter(inputs)
+            leaves = [next(rest) if given else None for given in present]
+            return function(*tf.nest.pack_sequence_as(layout, leaves))
+
+        # Traced outside XLA first: traced inside, a slice has no third derivative.
+        specs = [tf.TensorSpec(tensor.shape, tensor.dtype) for tensor in tensors]
+        concrete = as_graph(flat).get_concrete_function(*specs)
+        if not xla:
+            return concrete
+        fused = as_graph(lambda *inputs: concrete(*inputs), jit_compile=True)
+        return fused.get_concrete_function(*specs)
+
+    def call(*arguments: Any) -> Result:
+        leaves = tf.nest.flatten(arguments)
+        tensors = [leaf for leaf in leaves if leaf is not None]
+        shapes = tuple(None if leaf is None else (tuple(leaf.shape), leaf.dtype) for leaf in leaves)
         key = shapes, tf.distribute.get_replica_context()  # Each replica has its own variables.
         with lock:
             if key not in cache:
-                # Traced outside XLA first: traced inside, a slice has no third derivative.
-                specs = [tf.TensorSpec(*spec) for spec in shapes]
-                concrete = graph.get_concrete_function(*specs)
-                fused = as_graph(lambda *inner: concrete(*inner), jit_compile=True)
-                cache[key] = fused.get_concrete_function(*specs)
-        return cache[key](*arguments)
+                layout = tf.nest.map_structure(lambda leaf: leaf is not None, arguments)
+                cache[key] = trace(layout, tensors)
+        return cache[key](*tensors)
 
     return call
 
@@ -39,7 +56,7 @@ def compiled(function: Callable[..., Any], xla: bool) -> Callable[..., Any]:
 def compiles(function: Callable[..., tf.Tensor], *arguments: tf.Tensor) -> bool:
     """Whether XLA has kernels for `function` and its gradient."""
 
-    def probe(*inputs: tf.Tensor) -> Any:
+    def probe(*inputs: tf.Tensor) -> tuple[tf.Tensor, list[tf.Tensor]]:
         with tf.GradientTape() as tape:
             tape.watch(inputs)
             output = function(*inputs)

@@ -4,27 +4,29 @@ import base64
 import functools
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import tensorflow as tf
 
 from fbsnns.backend import operations
 from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import ZERO
-from fbsnns.backend.replay import Hook, Replay
+from fbsnns.backend.replay import Definition, Hook, Node, Replay
+
+Concrete: TypeAlias = tf.types.experimental.ConcreteFunction
 
 
-def nodes_of(definition: Any) -> list[Any]:
+def nodes_of(definition: Definition) -> list[Node]:
     nested = [node for function in definition.library.function for node in function.node_def]
     return [*definition.node, *nested]
 
 
-def kinds_in(definition: Any) -> set[str]:
+def kinds_in(definition: Definition) -> set[str]:
     nested = {function.signature.name for function in definition.library.function}
     return {node.op for node in nodes_of(definition)} - nested
 
 
-def with_constants(concrete: Any) -> tuple[Any, dict[str, tf.Tensor]]:
+def with_constants(concrete: Concrete) -> tuple[Definition, dict[str, tf.Tensor]]:
     """A traced function's GraphDef, with what it captured as constants, variables too.
 
     A lookup table has no value to copy, so it comes back by itself.
@@ -57,12 +59,12 @@ class Graph:
 
     def __init__(
         self,
-        definition: Any,
+        definition: Definition,
         inputs: Sequence[str],
         outputs: Sequence[str],
         pullback: "Graph | None" = None,
         tables: Mapping[str, tf.Tensor] | None = None,
-        source: Any = None,
+        source: Concrete | None = None,
     ) -> None:
         self.definition, self.outputs, self.pullback = definition, list(outputs), pullback
         self.inputs = [name.partition(":")[0] for name in inputs]
@@ -75,7 +77,7 @@ class Graph:
         }
         self.nodes = self._replays[self.dtype].order(self.outputs)
 
-    def node(self, name: str) -> Any:
+    def node(self, name: str) -> Node:
         return self._by_name[name]
 
     @classmethod
@@ -84,7 +86,7 @@ class Graph:
 
     @classmethod
     def of(
-        cls, concrete: Any, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]
+        cls, concrete: Concrete, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]
     ) -> "Graph":
         """Freeze the trace `concrete` of `function`, with nested functions inlined."""
         graph = cls._as_it_is(concrete, len(specs))
@@ -110,7 +112,7 @@ class Graph:
         return graph
 
     @classmethod
-    def _as_it_is(cls, concrete: Any, count: int, source: Any = None) -> "Graph":
+    def _as_it_is(cls, concrete: Concrete, count: int, source: Concrete | None = None) -> "Graph":
         definition, tables = with_constants(concrete)
         inputs = [tensor.name for tensor in concrete.inputs[:count]]
         outputs = [tensor.name for tensor in concrete.outputs]
@@ -193,7 +195,7 @@ class Graph:
             nested = [of_function(reference.name) for reference in references]
             return nested or value.SerializeToString(deterministic=True)
 
-        def of_nodes(nodes: Sequence[Any], inputs: Sequence[str], outputs: Sequence[str]) -> str:
+        def of_nodes(nodes: Sequence[Node], inputs: Sequence[str], outputs: Sequence[str]) -> str:
             order = {node.name: f"node{i}" for i, node in enumerate(nodes)}
             order |= {name: f"input{i}" for i, name in enumerate(inputs)}
 

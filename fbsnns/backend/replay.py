@@ -7,13 +7,16 @@ derivatives of any order. Nested functions are inlined, and variables are plain 
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
 
+Node: TypeAlias = tf.compat.v1.NodeDef
+Definition: TypeAlias = tf.compat.v1.GraphDef
+Run = Callable[[], list[tf.Tensor]]
 # Gets a node, its inputs, and a way to run it as it is. Returns the node's outputs.
-Hook = Callable[[Any, list[tf.Tensor], Callable[[], list[tf.Tensor]]], list[tf.Tensor]]
+Hook = Callable[[Node, list[tf.Tensor], Run], list[tf.Tensor]]
 
 _RENAMED = {"squeeze_dims": "axis"}
 _ON_VALUES: dict[str, Callable[..., tf.Tensor]] = {
@@ -47,7 +50,7 @@ def _plain(value: Any) -> Any:
     ]
 
 
-def _grouped(node: Any, arguments: Iterable[Any], tensors: Sequence[Any]) -> list[Any]:
+def _grouped(node: Node, arguments: Iterable[Any], tensors: Sequence[Any]) -> list[Any]:
     """Tensors in a row, as one tensor or one list for each of an operation's arguments."""
     groups, rest = [], iter(tensors)
     for argument in arguments:
@@ -60,7 +63,7 @@ def _grouped(node: Any, arguments: Iterable[Any], tensors: Sequence[Any]) -> lis
     return groups
 
 
-def _needed(nodes: Mapping[str, Any], outputs: Iterable[str], known: Iterable[str]) -> list[Any]:
+def _needed(nodes: Mapping[str, Node], outputs: Iterable[str], known: Iterable[str]) -> list[Node]:
     """The nodes that the outputs depend on, each after its inputs."""
     order, done = [], set(known)
     stack = [(output.partition(":")[0], False) for output in outputs]
@@ -79,12 +82,12 @@ def _needed(nodes: Mapping[str, Any], outputs: Iterable[str], known: Iterable[st
 class Replay:
     """Whatever the graph did in the type `written`, it does in the type `wanted`."""
 
-    def __init__(self, definition: Any, written: tf.DType, wanted: tf.DType) -> None:
+    def __init__(self, definition: Definition, written: tf.DType, wanted: tf.DType) -> None:
         self._nodes = {node.name: node for node in definition.node}
         self._functions = {each.signature.name: each for each in definition.library.function}
         self._written, self._wanted = written, wanted
 
-    def order(self, outputs: Iterable[str], known: Iterable[str] = ()) -> list[Any]:
+    def order(self, outputs: Iterable[str], known: Iterable[str] = ()) -> list[Node]:
         return _needed(self._nodes, outputs, known)
 
     def __call__(
@@ -94,7 +97,7 @@ class Replay:
 
     def _run(
         self,
-        nodes: Mapping[str, Any],
+        nodes: Mapping[str, Node],
         given: Mapping[str, tf.Tensor],
         outputs: Sequence[str],
         hook: Hook | None = None,
@@ -124,7 +127,7 @@ class Replay:
         nodes = {node.name: node for node in function.node_def}
         return self._run(nodes, dict(zip(names, arguments, strict=True)), outputs)
 
-    def _apply(self, node: Any, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
+    def _apply(self, node: Node, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
         if node.op == "Const":
             value = np.asarray(tf.make_ndarray(node.attr["value"].tensor))
             return [tf.constant(value, self._type(tf.as_dtype(node.attr["dtype"].type)))]

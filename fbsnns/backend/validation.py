@@ -11,7 +11,6 @@ import numpy as np
 MAX_DIMENSION = 100_000
 MAX_PATHS = 1_000_000
 MAX_TIME_STEPS = 10_000
-MAX_BREAKS = 4096
 MAX_BYTES = 16e9
 
 
@@ -69,24 +68,6 @@ def box(name: str, value: Any, size: int, *, infinite: bool = False) -> np.ndarr
         i = int(np.argmax(low > high))
         raise ValueError(f"{name} is crossed at index {i}: low {low[i]} is above high {high[i]}.")
     return np.stack(sides)
-
-
-def breaks(value: Any, horizon: float) -> tuple[float, ...]:
-    """Times inside (0, T), in order and each once. The ends are allowed, and mean nothing."""
-    times = np.atleast_1d(array("breaks", () if value is None else value))
-    if times.ndim != 1:
-        raise ValueError(f"breaks must be a sequence of times, got shape {times.shape}.")
-    if (late := ~within_horizon(times, horizon)).any():
-        raise ValueError(f"breaks must lie in [0, {horizon:g}], got {times[late][0]:g}.")
-    times = np.unique(times[(times > 0) & (times < horizon)])
-    if len(times) > MAX_BREAKS:
-        raise ValueError(f"There are {len(times):,} breaks, and the limit is {MAX_BREAKS:,}.")
-    return tuple(times.tolist())
-
-
-def within_horizon(t: np.ndarray, horizon: float) -> np.ndarray:
-    """Which times lie in [0, T]. T rounded to float32 does."""
-    return (t >= 0) & (t <= horizon * (1 + 2e-7))
 
 
 def memory(what: str, size: float, remedy: str) -> None:

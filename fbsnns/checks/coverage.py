@@ -5,16 +5,19 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.analysis import Analysis
+from fbsnns.analysis.pilot import MOST_BREAKS
 from fbsnns.backend import compilation
-from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
-from fbsnns.paths import events
-from fbsnns.paths.linearization import NATURAL, Steering
+from fbsnns.paths.grid import even_times
+from fbsnns.paths.linearization import NATURAL, Steering, as_controlled, mixed_changes
 from fbsnns.paths.noise import Noise, Purpose
-from fbsnns.paths.stepping import as_controlled, grid, guide, mixed_dial, simulate
-from fbsnns.paths.survey import survey
+from fbsnns.paths.simulation import draw, guide, simulate
 
 _SPANS = 10
+_NUMBERS, _PATHS = 2**23, (32, 512)  # The memory for the paths, and the range of their count.
+_MARGIN = 1.6  # Times the furthest path's distance, so that fresh paths do not warn.
+_FLOOR = 1e-4  # Of a state's scale, so that a state that does not move has a box too.
 
 
 class Coverage(NamedTuple):
@@ -27,31 +30,30 @@ class Coverage(NamedTuple):
     radius: np.ndarray
 
     @classmethod
-    def of(cls, equation: Equation, u: Ansatz) -> "Coverage":
-        refinement = u.form.blueprint.refinement
-        steps = 2 * _SPANS * refinement
-        n = int(np.clip(2**23 // (steps * equation.dim ** (1 + bool(equation.hessian))), 32, 512))
-        noise = Noise(0, Purpose.SURVEY, u.dtype)
+    def of(cls, analysis: Analysis, u: Ansatz) -> "Coverage":
+        equation, refinement = analysis.equation, u.form.blueprint.refinement
+        steps, width = 2 * _SPANS * refinement, equation.dim ** (2 if equation.hessian else 1)
+        n = int(np.clip(_NUMBERS // (steps * width), *_PATHS))
+        noise = Noise(0, Purpose.ANALYSIS, u.dtype)
         start = noise.starts(equation, n)
-        steering = Steering(tf.minimum(mixed_dial(noise.uniform(n, 1)), NATURAL), u.x_scale)
-        times = grid(equation.horizon, steps, n, u.dtype)
-        times, places = survey(equation).timeline.with_breaks(times, 64)
-        increments = noise.normal(len(times) - 1, n, equation.diffusion.motions)
+        steering = Steering(tf.minimum(mixed_changes(noise.uniform(n, 1)), NATURAL), u.x_scale)
+        times = even_times(equation.horizon, steps, n, u.dtype)
+        times, places = analysis.grid.with_breaks(times, MOST_BREAKS)
+        draws = draw(analysis.scheme, noise, len(times) - 1, n, favour_rare=True)
         controlled = as_controlled(equation, start)
-        field, steering = guide(equation, u.waiting, bool(controlled)), controlled or steering
-        luck = events.luck(equation, noise, len(times) - 1, n, boosted=True)
+        field = guide(equation, u.continuation_value, bool(controlled))
         run = compilation.as_graph(
-            lambda: simulate(equation, field, times, start, increments, steering, luck).x
+            lambda: simulate(analysis.scheme, field, times, start, draws, controlled or steering).x
         )
         x = run().numpy()[places[:: 2 * refinement, 0].numpy()].astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)
         x = np.concatenate([x[:-1], x[1:]], 1)
-        center, floor = x.mean(1), 1e-4 * u.x_scale.numpy()
+        center, floor = x.mean(1), _FLOOR * u.x_scale.numpy()
         below, above = center - x.min(1) + floor, x.max(1) - center + floor
-        # Fresh paths must not warn, so the margin is widest on the side of a heavy tail.
-        margin = 1.6 * np.maximum(np.stack([below / above, above / below]), 1) ** 0.5
+        # The margin is widest on the side of a heavy tail.
+        margin = _MARGIN * np.maximum(np.stack([below / above, above / below]), 1) ** 0.5
         spread = x.std(1) + floor
-        radius = 1.6 * _distance(x, center[:, None], spread[:, None]).max(1)
+        radius = _MARGIN * _distance(x, center[:, None], spread[:, None]).max(1)
         return cls(center - margin[0] * below, center + margin[1] * above, center, spread, radius)
 
     @staticmethod

@@ -1,83 +1,91 @@
-"""Finds where a NaN or an infinity came from, by replaying paths in slow motion."""
+"""Finds where a NaN or an infinity came from, by reading each function along fresh paths."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.analysis import Analysis
+from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Jet, policy_input
 from fbsnns.equation.equation import Equation
-from fbsnns.equation.functions import UserFunction
 from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths.grid import even_times
+from fbsnns.paths.linearization import as_controlled
 from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.simulation import draw, flat, guide, simulate
 
-_STEPS = 50
+_STEPS, _BREAKS = 50, 64
+_NUMBERS, _PATHS = 2**22, (8, 1024)  # The memory for the paths, and the range of their count.
+_ROWS = 2**14  # Read at once.
 
 
-class _FoundError(Exception):
-    pass
-
-
-def source_of_nan(equation: Equation, u: Ansatz) -> str:
+def source_of_nan(analysis: Analysis, u: Ansatz) -> str:
     """A sentence or two that name the first function to give a non-finite result."""
-    try:
-        _replay(equation, u)
-    except _FoundError as found:
-        return str(found)
+    t, x, last = _fresh_points(analysis, u)
+    lost = ~np.isfinite(x).all(1)
+    for rows in np.array_split(np.flatnonzero(~lost), 1 + len(x) // _ROWS):
+        at = tf.constant(t[rows]), tf.constant(x[rows])
+        for name, values in _readings(analysis.equation, u, *at, last[rows]):
+            values = values.numpy().reshape(len(values), -1)
+            if (bad := ~np.isfinite(values).all(1)).any():
+                row = bad.argmax()
+                return _blame(name, values[row], t[rows[row]], x[rows[row]])
+    if lost.any():
+        return _blame("The forward step", x[lost.argmax()], t[lost.argmax()], x[lost.argmax()])
     return (
         "The problem's functions stay finite on fresh paths, so training itself diverged, or a "
         "function fails only on rare paths. Try another seed, more paths or a lower learning rate."
     )
 
 
-def _inspect(name: str, value: tf.Tensor, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    rows = value.numpy().reshape(len(value), -1)
-    bad = ~np.isfinite(rows).all(1)
-    if bad.any():
-        row = int(bad.argmax())
-        state = np.array2string(x[row].numpy(), precision=4, threshold=6)
-        raise _FoundError(
-            f"{name} gave {'NaN' if np.isnan(rows[row]).any() else 'infinity'} at "
-            f"t = {float(t[row, 0]):.4g}, x = {state}. Guard its roots, logarithms and divisions, "
-            "as in tf.sqrt(tf.maximum(x, 0)), for a time step can leave their domain."
-        )
-    return value
+def _blame(name: str, value: np.ndarray, t: np.ndarray, x: np.ndarray) -> str:
+    state = np.array2string(x, precision=4, threshold=6)
+    return (
+        f"{name} gave {'NaN' if np.isnan(value).any() else 'infinity'} at t = {t.item():.4g}, "
+        f"x = {state}. Guard its roots, logarithms and divisions, as in "
+        "tf.sqrt(tf.maximum(x, 0)), for a time step can leave their domain."
+    )
 
 
-def _replay(equation: Equation, u: Ansatz) -> None:
-    n = int(np.clip(2**18 // equation.dim ** (2 if equation.hessian else 1), 16, 1024))
-    noise, step = Noise(0, Purpose.SURVEY, u.dtype), equation.horizon / _STEPS
-    x = noise.starts(equation, n)
-    for i in range(_STEPS + 1):
-        t = tf.fill((n, 1), tf.constant(i * step, u.dtype))
+def _fresh_points(analysis: Analysis, u: Ansatz) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """t and x in the order of time, by the step that training takes, and which of them are at T."""
+    equation, steps = analysis.equation, _STEPS * analysis.scheme.refinement
+    n = int(np.clip(_NUMBERS // (steps * equation.numbers_a_point), *_PATHS))
+    noise = Noise(0, Purpose.ANALYSIS, u.dtype)
+    times = analysis.grid.with_breaks(even_times(equation.horizon, steps, n, u.dtype), _BREAKS)[0]
+    start, draws = noise.starts(equation, n), draw(analysis.scheme, noise, len(times) - 1, n, True)
+    steering = as_controlled(equation, start)
+    field = guide(equation, u.continuation_value, bool(steering))
+    x = compilation.as_graph(
+        lambda: simulate(analysis.scheme, field, times, start, draws, steering).x
+    )()
+    return flat(times).numpy(), flat(x).numpy(), flat(times == times[-1]).numpy()
 
-        def call(function: UserFunction, *rest: tf.Tensor, t: tf.Tensor = t, x: tf.Tensor = x):  # type: ignore[no-untyped-def]
-            return _inspect(function.name, function(t, x, *rest), t, x)
 
-        _inspect("The forward step", x, t, x)
-        if u.form.holds_payoff or i == _STEPS:
-            _inspect(equation.terminal.name, equation.terminal(x), t, x)
-        jet = Jet(u, t, x)
-        y, z = _inspect("The network", jet.y, t, x), _inspect("The gradient Du", jet.z, t, x)
-        sigma = equation.diffusion(t, x, y)
-        _inspect("diffusion", sigma.values, t, x)
-        if equation.given_drift:
-            call(equation.given_drift, y, z)
-        if equation.given_generator:
-            call(
-                equation.given_generator,
-                y,
-                z,
-                *([jet.hessian(equation.hessian)] if equation.hessian else []),
-            )
-        if control := equation.control:
-            seen = policy_input(jet, control.hessian)
-            if control.minimizer:
-                call(control.minimizer, z)
-            call(control.dynamics, control.policy(t, x, seen))
-            call(control.running_cost, control.policy(t, x, seen))
-        mark = [0 * t + equation.jumps.sample[0]] if equation.jumps else []
-        for function in equation.event_functions:
-            if i < _STEPS and function.name in ("reward", "domain", "rate", "size"):
-                call(function, *mark * (function.name == "size"))
-        kick = sigma(noise.fork(i).normal(n, equation.diffusion.motions)) * step**0.5
-        ahead = x + equation.drift(t, x, y, z) * step + kick
-        x = tf.where(equation.domain.holds(t, ahead), ahead, x) if equation.domain else ahead
+def _readings(
+    equation: Equation, u: Ansatz, t: tf.Tensor, x: tf.Tensor, last: np.ndarray
+) -> Iterator[tuple[str, tf.Tensor]]:
+    """Each function by its name, after all those whose results it reads."""
+    g = equation.terminal(x)
+    yield equation.terminal.name, g if u.form.holds_payoff else tf.where(last, g, 0 * t)
+    # Nothing else is read at T, so those rows stand in for the start.
+    t, x = tf.where(last, 0 * t, t), tf.where(last, tf.constant(equation.x0, x.dtype), x)
+    for event in equation.events:
+        for function in event.read_at_nodes:
+            yield function.name, event.call(function, t, x)
+    jet = Jet(u, t, x)
+    yield "The network", jet.y
+    yield "The gradient Du", jet.z
+    yield "diffusion", equation.diffusion(t, x, jet.y).values
+    if equation.given_drift:
+        yield "drift", equation.given_drift(t, x, jet.y, jet.z)
+    if equation.given_generator:
+        gamma = [jet.hessian(equation.hessian)] if equation.hessian else []
+        yield "generator", equation.given_generator(t, x, jet.y, jet.z, *gamma)
+    if control := equation.control:
+        if control.minimizer:
+            yield "minimizer", control.minimizer(t, x, jet.z)
+        action = control.policy(t, x, policy_input(jet, control.hessian))
+        yield "dynamics", control.dynamics(t, x, action)
+        yield "running_cost", control.running_cost(t, x, action)

@@ -1,4 +1,4 @@
-"""An upper bound on the value of stopping (Rogers, 2002; Haugh and Kogan, 2004).
+"""The dual bound on the value of stopping (Rogers, 2002; Haugh and Kogan, 2004).
 
 For any martingale M that starts at 0, no rule earns more than the mean of the best that a path
 offers, less M. The network gives three: its hedge, u less its integrated residual, and, for a
@@ -6,109 +6,125 @@ few dates, the means of inner paths from each date to the next (Andersen and Bro
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.checks import readings
-from fbsnns.checks.readings import Reading, Sums
-from fbsnns.checks.scout import SIGMAS, WORK, Scout, Site
-from fbsnns.checks.walker import Walk
+from fbsnns.checks import estimates, work
+from fbsnns.checks.allowances import SIGMAS
+from fbsnns.checks.estimates import Estimate, Sums
+from fbsnns.checks.multilevel import Batch
+from fbsnns.checks.richardson import SLOWEST_ORDER
+from fbsnns.checks.sampler import EvaluationPoint, Sampler
 from fbsnns.paths.linearization import STEERED
 from fbsnns.paths.noise import Noise
 
-_FEW = 32  # Dates.
+PART = "exercise"  # The name of the duality gap among the parts of the error.
+_FEW = 32  # Dates. The cost of inner paths grows with their number.
+_WIDE, _TIGHT = 6e-4, 1.5e-4  # Shares of the size: a gap that gets inner paths, and their goal.
 _LEVEL = range(2, 3)  # Four steps in each of the coarsest grid's.
-_MOST_INNER = 256
+_FEWEST_INNER, _MOST_INNER, _MOST_EFFORT = 8, 256, 4  # The cap on a point's inner paths.
+_RESOLVED = 2.5  # Standard errors by which inner paths are to tell two times apart.
+
+Span = list[np.ndarray]
 
 
-def ceiling(scout: Scout, site: Site, lower: Reading, sums: Sums) -> float:
-    """The most by which the truth can be above the network, sampling error included."""
-    plain = readings.from_path_sums(
-        sums._replace(earned=sums.earned + sums.regret), SIGMAS, 0.5, True
-    )
-    found = [plain]
+class _AtDate(NamedTuple):
+    """Outer paths at the start of a span, (n,), or at those of all spans, (spans, n)."""
+
+    discount: np.ndarray
+    value: np.ndarray
+    continuation: np.ndarray
+    shortfall: np.ndarray  # The discounted value less the reward. Infinite if none is offered.
+    stops: np.ndarray
+
+
+def excess(
+    sampler: Sampler, point: EvaluationPoint, lower: Estimate, sums: Sums
+) -> dict[str, float]:
+    """How far the dual bound is above the rule's value, each with its own bound added."""
+    best = sums._replace(earned=sums.earned + sums.duality_gap)
+    found = [estimates.from_path_sums(best, SIGMAS, SLOWEST_ORDER, must_hedge=True)]
     if lower.by_residual:
-        both = sums._replace(
-            residual=sums.residual + sums.residual_regret,
-            other_residual=sums.other_residual + sums.residual_regret,
+        gap = sums.residual_duality_gap
+        best = sums._replace(residual=sums.residual + gap, other_residual=sums.other_residual + gap)
+        found.append(
+            estimates.from_residuals(best, SIGMAS, SLOWEST_ORDER, sampler.layer, sampler.dated)
         )
-        found.append(readings.from_residuals(both, SIGMAS, 0.5, scout.narrow, scout.dated))
-    top, reached = (
-        min((each.gap + each.bound).item() for each in found),
-        (lower.gap + lower.bound).item(),
-    )
-    if 0 < len(scout.dates) <= _FEW and top - reached > 6e-4 * site.size:
-        top = min(top, reached + _nested_regret(scout, site, readings.misfit(sums, False)[0]))
-    return max(top, reached)
+    top = min((each.correction + each.bound).item() for each in found)
+    above = top - (lower.correction + lower.bound).item()
+    if 0 < len(sampler.equation.dates) <= _FEW and above > _WIDE * point.size:
+        above = min(above, _nested_gap(sampler, point, estimates.misfit(sums, False)))
+    return {PART: max(above, 0.0)}
 
 
-def _nested_regret(scout: Scout, site: Site, misfit: float) -> float:
+def _nested_gap(sampler: Sampler, point: EvaluationPoint, misfit: float) -> float:
     """What the rule loses at most. `misfit` is the noise of a whole hedged path."""
-    grid = scout.grid(site.t, scout.fewest_steps(site.t))
-    cuts = [i for i, times in enumerate(grid) if i == 0 or times[0] in scout.dates]
+    grid, dates = sampler.grid(point.t, sampler.fewest_steps(point.t)), sampler.equation.dates
+    cuts = [i for i, times in enumerate(grid) if i == 0 or times[0] in dates]
     spans = [grid[a:b] for a, b in zip(cuts, [*cuts[1:], None], strict=True)]
-    regrets, spent = list[np.ndarray](), 0.0
+    gaps, spent = list[np.ndarray](), 0.0
     while True:
-        regret, steps = _one_batch(scout, site, spans, misfit)
-        regrets.append(regret)
-        spent += steps * scout.cost
-        every = np.concatenate(regrets)
-        # Regret is rare, so the largest one counts once more.
+        gap, steps = _one_batch(sampler, point, spans, misfit)
+        gaps.append(gap)
+        spent += steps * sampler.cost
+        every = np.concatenate(gaps)
+        # A gap is rare, so the largest one counts once more.
         error = (SIGMAS * every.std() * len(every) ** 0.5 + every.max()) / len(every)
-        if not error > 1.5e-4 * site.size or spent > 8 * WORK * scout.effort:
+        if not error > _TIGHT * point.size or spent > work.OVERTIME * work.WORK * sampler.effort:
             return float(np.nan_to_num(every.mean() + error, nan=math.inf))
 
 
-def _one_batch(scout: Scout, site: Site, spans: list, misfit: float) -> tuple[np.ndarray, float]:
-    """Each outer path's regret, and the number of steps that it took to find."""
-    u, n = scout.u, scout.paths
-    assert u.contract and u.contract.terms.right
+def _one_batch(
+    sampler: Sampler, point: EvaluationPoint, spans: list[Span], misfit: float
+) -> tuple[np.ndarray, float]:
+    """Each outer path's duality gap, and the number of steps that it took to find."""
+    n = sampler.paths
 
-    def walk(span: list[np.ndarray], start: np.ndarray, noise: Noise) -> Walk:
-        return scout.walker(span, start, STEERED, noise, levels=_LEVEL, waits=True)
+    def cross(span: Span, start: np.ndarray, noise: Noise) -> Batch:
+        return sampler.simulate(span, start, STEERED, noise, levels=_LEVEL, continues=True)
 
-    x, discount, rows = np.tile(site.x, (n, 1)), np.ones(n), []
-    states = []
+    x, discount, rows, states = np.tile(point.x, (n, 1)), np.ones(n), [], []
     for span in spans:
-        t, at = tf.constant(np.full((n, 1), span[0][0]), u.dtype), tf.constant(x, u.dtype)
-        held = u.contract.held(u, t, at)
-        offered = u.contract.terms.right.worth(held.reward).numpy()[:, 0] & (
-            span[0][0] in scout.dates
-        )
-        waiting, reward = (part.numpy()[:, 0].astype(float) for part in held[:2])
-        stops = offered & (held.keen.numpy()[:, 0] > 0)
-        value = scout.walker.value(tf.cast(t, "float64"), tf.constant(x)).numpy()[:, 0]
-        short = np.where(offered & (discount > 0), discount * (value - reward), np.inf)
-        rows.append((discount, value, waiting, short, stops & (discount > 0)))
+        rows.append(_at_date(sampler, span[0][0], x, discount))
         states.append(x)
-        onward = walk(span, x, scout.noise())
+        onward = cross(span, x, sampler.noise())
         x, discount = onward.end, discount * onward.carried[:, 0]
-    discounts, values, waiting, short, stops = map(np.array, zip(*rows, strict=True))
-    stop = np.vstack([stops, np.ones(n, bool)]).argmax(0)
+    outer = _AtDate(*map(np.array, zip(*rows, strict=True)))
+    alive = outer.discount > 0
 
     def offers(means: np.ndarray) -> np.ndarray:
         """What stopping at each date, or at T, would give less the martingale."""
-        drift = np.cumsum(np.where(discounts > 0, discounts * (means - values), 0), 0)
-        return np.vstack([np.zeros(n), drift]) - np.vstack([short, np.zeros(n)])
+        drift = np.cumsum(np.where(alive, outer.discount * (means - outer.value), 0), 0)
+        return np.vstack([np.zeros(n), drift]) - np.vstack([outer.shortfall, np.zeros(n)])
 
     # Inner noise matters only between two times that the network finds almost equally good.
-    guessed = offers(waiting)
-    before, after = (
-        np.maximum.accumulate(guessed)[:-1],
-        np.maximum.accumulate(guessed[::-1])[::-1][1:],
-    )
-    wanted = np.where(discounts > 0, (2.5 * misfit / (np.abs(before - after) + 1e-300)) ** 2, 0)
-    most = max(8, _MOST_INNER * min(scout.effort, 4))
+    guessed = offers(outer.continuation)
+    before = np.maximum.accumulate(guessed)[:-1]
+    after = np.maximum.accumulate(guessed[::-1])[::-1][1:]
+    wanted = np.where(alive, (_RESOLVED * misfit / (np.abs(before - after) + 1e-300)) ** 2, 0)
+    most = max(_FEWEST_INNER, _MOST_INNER * min(sampler.effort, _MOST_EFFORT))
     counts = np.ceil(np.nan_to_num(wanted).clip(1, most)).astype(int)
     means, steps = [], 0.0
     for span, x, count in zip(spans, states, counts, strict=True):
         # Whole batches, so the first owners get a few more paths.
         owners = np.resize(np.repeat(np.arange(n), count), (-(-count.sum() // n), n))
-        noises = [scout.noise() for _ in owners]
-        inner = scout.side_by_side(walk, [span] * len(owners), (x[rows] for rows in owners), noises)
+        noises = [sampler.noise() for _ in owners]
+        inner = sampler.side_by_side(cross, [span] * len(owners), (x[i] for i in owners), noises)
         sums = np.concatenate([(each.earned - each.hedge)[:, 0] for each in inner])
         means.append(np.bincount(owners.ravel(), sums) / np.bincount(owners.ravel()))
-        steps += 4 * len(span) * owners.size
-    found = offers(np.array(means))
+        steps += 2 ** _LEVEL[0] * len(span) * owners.size
+    found, stop = offers(np.array(means)), np.vstack([outer.stops, np.ones(n, bool)]).argmax(0)
     return found.max(0) - found[stop, np.arange(n)], steps
+
+
+def _at_date(sampler: Sampler, t: float, x: np.ndarray, discount: np.ndarray) -> _AtDate:
+    at = tf.constant(np.full((len(x), 1), t)), tf.constant(x)
+    choice, value = sampler.equation.choice, sampler.simulate.value(*at).numpy()[:, 0]
+    assert choice
+    offer = sampler.simulate.offer(choice, *at)
+    reward, continuation, worthwhile, taken = (part.numpy()[:, 0] for part in offer)
+    offered = worthwhile & (discount > 0) & sampler.simulate.is_open(t)
+    shortfall = np.where(offered, discount * (value - reward), np.inf)
+    return _AtDate(discount, value, continuation, shortfall, offered & taken)

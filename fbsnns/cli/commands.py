@@ -19,8 +19,8 @@ import tensorflow as tf
 from fbsnns import problems, solver
 from fbsnns.backend import files
 from fbsnns.cli import evaluation, tables
-from fbsnns.equation.problem import Problem
 from fbsnns.evaluator import far_message
+from fbsnns.problem import Problem
 from fbsnns.solution import Solution
 from fbsnns.storage import runs
 

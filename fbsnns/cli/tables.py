@@ -12,8 +12,8 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from fbsnns.backend import validation
 from fbsnns.cli.numerals import Numerals
+from fbsnns.equation.times import within_horizon
 
 _HEADER_WITHIN = 100
 _CELLS_A_CHUNK = 200_000
@@ -175,7 +175,7 @@ class Table:
                     for (number, _), row in zip(batch, rows, strict=True)
                 ]
             )
-            late = ~validation.within_horizon(points[:, 0], self.horizon)
+            late = ~within_horizon(points[:, 0], self.horizon)
             if late.any():
                 i = int(late.argmax())
                 raise ValueError(

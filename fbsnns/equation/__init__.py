@@ -1,1 +1,1 @@
-"""Problems as users write them, and the frozen `Equation` that all else reads."""
+"""The frozen `Equation` that all else reads, its parts, and the interface of its events."""

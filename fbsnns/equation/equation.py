@@ -7,9 +7,8 @@ import tensorflow as tf
 
 from fbsnns.backend.derivatives import dot, padded, with_finite_gradient
 from fbsnns.equation.diffusion import Diffusion
-from fbsnns.equation.endings import Domain, Exercise
+from fbsnns.equation.event import PathEvent
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.jumps import JumpLaw
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 
@@ -38,6 +37,8 @@ class Equation:
     `starts` is a region: the corners of a box (2, d), or a bank of draws (n, d).
     With a `control`, the drift and the generator come from its best action.
     The `parameters` are the last entries of x, and of `x0` and `starts`.
+    `terminal` is u's limit just before T. Where an event makes that differ from what the user
+    wrote, theirs is `given_terminal`.
     """
 
     x0: np.ndarray
@@ -51,9 +52,8 @@ class Equation:
     starts: np.ndarray | None = None
     breaks: tuple[float, ...] = ()
     parameters: Parameters = Parameters()
-    exercise: Exercise | None = None
-    domain: Domain | None = None
-    jumps: JumpLaw | None = None
+    events: tuple[PathEvent, ...] = ()
+    given_terminal: UserFunction | None = None
 
     def __post_init__(self) -> None:
         for array in (self.x0, self.starts):
@@ -84,20 +84,26 @@ class Equation:
     def functions(self) -> list[UserFunction]:
         own = self.terminal, self.diffusion.function, self.given_drift, self.given_generator
         shared = [f for f in own if f] + (self.control.functions if self.control else [])
-        return shared + self.event_functions
+        return shared + [function for event in self.events for function in event.functions]
 
     @property
-    def event_functions(self) -> list[UserFunction]:
-        exercise, domain, jumps = self.exercise, self.domain, self.jumps
-        functions = [exercise.given_reward] if exercise and exercise.given_reward else []
-        functions += [exercise.final] if exercise and exercise.final is not self.terminal else []
-        functions += [domain.inside, domain.boundary] if domain else []
-        return functions + ([jumps.rate, jumps.given_size] if jumps else [])
+    def payoff(self) -> UserFunction:
+        """What is paid at T itself."""
+        return self.given_terminal or self.terminal
 
     @property
-    def events(self) -> list[str]:
-        """Which of early exercise, a domain and jumps it has, by their keywords."""
-        return [name for name in ("exercise", "domain", "jumps") if getattr(self, name)]
+    def dates(self) -> tuple[float, ...]:
+        """Those of all its events, in order."""
+        return tuple(sorted({date for event in self.events for date in event.dates}))
+
+    @property
+    def choice(self) -> PathEvent | None:
+        """The event at which the holder chooses whether to stop."""
+        return next((event for event in self.events if event.is_choice), None)
+
+    @property
+    def is_nonlocal(self) -> bool:
+        return any(event.is_nonlocal for event in self.events)
 
     @property
     def reads_time(self) -> bool:
@@ -106,10 +112,8 @@ class Equation:
     @property
     def pays_by_state(self) -> bool:
         running = self.control.running_cost if self.control else self.given_generator
-        reward = self.exercise and self.exercise.given_reward
-        return bool(self.domain) or any(
-            "x" in f.reads for f in (self.terminal, running, reward) if f
-        )
+        own = any("x" in function.reads for function in (self.terminal, running) if function)
+        return own or any(event.pays_by_state for event in self.events)
 
     @property
     def drift_reads(self) -> set[str]:
@@ -123,6 +127,13 @@ class Equation:
         if self.control and self.hessian:
             return {"z", "gamma"}
         return self.given_generator.reads if self.given_generator else set()
+
+    def admits(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Whether a path can be alive at (t, x), (n, 1)."""
+        admitted = tf.ones_like(t, tf.bool)
+        for event in self.events:
+            admitted &= event.admits(t, x)
+        return admitted
 
     def drift(self, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         if self.control:

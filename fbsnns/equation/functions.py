@@ -70,7 +70,7 @@ class UserFunction:
         if self._batched:
             self._check_rows_are_independent()
 
-    def __call__(self, *values: Any) -> tf.Tensor:
+    def __call__(self, *values: tf.Tensor | np.ndarray) -> tf.Tensor:
         arguments = [tf.convert_to_tensor(value) for value in values]
         if not self._parameters:
             return self.apply(*arguments)
@@ -137,7 +137,9 @@ class UserFunction:
                     f"{self.name} takes {signature}, but after those of {self.label} it may "
                     f"name only the parameters {', '.join(self._parameters.names)}: {error}."
                 ) from None
-            hint = " The fifth is there only if `hessian` is set." * (self.name == "generator")
+            hint = (
+                " The fifth is there only if `hessian` is set." if self.name == "generator" else ""
+            )
             raise TypeError(
                 f"{self.name} must take {len(self.usual)} arguments, {self.label}, "
                 f"but it takes {signature}.{hint}"

@@ -2,10 +2,10 @@
 
 import hashlib
 import re
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.functions import UserFunction
@@ -17,29 +17,27 @@ def fingerprint(equation: Equation) -> str:
     result = hashlib.sha256(str(equation.hessian).encode())
     for constant in _constants(equation, equation.diffusion.correlation):
         values = np.asarray(() if constant is None else constant, np.float64)
-        result.update(str(values.shape).encode() + _rounded(values, 12))
+        result.update(str(values.shape).encode() + rounded(values, 12))
     result.update(repr((equation.breaks, equation.parameters)).encode())
     if isinstance(equation.control, NoisyControl) and equation.control.noise.root is not None:
-        result.update(_rounded(equation.control.noise.correlation, 12))
-    if equation.exercise:
-        result.update(repr(equation.exercise.dates).encode())
-    if equation.jumps:
-        result.update(_rounded(equation.jumps.sample, 9))
+        result.update(rounded(equation.control.noise.correlation, 12))
+    for event in equation.events:
+        result.update(event.identity())
     for function in equation.functions:
         digests = [graph.digest() for graph in function.graphs.values()]
         result.update(repr((function.name, digests)).encode() + _values(equation, function))
     return result.hexdigest()
 
 
-def _constants(equation: Equation, correlation: Any) -> list[Any]:
+def _constants(equation: Equation, correlation: np.ndarray | None) -> list[ArrayLike | None]:
     bounds = [equation.control.bounds] if equation.control else []
     noise = equation.diffusion.constant, correlation
     return [equation.x0, equation.horizon, *noise, equation.starts, *bounds]
 
 
-def _rounded(values: Any, digits: int) -> bytes:
+def rounded(values: ArrayLike | None, digits: int) -> bytes:
     """Rounded, because last bits differ between machines."""
-    mantissa, exponent = np.frexp(values)
+    mantissa, exponent = np.frexp(np.asarray(values))
     return (np.ldexp(mantissa.round(digits), exponent) + 0.0).tobytes()
 
 
@@ -60,13 +58,13 @@ def _values(equation: Equation, function: UserFunction) -> bytes:
     sums = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(len(values), -1)
     sums = sums @ np.linspace(1, 2, sums.shape[1])
     top = np.abs(sums).max() or np.float64(1)
-    return _rounded(top, 6) + ((sums / top).round(6) + 0.0).tobytes()
+    return rounded(top, 6) + ((sums / top).round(6) + 0.0).tobytes()
 
 
 def format_1_fingerprint(equation: Equation) -> str:
     """The hash that format 1 stored. `format_1_is_blind` says when it proves little."""
     new = bool(equation.breaks or equation.events)
-    result = hashlib.sha256(str(equation.hessian).encode() + b"new" * new)
+    result = hashlib.sha256(str(equation.hessian).encode() + (b"new" if new else b""))
     for constant in _constants(equation, equation.diffusion.root):
         values = np.asarray(() if constant is None else constant, np.float32)
         result.update(str(values.shape).encode() + values.tobytes())
@@ -85,7 +83,7 @@ def format_1_is_blind(equation: Equation) -> list[str]:
     ]
 
 
-def _format_1_digest(definition: Any) -> str:
+def _format_1_digest(definition: tf.compat.v1.GraphDef) -> str:
     parts = [definition.node, *(function.node_def for function in definition.library.function)]
     hashes = []
     for nodes in parts:

@@ -8,8 +8,8 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import dot, finite_or_zero, value_and_gradient
 
 Cost = Callable[[tf.Tensor], tf.Tensor]
-_ITERATIONS = 30
-_STARTS = 8
+_ITERATIONS = 30  # A fixed number, so that the graph has no test that waits for the host.
+_STARTS = 8  # Across the box, for a cost that has several wells in the control.
 
 
 def slope(cost: Cost, control: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -7,7 +7,6 @@ controlled ones.
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -23,11 +22,13 @@ _MOST_FULL = 16  # States. Past it, noise that is independent keeps D²u diagona
 _MOST_CONTROLS = 100
 
 
-def takes_action(diffusion: Any, parameters: Parameters) -> bool:
+def takes_action(diffusion: object, parameters: Parameters) -> bool:
     """Whether it is a function of (t, x, a)."""
+    if not callable(diffusion):
+        return False
     try:
         arguments = inspect.signature(diffusion).parameters.values()
-    except (TypeError, ValueError):
+    except ValueError:  # Some built-in callables have no signature.
         return False
     required = [
         each.name
@@ -95,7 +96,9 @@ class NoisyControl(Control):
     def motion(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         return self.drift(t, x, 0 * t + self.usual)
 
-    def coefficients(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, gamma: Any) -> Any:
+    def coefficients(
+        self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         drift, root = self.motion(t, x, z), self.usual_noise(t, x)
         own = root**2 if self.hessian == "diagonal" else tf.matmul(root, root, transpose_b=True)
         own = padded(own, x.shape[1] - own.shape[1], own.shape.rank - 1)
@@ -146,8 +149,8 @@ class NoisyControl(Control):
         # Rounded, so that the equation's hash is the same on every machine.
         last = np.array([float(f"{value:.2g}") for value in np.nanmedian(best, 0)])
 
-        def loudness(action: np.ndarray) -> float:
+        def variance(action: np.ndarray) -> float:
             sigma = self.noise(t, x, 0 * t + action)
             return float(tf.reduce_mean(sigma.row_product(sigma)))
 
-        self.usual = last if loudness(last) > 1e-3 * loudness(first) else first
+        self.usual = last if variance(last) > 1e-3 * variance(first) else first

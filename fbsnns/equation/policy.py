@@ -1,7 +1,6 @@
 """The best control at a point, given Du there."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -47,7 +46,9 @@ class Control:
         """The equation's drift."""
         return self.drift(t, x, self.policy(t, x, z))
 
-    def coefficients(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, gamma: Any) -> Any:
+    def coefficients(
+        self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """The equation's drift and generator."""
         action = self.policy(t, x, z)
         return self.drift(t, x, action), -self.running_cost(t, x, action)

@@ -7,13 +7,17 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.scales import Scales
+from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Jet, dot
-from fbsnns.methods import networks
+from fbsnns.equation.wrapper import Continuation, Wrapper
+from fbsnns.methods import layers, networks
 from fbsnns.methods.blueprint import Blueprint
-from fbsnns.methods.contract import Contract, ContractLayers
-from fbsnns.paths.survey import Scales
-from fbsnns.paths.timeline import Clock
+from fbsnns.methods.wrapped import ContractLayers, Unwrapped, Wrapped
+
+_TILT_DECAY = 14  # A slope found at the start is forgotten once the paths have spread a little.
+_LINEAR_UP_TO = 4  # Deviations. A tamed input grows as a logarithm beyond them.
 
 
 class Form(abc.ABC):
@@ -23,13 +27,13 @@ class Form(abc.ABC):
     holds_payoff = False
     # Whether u can do without a network that grows as fast as x.
     tames = False
-    # How many of its own inputs it offers to a contract's network.
+    # How many of its own inputs it offers to the wrappers' network.
     shared = 0
 
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         self.blueprint, self.dim = blueprint, len(blueprint.x0)
-        self.inputs = self.dim + 1  # Of a user's network, which gets no clock.
-        self.clock = (network is None and blueprint.clock) or Clock(
+        self.inputs = self.dim + 1  # Of a user's network, which gets no further features.
+        self.time_features = (network is None and blueprint.time_features) or TimeFeatures(
             np.zeros(0), np.zeros((0, 0)), 0.0
         )
 
@@ -45,7 +49,9 @@ class Form(abc.ABC):
     def __call__(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """u, (n, 1)."""
 
-    def with_shared(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, list[Any]]:
+    def with_shared(
+        self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor
+    ) -> tuple[tf.Tensor, list[tf.Tensor]]:
         return self(u, t, x), []
 
 
@@ -78,12 +84,10 @@ class Ansatz(keras.layers.Layer):
             self.net = form.layers(seed, dtype=self.dtype, name="layers")
         else:
             self.net = networks.checked(network, form.inputs, self.compute_dtype)
-        self.contract = None
-        if terms := form.blueprint.terms:
-            self.contract = Contract(
-                terms, self.horizon, dim, form.clock.hands + form.shared, by_residual
-            )
-            self.contract_layers = ContractLayers(self.contract, seed, dtype=self.dtype)
+        self.wrapping = Unwrapped()
+        if wrappers := form.blueprint.features.wrappers:
+            self.wrapping = wrapped = Wrapped(wrappers, form, by_residual)
+            self.contract_layers = ContractLayers(wrapped, seed, dtype=self.dtype)
         if scales := form.blueprint.scales:
             for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
                 getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
@@ -96,12 +100,31 @@ class Ansatz(keras.layers.Layer):
             shape, start, trainable=False, name=name, aggregation="only_first_replica"
         )
 
-    def call(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self.contract.value(self, t, x) if self.contract else self.form(self, t, x)
+    @property
+    def wrappers(self) -> tuple[Wrapper, ...]:
+        return self.wrapping.wrappers
 
-    def waiting(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    def call(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self.wrapping.value(self, t, x)
+
+    def continuation(self, t: tf.Tensor, x: tf.Tensor) -> Continuation:
+        return self.wrapping.continuation(self, t, x)
+
+    def continuation_value(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The value of not stopping just now, which is what solves the PDE."""
-        return self.contract.held(self, t, x).value if self.contract else self(t, x)
+        return self.continuation(t, x).value
+
+    def decisions(self, t: tf.Tensor, x: tf.Tensor) -> dict[str, tf.Tensor]:
+        """What the wrappers give besides u, by name."""
+        found = (wrapper.decisions(t, x, self.continuation) for wrapper in self.wrappers)
+        return {name: value for each in found for name, value in each.items()}
+
+    def inside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Where u is learned, (n, 1). Elsewhere a wrapper gives it exactly."""
+        inside = tf.ones_like(t, tf.bool)
+        for wrapper in self.wrappers:
+            inside &= wrapper.inside(t, x)
+        return inside
 
     def left(self, t: tf.Tensor) -> tf.Tensor:
         """The share of the horizon that is left."""
@@ -111,11 +134,11 @@ class Ansatz(keras.layers.Layer):
         """What the check adds to u. It fades to nothing at T, and its slope much sooner."""
         fade = self.left(t) ** 2
         moved = dot(x - self.form.blueprint.x0, self.tilt.variable[None])
-        return fade * (self.shift + moved * tf.exp(-14 * t / self.horizon))
+        return fade * (self.shift + moved * tf.exp(-_TILT_DECAY * t / self.horizon))
 
     def own_correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
-        """For a method's form. A contract around that form adds the correction itself."""
-        return 0.0 if self.contract else self.correction(t, x)
+        """For a method's form. Wrappers around that form add the correction themselves."""
+        return self.wrapping.own_correction(self, t, x)
 
     def ending_in_payoff(self, t: tf.Tensor, x: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         ended = self.left(t) <= 0
@@ -129,20 +152,16 @@ class Ansatz(keras.layers.Layer):
     def tamed(self, standard: tf.Tensor) -> tf.Tensor:
         """An input that grows slowly far out, where jumps land and the check's tails go."""
         scales = self.form.blueprint.scales
-        return (
-            4 * tf.math.asinh(standard / 4)
-            if self.form.tames or scales and scales.leaps
-            else standard
-        )
+        if self.form.tames or scales and scales.leaps:
+            return _LINEAR_UP_TO * tf.math.asinh(standard / _LINEAR_UP_TO)
+        return standard
 
     def features(self, x: tf.Tensor, axes: np.ndarray | None = None) -> list[tf.Tensor]:
         """The states as a network's inputs: with their squares, for our own layers."""
         standard = self.tamed(self.standard(x) if axes is None else self.standard(x) @ axes)
         if not self.own_layers:
             return [standard * min(1.0, 2 / self.dim**0.5)]
-        # Small, for the optimiser moves each of the d weights into a unit equally fast.
-        shrink = 0.5 / self.dim**0.5
-        return [standard * shrink, (tf.square(standard) - 1) * (0.3 * shrink)]
+        return layers.with_squares(standard)
 
     def compiles(self) -> bool:
         """Whether XLA has kernels for the network, and for its derivatives."""

@@ -1,22 +1,29 @@
 """What every method provides: a form of u, a loss, defaults, and an estimate of its error."""
 
 import abc
+from typing import Generic, NamedTuple, TypeVar
 
 import keras
 import tensorflow as tf
 
+from fbsnns.analysis.analysis import Analysis
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.optimizers import SOAP, QuadraticDecay
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.noise import Noise
-from fbsnns.paths.survey import Survey
-from fbsnns.paths.terrain import terrain
-from fbsnns.paths.timeline import Timeline
+
+Batch = TypeVar("Batch", bound=tuple)
+_CLIP = 1.0  # The loss is near 1 at first, so a longer gradient comes from a rare far point.
 
 
-class Loss(abc.ABC):
+class LossValue(NamedTuple):
+    objective: tf.Tensor  # What is minimised.
+    logged: tf.Tensor  # Never negative.
+
+
+class Loss(abc.ABC, Generic[Batch]):
     """`draw` makes a step's random input, outside XLA. Calling the loss on it is pure."""
 
     # Whether the loss is a sum over paths. Otherwise it is a mean.
@@ -27,25 +34,26 @@ class Loss(abc.ABC):
     fusable = True
 
     def __init__(
-        self, equation: Equation, u: Ansatz, recipe: Recipe, paths: int, xla: bool
+        self, analysis: Analysis, u: Ansatz, recipe: Recipe, paths: int, xla: bool
     ) -> None:
-        self.equation, self.u, self.recipe, self.paths, self.xla = equation, u, recipe, paths, xla
-        self.timeline = Timeline.of(equation.horizon, terrain(equation).scan, u.form.clock.layer)
+        self.analysis, self.equation, self.scheme = analysis, analysis.equation, analysis.scheme
+        self.u, self.recipe, self.paths, self.xla = u, recipe, paths, xla
+        self.grid = analysis.grid_for(u.form.time_features.layer)
 
     def new_epoch(self) -> None:  # noqa: B027
         """Forget whatever was kept between steps, so that a resumed run repeats exactly."""
 
     @abc.abstractmethod
-    def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
+    def draw(self, noise: Noise) -> Batch:
         """The tensors for one step on fresh paths."""
 
     @abc.abstractmethod
-    def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
+    def adopt(self, increments: tf.Tensor, noise: Noise) -> Batch:
         """The tensors for one step on the caller's unit noise (steps, paths, k), from x0."""
 
     @abc.abstractmethod
-    def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The quantity to minimise, and a non-negative one to log."""
+    def __call__(self, batch: Batch) -> LossValue:
+        """The loss on one batch."""
 
 
 class Method(abc.ABC):
@@ -59,25 +67,25 @@ class Method(abc.ABC):
     def name(self) -> str:
         return self.defaults.method
 
-    def suits(self, survey: Survey) -> bool:
+    def suits(self, analysis: Analysis) -> bool:
         """Whether `auto` should pick it."""
         return True
 
     def refused_events(self, equation: Equation) -> list[str]:
-        """Which of early exercise, a domain and jumps it cannot learn."""
+        """The names of the events that it cannot learn."""
         return []
 
-    def refusal(self, survey: Survey, own_network: bool) -> str | None:
+    def refusal(self, analysis: Analysis, own_network: bool) -> str | None:
         """Why it cannot be used at all, if it cannot."""
         return None
 
     @abc.abstractmethod
-    def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
+    def plan(self, analysis: Analysis, effort: float) -> Recipe:
         """The defaults, fitted to an equation and an effort."""
 
     def describe(self, blueprint: Blueprint) -> str:
         payoff = "is smooth" if blueprint.smooth else "has a kink or a jump"
-        aside = f" that cannot be softened: {blueprint.aside}" * bool(blueprint.aside)
+        aside = f" that cannot be softened: {blueprint.aside}" if blueprint.aside else ""
         return f"method {self.name} (the payoff {payoff}{aside})"
 
     def points_a_step(self, recipe: Recipe) -> int:
@@ -90,16 +98,16 @@ class Method(abc.ABC):
         return 8 * equation.dim + equation.diffusion.motions + network
 
     def optimizer(self, recipe: Recipe, rounds: int = 1) -> keras.Optimizer:
-        return SOAP(QuadraticDecay(recipe.rate, recipe.steps, rounds), global_clipnorm=1.0)
+        return SOAP(QuadraticDecay(recipe.rate, recipe.steps, rounds), global_clipnorm=_CLIP)
 
     def stages(self, recipe: Recipe) -> list[tuple[int, float]]:
         """The rates for a callback to step through, if the optimiser has no schedule."""
         return []
 
-    def eased_steps(self, blueprint: Blueprint) -> int:
+    def homotopy_steps(self, blueprint: Blueprint) -> int:
         """How many of the first steps train on another equation than the true one."""
         return 0
 
-    def estimates_by_residual(self, survey: Survey) -> bool:
+    def estimates_by_residual(self, analysis: Analysis) -> bool:
         """Whether u is smooth up to T and ends in the payoff, so that its residual is its error."""
         return False

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.kinks import Kinks
+from fbsnns.analysis.scales import Scales
+from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.equation.parameters import Parameters
+from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.methods.recipe import Recipe
-from fbsnns.paths.kinks import Kinks
-from fbsnns.paths.survey import Scales
-from fbsnns.paths.terms import Terms
-from fbsnns.paths.timeline import Clock
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,11 +29,11 @@ class Blueprint:
     refinement: int
     scales: Scales | None = None
     fingerprint: str | None = None
-    clock: Clock | None = None
+    time_features: TimeFeatures | None = None
     kinks: Kinks | None = None
     parameters: Parameters = Parameters()
     aside: str = ""  # Why a better method could not be used.
-    terms: Terms | None = None
+    features: ContractFeatures = ContractFeatures()
     policy_hessian: str | None = None  # The form of D²u that the policy reads after Du.
 
     @property

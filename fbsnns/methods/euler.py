@@ -5,21 +5,21 @@ its minimiser is a flattened u, however long it trains.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend.derivatives import Jet, dot, finite_or_zero, value_and_gradient
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz, Form
-from fbsnns.methods.base import Loss, Method
+from fbsnns.methods.base import Loss, LossValue, Method
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.layers import SineLayers
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.noise import Noise, at_x0
-from fbsnns.paths.survey import Survey
 
 _ROWS = 1000  # In one pass of the network. Both smaller and larger passes are slower on a CPU.
 
@@ -35,35 +35,42 @@ class PlainForm(Form):
         return u.net(tf.concat([t, x], 1), training=False)
 
 
-class EulerLoss(Loss):
+class EulerBatch(NamedTuple):
+    start: tf.Tensor
+    normal: tf.Tensor  # (steps, paths, k)
+    signs: tf.Tensor  # (steps, paths, d), for the gradient of Γ.
+    times: tf.Tensor  # (steps + 1,)
+
+
+class EulerLoss(Loss[EulerBatch]):
     summed = True
     fusable = False  # XLA's sine is slower on a CPU, and the unrolled loop compiles slowly.
 
-    def draw(self, noise: Noise) -> tuple[tf.Tensor, ...]:
+    def draw(self, noise: Noise) -> EulerBatch:
         equation, steps = self.equation, self.recipe.time_steps
         times = self._times(steps)
         steps = len(times) - 1
         increments = noise.normal(steps, self.paths, equation.diffusion.motions)
         signs = noise.signs(steps, self.paths, equation.dim)
-        return (
+        return EulerBatch(
             noise.starts(equation, self.paths),
             increments,
             signs,
             tf.constant(times, noise.dtype),
         )
 
-    def adopt(self, increments: tf.Tensor, noise: Noise) -> tuple[tf.Tensor, ...]:
+    def adopt(self, increments: tf.Tensor, noise: Noise) -> EulerBatch:
         steps, paths, _ = increments.shape
         signs = tf.tile(noise.signs(steps, 1, self.equation.dim), (1, paths, 1))
         times = tf.constant(np.linspace(0, self.equation.horizon, steps + 1), noise.dtype)
-        return at_x0(self.equation, paths, noise.dtype), increments, signs, times
+        return EulerBatch(at_x0(self.equation, paths, noise.dtype), increments, signs, times)
 
     def _times(self, steps: int) -> np.ndarray:
         """Even times, and one just after each break, for a step reads its start alone."""
         even = self.equation.horizon * (1 - np.linspace(1, 0, steps + 1))
-        return np.unique(np.append(even, self.timeline.brackets(steps)[:, 1]))
+        return np.unique(np.append(even, self.grid.brackets(steps)[:, 1]))
 
-    def __call__(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def __call__(self, batch: EulerBatch) -> LossValue:
         x, increments, signs, instants = batch
         equation, lengths = self.equation, instants[1:] - instants[:-1]
         times = tf.unstack(tf.tile(instants[:, None, None], (1, x.shape[0], 1)))
@@ -78,9 +85,9 @@ class EulerLoss(Loss):
             if equation.hessian:
                 gamma = Jet(self.u, times[n], x).trainable_hessian(equation.hessian, signs[n])
             drift, generator = equation.coefficients(times[n], x, y, z, gamma)
-            kick = equation.diffusion(times[n], x, y)(increment)
-            predicted = y + generator * step + dot(z, kick)
-            x = x + drift * step + kick
+            diffused = equation.diffusion(times[n], x, y)(increment)
+            predicted = y + generator * step + dot(z, diffused)
+            x = x + drift * step + diffused
             y, z = known[n + 1] if known else value_and_gradient(self.u, times[n + 1], x)
             squares.append(tf.reduce_sum((y - predicted) ** 2))
         g, slope = value_and_gradient(lambda t, x: equation.terminal(x), times[-1], x)
@@ -88,7 +95,7 @@ class EulerLoss(Loss):
         if self.recipe.terminal_gradient:
             squares.append(tf.reduce_sum((z - finite_or_zero(slope)) ** 2))
         loss = tf.add_n(squares)
-        return loss, loss
+        return LossValue(loss, loss)
 
     def _along_whole_paths(
         self, times: list[tf.Tensor], steps: list[tf.Tensor], x: tf.Tensor, moves: list[tf.Tensor]
@@ -113,9 +120,9 @@ class Euler(Method):
     corrected = False  # The paper's result stays the paper's.
 
     def refused_events(self, equation: Equation) -> list[str]:
-        return equation.events
+        return [event.name for event in equation.events]
 
-    def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
+    def plan(self, analysis: Analysis, effort: float) -> Recipe:
         recipe = dataclasses.replace(self.defaults, effort=effort)
         return dataclasses.replace(recipe, steps=sum(steps for steps, _ in recipe.stages))
 
@@ -124,8 +131,9 @@ class Euler(Method):
 
     def numbers_a_point(self, equation: Equation) -> int:
         dim, diffusion = equation.dim, equation.diffusion
-        matrices = 4 * dim**2 * (equation.hessian == "full")
-        matrices += 2 * dim * diffusion.motions * bool(diffusion.dense and diffusion.function)
+        matrices = 4 * dim**2 if equation.hessian == "full" else 0
+        if diffusion.dense and diffusion.function:
+            matrices += 2 * dim * diffusion.motions
         return super().numbers_a_point(equation) + matrices
 
     def optimizer(self, recipe: Recipe, rounds: int = 1) -> keras.Optimizer:

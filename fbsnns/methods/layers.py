@@ -9,6 +9,34 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import dot, padded
 
 _MAX_QUADRATIC = 64  # Past this many states, a dense form costs more than it gives.
+# The sizes of inputs' first weights. Time and a few chosen features start at full strength. The
+# states and their squares start nearly switched off, so that u starts as a function of those few.
+TIME_GAIN, FEATURE_GAIN, TIME_FEATURE_GAIN, STATE_GAIN, SQUARE_GAIN = 0.7, 0.5, 0.3, 0.02, 0.006
+_BIAS_GAIN = 0.3  # Spreads the first layer's units over the bend of the SiLU.
+_FORM_GAIN = 0.3  # The quadratic form sums many entries, each of which moves as fast as a weight.
+MANY_STATES = 16  # From here on, the states as inputs would drown the few features that matter.
+LEAST_TIME = 1e-8  # Of the horizon, so that the root of the time left has a derivative.
+
+
+def first_gains(dim: int) -> list[float]:
+    """For the inputs `centred` and `with_squares`."""
+    return [TIME_GAIN, *[STATE_GAIN] * dim, *[SQUARE_GAIN] * dim]
+
+
+def centred(share: tf.Tensor) -> tf.Tensor:
+    """A share in [0, 1] as an input with a mean of 0 and a variance near 1."""
+    return 2 - 4 * share
+
+
+def input_size(dim: int) -> float:
+    """Small, for the optimiser moves each of the d weights into a unit equally fast."""
+    return 0.5 / dim**0.5
+
+
+def with_squares(standard: tf.Tensor) -> list[tf.Tensor]:
+    """Standardised states as inputs, and their centred squares, which have the heavier tails."""
+    size = input_size(standard.shape[1])
+    return [standard * size, (tf.square(standard) - 1) * (0.3 * size)]
 
 
 class SineLayers(keras.layers.Layer):
@@ -53,7 +81,7 @@ class SiluLayers(keras.layers.Layer):
     ) -> None:
         super().__init__(**kwargs)
         rng = np.random.default_rng(seed)
-        starts = [rng.normal(size=(len(gains) + 1, width)) * np.append(gains, 0.3)[:, None]]
+        starts = [rng.normal(size=(len(gains) + 1, width)) * np.append(gains, _BIAS_GAIN)[:, None]]
         starts += [rng.normal(size=(width + 1, width)) / width**0.5 for _ in range(depth - 1)]
         starts += [rng.normal(size=(width + 1, outputs)) * output_gain / width**0.5]
         self.kernels = [
@@ -83,5 +111,5 @@ class SiluLayers(keras.layers.Layer):
             return output
         time, x = inputs[:, :1], inputs[:, 1 : 1 + self.form.shape[0]]
         steady, moving = tf.split(tf.convert_to_tensor(self.form), 2, 1)
-        form = 0.3 * dot(x, x @ steady + 0.5 * time * (x @ moving))
+        form = _FORM_GAIN * dot(x, x @ steady + 0.5 * time * (x @ moving))
         return output + padded(form, output.shape[1] - 1)

@@ -6,8 +6,18 @@ import keras
 import tensorflow as tf
 
 _MAX_SIDE = 512  # A longer side of a matrix is not rotated, so the cost stays linear in it.
-_REFRESH = 25
-_MOMENTUM, _MEMORY = 0.95, 0.99
+# Steps between two updates of the bases, and the first. A QR costs as much as several steps.
+_REFRESH, _FIRST_REFRESH = 25, 5
+_MOMENTUM, _MEMORY = (
+    0.95,
+    0.99,
+)  # Adam's two β. The residual's gradient is noisy, so the first is high.
+_WARM_UP = 50  # Steps, for the moments to fill. A short run gets a tenth of its length.
+_FLOOR = 1e-4  # Of the peak rate, so that a `fit` past the schedule's end still trains.
+
+Sides = list[
+    tf.Tensor | None
+]  # For a matrix's rows and its columns. None for a side that is too long.
 
 
 @keras.saving.register_keras_serializable("fbsnns")
@@ -20,25 +30,25 @@ class QuadraticDecay(keras.optimizers.schedules.LearningRateSchedule):
     def __init__(self, peak: float, steps: int, rounds: int = 1) -> None:
         self.peak, self.steps, self.rounds = peak, steps, rounds
 
-    def __call__(self, step: Any) -> tf.Tensor:
+    def __call__(self, step: int | tf.Tensor) -> tf.Tensor:
         step = tf.cast(step, tf.float32)
         length = 1.0
         for _ in range(self.rounds - 1):
             over = tf.cast(step >= length * self.steps, step.dtype)
             step, length = step - over * length * self.steps, length * (1 + over)
-        warm = tf.minimum((step + 1) / min(50, 1 + self.steps // 10), 1)
+        warm = tf.minimum((step + 1) / min(_WARM_UP, 1 + self.steps // 10), 1)
         return (
             self.peak
             / length
             * warm
-            * (tf.maximum(1 - step / (length * self.steps), 0) ** 2 + 1e-4)
+            * (tf.maximum(1 - step / (length * self.steps), 0) ** 2 + _FLOOR)
         )
 
     def get_config(self) -> dict[str, Any]:
         return {"peak": self.peak, "steps": self.steps, "rounds": self.rounds}
 
 
-def _rotate(matrix: tf.Tensor, bases: list[Any], back: bool = False) -> tf.Tensor:
+def _rotate(matrix: tf.Tensor, bases: Sides, back: bool = False) -> tf.Tensor:
     left, right = bases
     if left is not None:
         matrix = tf.matmul(left, matrix, transpose_a=not back)
@@ -47,7 +57,15 @@ def _rotate(matrix: tf.Tensor, bases: list[Any], back: bool = False) -> tf.Tenso
     return matrix
 
 
-def _adam(gradient, first, second, products, bases, count, rate):  # type: ignore[no-untyped-def]
+def _adam(
+    gradient: tf.Tensor,
+    first: tf.Tensor,
+    second: tf.Tensor,
+    products: Sides,
+    bases: Sides,
+    count: tf.Tensor,
+    rate: tf.Tensor,
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, Sides]:
     rotated = _rotate(gradient, bases)
     first += (1 - _MOMENTUM) * (rotated - first)
     second += (1 - _MEMORY) * (rotated**2 - second)
@@ -65,7 +83,9 @@ def _adam(gradient, first, second, products, bases, count, rate):  # type: ignor
 _fused_adam = tf.function(_adam, jit_compile=True, autograph=False)
 
 
-def _refresh(first, second, products, bases):  # type: ignore[no-untyped-def]
+def _refresh(
+    first: tf.Tensor, second: tf.Tensor, products: Sides, bases: Sides
+) -> tuple[tf.Tensor, tf.Tensor, Sides]:
     """One step of power iteration on each basis. The moments follow their directions."""
     first, new = _rotate(first, bases, back=True), []
     for side, (product, basis) in enumerate(zip(products, bases, strict=True)):
@@ -85,11 +105,11 @@ def _refresh(first, second, products, bases):  # type: ignore[no-untyped-def]
 class SOAP(keras.optimizers.Optimizer):
     """Adam in the eigenbases of GG' and G'G, for each weight matrix's gradient G."""
 
-    def __init__(self, learning_rate: Any = 3e-3, **kwargs: Any) -> None:
+    def __init__(self, learning_rate: float | QuadraticDecay = 3e-3, **kwargs: Any) -> None:
         super().__init__(learning_rate=learning_rate, **kwargs)
         self.xla = True
 
-    def build(self, variables: list[Any]) -> None:
+    def build(self, variables: list[keras.Variable]) -> None:
         if self.built:
             return
         super().build(variables)
@@ -110,7 +130,9 @@ class SOAP(keras.optimizers.Optimizer):
                         )
             self._state.append(state)
 
-    def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: Any) -> None:
+    def update_step(
+        self, gradient: tf.Tensor, variable: keras.Variable, learning_rate: tf.Tensor
+    ) -> None:
         state = self._state[self._get_variable_index(variable)]
         now = {name: tf.convert_to_tensor(value) for name, value in state.items()}
         products, bases = ([now.get(f"{n}{side}") for side in (0, 1)] for n in ("product", "basis"))
@@ -126,7 +148,7 @@ class SOAP(keras.optimizers.Optimizer):
         )
         self.assign_sub(variable, tf.reshape(change, variable.shape))
 
-        def store(**values: Any) -> None:
+        def store(**values: tf.Tensor | None) -> None:
             for name, value in values.items():
                 if value is not None:
                     self.assign(state[name], value)
@@ -136,4 +158,4 @@ class SOAP(keras.optimizers.Optimizer):
             store(first=moved, second=spread, basis0=left, basis1=right)
 
         store(first=first, second=second, product0=products[0], product1=products[1])
-        tf.cond(count % _REFRESH == 5, refresh, lambda: None)
+        tf.cond(count % _REFRESH == _FIRST_REFRESH, refresh, lambda: None)

@@ -4,19 +4,19 @@ That is where the equation is too stiff, or its domain or reward is too rough. I
 of whole paths, and needs no derivative of u beyond the first.
 """
 
+from fbsnns.analysis.analysis import Analysis
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import Recipe
 from fbsnns.methods.regression import Regression
 from fbsnns.methods.softened import SoftenedForm, needs_kinks
-from fbsnns.paths.survey import Survey
 
 
 class Pooled(Regression):
     defaults = Recipe("auto", "pooled", 32, 3, 32, 24, 6000, rate=2e-2)
     form = SoftenedForm
 
-    def refusal(self, survey: Survey, own_network: bool) -> str | None:
-        return needs_kinks(survey, own_network)
+    def refusal(self, analysis: Analysis, own_network: bool) -> str | None:
+        return needs_kinks(analysis, own_network)
 
     def describe(self, blueprint: Blueprint) -> str:
         return f"method {self.name} (the payoff has a kink or a jump, which is softened)"

@@ -10,16 +10,19 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.kinks import Kink
 from fbsnns.methods.layers import SiluLayers
-from fbsnns.paths.kinks import Kink
 
-_HEATS = np.array([0.5, 0.25, 1.0])  # Of the soft maxima, in deviations of an entry.
-FEATURES = 3 + len(_HEATS)
+_TEMPERATURES = np.array([0.5, 0.25, 1.0])  # Of the soft maxima, in deviations of an entry.
+FEATURES = 3 + len(_TEMPERATURES)
 # Levels around the first soft maximum, in deviations. A crowd's largest has a narrow law.
 _LEVELS = 0.9 * np.sinh(0.31 * np.arange(-7, 10))
 _BETWEEN = 0.9 * np.sinh(0.31 * np.arange(-8.5, 11))
 # The logit of the normal law, as an odd polynomial. It is within 0.5% of the tail up to 4.5.
 _LOGIT = 1.59382914, 7.51636925e-2, -9.09581264e-4, 6.77072546e-6
+_LOWEST, _HIGHEST = -4.5, 5.5  # The range over which that polynomial is used.
+_GAIN = 0.3  # On the entries' own weights, which only correct what the pilot measured.
+_LEAST_PRICE = 1e-6  # Of the pool's scale, so that an entry at zero has a logarithm.
 
 
 class PooledLayers(keras.layers.Layer):
@@ -29,7 +32,7 @@ class PooledLayers(keras.layers.Layer):
         super().__init__(**kwargs)
         self.main = SiluLayers(*arguments, dtype=self.dtype, name="main")
         self.codes = [
-            self.add_weight((len(kink.entries), 2 + len(_HEATS)), "zeros", name=f"codes{i}")
+            self.add_weight((len(kink.entries), 2 + len(_TEMPERATURES)), "zeros", name=f"codes{i}")
             for i, kink in enumerate(pools)
         ]
         self.built = True
@@ -39,7 +42,7 @@ class PooledLayers(keras.layers.Layer):
 
 
 def largest(
-    kink: Kink, codes: Any, entries: tf.Tensor, h: tf.Tensor
+    kink: Kink, codes: tf.Tensor, entries: tf.Tensor, h: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """From entries (n, k, m): their softened largest (n, k), and its features (n, k, FEATURES).
 
@@ -48,25 +51,25 @@ def largest(
     count, sign = kink.shape[-1], kink.logarithm
     spreads, trends = (np.reshape(values, (-1, count)) for values in (kink.entries, kink.trends))
     unit = np.sqrt(np.mean(spreads**2, 1, keepdims=True))
-    codes = 0.3 * tf.transpose(tf.reshape(codes, (-1, count, codes.shape[1])), (0, 2, 1))
+    codes = _GAIN * tf.transpose(tf.reshape(codes, (-1, count, codes.shape[1])), (0, 2, 1))
     if sign:
-        entries = sign * tf.math.log(tf.maximum(sign * entries, 1e-6 * np.min(kink.scale)))
+        entries = sign * tf.math.log(tf.maximum(sign * entries, _LEAST_PRICE * np.min(kink.scale)))
     root = tf.sqrt(h)[:, :, None]
     width = root * unit
     # From the largest, or float32 would lose the entries' differences near T.
     top = tf.stop_gradient(tf.reduce_max(entries, -1, keepdims=True))
     places = (entries - top) * tf.math.reciprocal(width) + root * (trends / unit + codes[:, 0])
     handicapped = places[:, :, None] + root[..., None] * codes[:, 2:]
-    soft = tf.reduce_logsumexp(handicapped * (1 / _HEATS[:, None]), -1) * _HEATS
+    soft = tf.reduce_logsumexp(handicapped * (1 / _TEMPERATURES[:, None]), -1) * _TEMPERATURES
     center = soft[..., :1]
     sharpness = tf.exp(-codes[:, 1]) * (unit / spreads)
     z = ((center - places) * sharpness)[:, :, None] + _LEVELS[:, None] * sharpness[:, None]
-    z = tf.maximum(tf.minimum(z, 5.5), -4.5)
+    z = tf.maximum(tf.minimum(z, _HIGHEST), _LOWEST)
     square = tf.square(z)
     logit = z * (_LOGIT[0] + square * (_LOGIT[1] + square * (_LOGIT[2] + square * _LOGIT[3])))
     below = tf.exp(-tf.reduce_sum(tf.math.log(1 + tf.exp(-logit)), -1))
 
-    def mean(values: Any) -> tf.Tensor:
+    def mean(values: np.ndarray | tf.Tensor) -> tf.Tensor:
         """Of values at the places between the levels, summed by parts."""
         # Less a 24th of the second difference, which is what grouping by levels would add.
         values = (26 * values[..., 1:-1] - values[..., 2:] - values[..., :-2]) * (1 / 24)

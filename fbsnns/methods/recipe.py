@@ -5,7 +5,8 @@ import dataclasses
 from fbsnns.equation.equation import Equation
 
 PAPER_STAGES = ((20_000, 1e-3), (30_000, 1e-4), (30_000, 1e-5), (20_000, 1e-6))
-EPOCH = 50
+EPOCH = 50  # Steps in one call of the graph, so that Python's overhead is small.
+_LEAST_SHARE = 0.3  # Of the steps, however dear they are. With fewer, u is not worth checking.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Recipe:
     effort: float = 1.0
     terminal_gradient: bool = True
     longest_epoch: int = EPOCH
-    first_ease: float = 1.0  # The strength at which the terms that are nonlinear in Z start.
+    first_ease: float = 1.0  # Where the homotopy starts: the strength of what is nonlinear in Z.
 
     @property
     def stages(self) -> list[tuple[int, float]]:
@@ -36,7 +37,7 @@ class Recipe:
 
     def scaled(self, effort: float, dim: int, cheap_up_to: int) -> "Recipe":
         """At an effort, in whole epochs. In high dimension a step is dear, so it gets fewer."""
-        steps = max(1, round(self.steps * effort * min(1, max(0.3, cheap_up_to / dim))))
+        steps = max(1, round(self.steps * effort * min(1, max(_LEAST_SHARE, cheap_up_to / dim))))
         unit = EPOCH if steps >= 10 * EPOCH else 10 if steps >= 100 else 1
         return dataclasses.replace(self, effort=effort, steps=unit * round(steps / unit))
 
@@ -44,4 +45,4 @@ class Recipe:
 def evaluation_work(equation: Equation, weights: int) -> float:
     """Roughly, the multiplications that one point of a path costs."""
     dim = equation.dim
-    return (weights + 100 * dim + 15_000) * (1 + dim * bool(equation.hessian) / 4)
+    return (weights + 100 * dim + 15_000) * (1 + dim / 4 if equation.hessian else 1)

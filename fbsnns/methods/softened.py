@@ -14,18 +14,28 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.equation.equation import Equation
+from fbsnns.analysis.analysis import Analysis
+from fbsnns.analysis.kinks import Kink
+from fbsnns.analysis.scales import Scales
+from fbsnns.analysis.softening import column, soften
+from fbsnns.methods import layers
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.pools import FEATURES, PooledLayers, largest
 from fbsnns.methods.recipe import Recipe
-from fbsnns.methods.residual import MAX_STIFFNESS, Residual, ResidualLoss
-from fbsnns.paths.kinks import Kink
-from fbsnns.paths.softening import column, soften
-from fbsnns.paths.survey import Scales, Survey
+from fbsnns.methods.residual import CHEAP_HESSIAN, MAX_STIFFNESS, Residual, ResidualLoss
 
-_GAIN = 0.1
-_LEAST_TIME = 1e-8
+_GAIN = 0.1  # The form starts close to u, so its outputs have little to do.
+_WIDTH_GAIN = 3  # But for the logarithms of the kinks' widths, which the pilot knows only roughly.
+_MANY_STATES_GAIN = 0.1  # On the states as inputs, where they would drown the kinks' arguments.
+_LEAST_PRICE = 1e-6  # Of its mean, so that a path at zero has a logarithm.
+_QUIET_WIDTH = 0.999  # This share of a quiet kink's width shrinks as h^1.5.
+_LARGEST_EXPONENT = 12  # Far from the paths a network's output is large, and must not overflow.
+_EXTRA_NOISE, _RARE_NOISE = (
+    [0, 0, 0.5, 1],
+    2,
+)  # Each path's share of it, and its size for a rare kink.
+_CHEAP_ENTRIES, _MANY_ENTRIES = 20, 64  # Of pools. More get fewer steps, and then half the points.
 
 
 class SoftenedForm(Form):
@@ -47,9 +57,13 @@ class SoftenedForm(Form):
         fed, recipe = self.shared, self.blueprint.recipe
         # A state may not matter beyond the kinks' arguments, but a parameter surely does.
         states, count = self.blueprint.states, len(self.blueprint.parameters)
-        gains = [0.7, *[0.02] * states, *[(self.dim / max(count, 1)) ** 0.5] * count]
-        gains += [*[0.006] * self.dim, *[0.5 / fed**0.5] * fed]
-        gains += [0.3] * self.clock.hands
+        gains = [
+            layers.TIME_GAIN,
+            *[layers.STATE_GAIN] * states,
+            *[(self.dim / max(count, 1)) ** 0.5] * count,
+        ]
+        gains += [*[layers.SQUARE_GAIN] * self.dim, *[layers.FEATURE_GAIN / fed**0.5] * fed]
+        gains += [layers.TIME_FEATURE_GAIN] * self.time_features.count
         outputs = 2 * self._count + self._pooled + 2
         sizes = recipe.width, recipe.depth
         return PooledLayers(self._pools, np.array(gains), 0, *sizes, seed, 0.0, outputs, **kwargs)
@@ -63,20 +77,24 @@ class SoftenedForm(Form):
         if not scales or scales.log_scale is None:
             return [plain, squares]
         prices = scales.log_scale > 0
-        logs = tf.math.log(tf.maximum(x * (prices / np.where(prices, scales.x_mean, 1)), 1e-6))
-        logs *= 0.5 / self.dim**0.5 / np.where(prices, scales.log_scale, 1)
+        logs = tf.math.log(
+            tf.maximum(x * (prices / np.where(prices, scales.x_mean, 1)), _LEAST_PRICE)
+        )
+        logs *= layers.input_size(self.dim) / np.where(prices, scales.log_scale, 1)
         return [plain, tf.where(prices, logs, squares)]
 
     def __call__(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.with_shared(u, t, x)[0]
 
-    def with_shared(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, list[Any]]:
-        h = self.clock.warp(tf.maximum(u.left(t), _LEAST_TIME))
+    def with_shared(
+        self, u: Ansatz, t: tf.Tensor, x: tf.Tensor
+    ) -> tuple[tf.Tensor, list[tf.Tensor]]:
+        h = self.time_features.warp(tf.maximum(u.left(t), layers.LEAST_TIME))
         root, seen, tops = tf.sqrt(h), [], {}
 
         def layer(kinks: list[Kink]) -> tf.Tensor:
             quiet, width = column(kinks, "quiet"), root * column(kinks, "spread")
-            return width * (1 + (h - 0.999) * quiet) if quiet.any() else width
+            return width * (1 + (h - _QUIET_WIDTH) * quiet) if quiet.any() else width
 
         def plain_law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             seen.append((a - column(kinks, "mean")) / column(kinks, "scale"))
@@ -90,15 +108,15 @@ class SoftenedForm(Form):
         # A first pass, with no network, finds the arguments of the kinks for its inputs.
         soften(self._found, x, plain_law, plain_pool)
         seen = [u.tamed(each) for each in seen]
-        # Many states would drown the few inputs that matter.
-        states = [part * (0.1 if self.dim >= 16 else 1.0) for part in self._states(u, x)]
-        inputs = tf.concat([2 - 4 * h, *states, *seen, *self.clock.features(t)], 1)
+        gain = _MANY_STATES_GAIN if self.dim >= layers.MANY_STATES else 1.0
+        states = [part * gain for part in self._states(u, x)]
+        inputs = tf.concat([layers.centred(h), *states, *seen, *self.time_features(t)], 1)
         sizes = [self._count, self._count, self._pooled, 1, 1]
         drift, width, lift, factor, rest = tf.split(_GAIN * u.net(inputs), sizes, 1)
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             own, spread = _columns(self._plain, kinks), column(kinks, "spread")
-            wider = _bounded_exp(3 * width[:, own])
+            wider = _bounded_exp(_WIDTH_GAIN * width[:, own])
             return a + h * spread * wider * drift[:, own], layer(kinks) * wider
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
@@ -106,14 +124,15 @@ class SoftenedForm(Form):
             own = lift[:, _columns(self._pools, [kink])]
             return tops[kink.node] + root * np.array(kink.spread) * own
 
-        value = soften(self._found, x, law, pool) * _bounded_exp(h * self.clock.depth * factor)
+        value = soften(self._found, x, law, pool) * _bounded_exp(
+            h * self.time_features.depth * factor
+        )
         value += h * u.u_scale * rest + u.own_correction(t, x)
         return u.ending_in_payoff(t, x, value), seen
 
 
 def _bounded_exp(values: tf.Tensor) -> tf.Tensor:
-    """Far from the paths a network's output is large, and must not overflow."""
-    return tf.exp(tf.clip_by_value(values, -12, 12))
+    return tf.exp(tf.clip_by_value(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 def _columns(all_kinks: list[Kink], some: list[Kink]) -> slice:
@@ -134,14 +153,14 @@ class SoftenedLoss(ResidualLoss):
         found = self.u.form.blueprint.kinks
         return found.kinks if found else []
 
-    def loudness(self) -> np.ndarray | float:
+    def volatility_factor(self) -> np.ndarray | float:
         """A far kink shapes u where the paths are, but can be learned only where it is."""
         rare = any(kink.rare for kink in self._kinks)
-        extra = 2 if rare else 1 / max(self.equation.diffusion.motions, 2) ** 0.5
-        return 1 + extra * np.resize([0, 0, 0.5, 1], (self.paths, 1))
+        extra = _RARE_NOISE if rare else 1 / max(self.equation.diffusion.motions, 2) ** 0.5
+        return 1 + extra * np.resize(_EXTRA_NOISE, (self.paths, 1))
 
     def weight(self, t: tf.Tensor) -> tf.Tensor:
-        h = self.u.form.clock.warp(self.u.left(t))
+        h = self.u.form.time_features.warp(self.u.left(t))
         return h ** max(1.0 if k.jumps else 0.0 if all(k.quiet) else 0.5 for k in self._kinks)
 
 
@@ -149,34 +168,37 @@ class Softened(Residual):
     defaults = Recipe("auto", "softened", 48, 3, 128, 25, 5000, rate=1e-2)
     form, loss = SoftenedForm, SoftenedLoss
 
-    def suits(self, survey: Survey) -> bool:
-        found = survey.payoff.kinks
-        return bool(found) and survey.takes_residual and survey.stiffness <= MAX_STIFFNESS
+    def suits(self, analysis: Analysis) -> bool:
+        found = analysis.payoff.kinks
+        return bool(found) and analysis.takes_residual and analysis.stiffness <= MAX_STIFFNESS
 
-    def refusal(self, survey: Survey, own_network: bool) -> str | None:
-        return needs_kinks(survey, own_network)
+    def refusal(self, analysis: Analysis, own_network: bool) -> str | None:
+        return needs_kinks(analysis, own_network)
 
-    def plan(self, equation: Equation, survey: Survey, effort: float) -> Recipe:
-        recipe, found = super().plan(equation, survey, effort), survey.payoff.kinks
-        if equation.hessian and equation.dim <= 30:  # Γ is the last thing to settle near a kink.
-            steps = self.defaults.scaled(2 * effort, equation.dim, 30).steps
+    def plan(self, analysis: Analysis, effort: float) -> Recipe:
+        recipe, found = super().plan(analysis, effort), analysis.payoff.kinks
+        equation = analysis.equation
+        # Γ is the last thing to settle near a kink.
+        if equation.hessian and equation.dim <= CHEAP_HESSIAN:
+            steps = self.defaults.scaled(2 * effort, equation.dim, CHEAP_HESSIAN).steps
             recipe = dataclasses.replace(recipe, steps=steps)
-        if not (found and survey.payoff.pooled):
+        if not (found and analysis.payoff.pooled):
             return recipe
         entries = sum(len(kink.entries) for kink in found.kinks)
-        steps = self.defaults.scaled(effort, entries, 20).steps
-        return dataclasses.replace(recipe, steps=steps, paths=recipe.paths // (1 + (entries > 64)))
+        steps = self.defaults.scaled(effort, entries, _CHEAP_ENTRIES).steps
+        paths = recipe.paths // 2 if entries > _MANY_ENTRIES else recipe.paths
+        return dataclasses.replace(recipe, steps=steps, paths=paths)
 
     def describe(self, blueprint: Blueprint) -> str:
         return f"method {self.name} (the payoff has a kink or a jump)"
 
-    def estimates_by_residual(self, survey: Survey) -> bool:
-        return survey.takes_residual
+    def estimates_by_residual(self, analysis: Analysis) -> bool:
+        return analysis.takes_residual
 
 
-def needs_kinks(survey: Survey, own_network: bool) -> str | None:
+def needs_kinks(analysis: Analysis, own_network: bool) -> str | None:
     if own_network:
         return "a network of your own has one output, and this needs two for each kink"
-    if survey.payoff.kinks is None:
-        return survey.payoff.obstacle or "the payoff has no kink"
+    if analysis.payoff.kinks is None:
+        return analysis.payoff.obstacle or "the payoff has no kink"
     return None

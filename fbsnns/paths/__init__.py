@@ -1,1 +1,1 @@
-"""Noise, time steps, steering, and the survey that pilot paths make."""
+"""Noise, the time grid, the one path step, and the discounted sums along paths."""

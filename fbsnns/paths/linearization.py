@@ -1,46 +1,71 @@
 """The equation at a point, linearised around the current u.
 
-For any drift b, covariance C and growth rate c, the PDE can be written
+For any drift b, covariance C and discount rate r, the PDE can be written
 
-    u_t + b'Du + ½ C:D²u + c u = source.
+    u_t + b'Du + ½ C:D²u − r u = source.
 
-If b, C and c are the PDE's own derivatives in Du, D²u and u, then an error in u changes
-the source at second order only. Paths that move with that b and C are called steered.
-For a control problem they are the controlled paths.
+If b, C and r are the PDE's own derivatives in Du, D²u and u, then an error in u changes the source
+at second order only. Moving with that b and C is a Girsanov change of drift, and such paths are
+called steered. For a control problem they are the controlled paths.
 """
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.derivatives import ZERO, Field, Jet, dot, finite_or_zero
 from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
 
-# Positions on a dial. FREE takes Z out of the drift, NATURAL is the problem's own X.
+# Changes of drift. FREE takes Z out of the drift, and NATURAL is the problem's own X.
 FREE, NATURAL, STEERED = 0.0, 1.0, 2.0
-_MAX_VARIANCE_RATIO = 25.0
+# The shares of training paths that are steered, and that are free or between free and natural.
+_STEERED_SHARE, _EXPLORING_SHARE = 0.4, 0.1
+_MAX_VARIANCE_RATIO = 25.0  # An untrained Γ must not make a path's noise explode.
+_NEARLY_PARABOLIC = 0.01  # A variance that is negative by less than this share is rounding.
+_RIDGE = 1e-5  # Of the diagonal, so that a singular covariance has a Cholesky factor in float32.
 
 
 class Steering(NamedTuple):
-    """Each path's `dial` (n, 1), and the furthest that Z may push a state in a step (d,)."""
+    """Each path's `change` of drift (n, 1), and the furthest that Z may push a state in a step."""
 
-    dial: tf.Tensor
+    change: tf.Tensor
     reach: tf.Tensor
 
 
-class Node(NamedTuple):
+class Linearization(NamedTuple):
     jet: Jet
     gamma: tf.Tensor | None
     y: tf.Tensor
     z: tf.Tensor
     drift: tf.Tensor
     sigma: Sigma
-    stretch: tf.Tensor | None  # The factor on each state's noise, where that is all of C.
+    volatility_factor: tf.Tensor | None  # On each state's noise, where that is all of C.
     source: tf.Tensor
-    growth: tf.Tensor
+    discount_rate: tf.Tensor
     parabolic: tf.Tensor
     gamma_hedge: tf.Tensor  # Of mean zero: what u's curvature along Z adds to the step of Y.
+
+
+class _SteeredNoise(NamedTuple):
+    sigma: Sigma
+    volatility_factor: tf.Tensor | None
+    change: tf.Tensor  # Of the covariance.
+    parabolic: tf.Tensor
+
+
+def mixed_changes(uniform: tf.Tensor) -> tf.Tensor:
+    """Changes of drift for training: steered, natural, free, and some between the last two."""
+    exploring = tf.minimum(tf.maximum(uniform / _EXPLORING_SHARE - 1, FREE), NATURAL)
+    return tf.where(uniform > 1 - _STEERED_SHARE, tf.cast(STEERED, uniform.dtype), exploring)
+
+
+def as_controlled(equation: Equation, start: tf.Tensor) -> Steering | None:
+    """What makes paths follow the policy. They do by themselves, unless it enters the noise."""
+    if not (equation.control and equation.hessian):
+        return None
+    return Steering(STEERED * tf.ones_like(start[:, :1]), np.inf * tf.ones_like(start[0]))
 
 
 def steers_noise(equation: Equation) -> bool:
@@ -58,11 +83,12 @@ def linearize(
     step: tf.Tensor,
     noise: tf.Tensor,
     steering: Steering | None,
-) -> Node:
+) -> Linearization:
     """The coefficients for a step of length `step` from (t, x), on unit `noise` (n, k)."""
     jet = Jet(u, t, x)
     y, z = jet.y, jet.z
-    state = [y, z, jet.hessian(equation.hessian)] if equation.hessian else [y, z]
+    gamma = jet.hessian(equation.hessian) if equation.hessian else None
+    state = [y, z] if gamma is None else [y, z, gamma]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(state)
         natural, generator = equation.coefficients(t, x, *state)
@@ -74,14 +100,16 @@ def linearize(
             varied += dot(curvature, sigma(noise))
     growth, velocity, *slope = tape.gradient(varied, state, unconnected_gradients=ZERO)
 
-    drift, source, stretch = natural, generator + growth * y, None
+    drift, source, factor = natural, generator + growth * y, None
     parabolic = tf.ones_like(y)
     if steering:
-        beyond = tf.maximum(steering.dial - NATURAL, 0)
+        beyond = tf.maximum(steering.change - NATURAL, 0)
         free = natural
         if "z" in equation.drift_reads:
             free = equation.drift(t, x, y, tf.zeros_like(z))
-        push = tf.minimum(steering.dial, NATURAL) * (natural - free) + beyond * (velocity - natural)
+        push = tf.minimum(steering.change, NATURAL) * (natural - free) + beyond * (
+            velocity - natural
+        )
         # An untrained Z must not throw a path out of the region that u can describe.
         size = tf.sqrt(tf.reduce_mean((push * step / steering.reach) ** 2, -1, keepdims=True))
         drift = free + push / tf.maximum(size, 1)
@@ -90,22 +118,21 @@ def linearize(
             steer = _steer_matrix if equation.hessian == "full" else _steer_diagonal
             if not steers_noise(equation):
                 beyond = None
-            sigma, stretch, change, parabolic = steer(sigma, 2 * slope[0], beyond)
-            source += 0.5 * dot(change, state[2])
-    moving = sigma if stretch is None else sigma.per_row(stretch)
+            sigma, factor, change, parabolic = steer(sigma, 2 * slope[0], beyond)
+            source += 0.5 * dot(change, gamma)
+    moving = sigma if factor is None else sigma.per_row(factor)
     q, along = curvature_along_gradient(jet, moving)
     gamma_hedge = 0.5 * step * along * (dot(q, noise) ** 2 - dot(q, q))
-    gamma = state[2] if equation.hessian else None
-    return Node(
+    return Linearization(
         jet,
         gamma,
         y,
         z,
         drift,
         sigma,
-        stretch,
+        factor,
         source,
-        growth,
+        -growth,
         parabolic,
         finite_or_zero(gamma_hedge),
     )
@@ -122,18 +149,18 @@ def curvature_along_gradient(jet: Jet, sigma: Sigma) -> tuple[tf.Tensor, tf.Tens
     return q, tf.stop_gradient(dot(jet.times(sigma(q)), sigma(q)))
 
 
-def _steer_diagonal(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> tuple:
+def _steer_diagonal(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> _SteeredNoise:
     variance = sigma.row_product(sigma) + tf.zeros_like(extra)
-    fine = tf.reduce_all(extra >= -1.01 * variance, -1, keepdims=True)
+    fine = tf.reduce_all(extra >= -(1 + _NEARLY_PARABOLIC) * variance, -1, keepdims=True)
     parabolic = tf.cast(fine, extra.dtype)
     if share is None:
-        return sigma, None, tf.zeros_like(extra), parabolic
+        return _SteeredNoise(sigma, None, tf.zeros_like(extra), parabolic)
     ratio = 1 + tf.math.divide_no_nan(share * extra, variance)
     ratio = tf.clip_by_value(ratio, 0, _MAX_VARIANCE_RATIO)
-    return sigma, tf.sqrt(ratio), (ratio - 1) * variance, parabolic
+    return _SteeredNoise(sigma, tf.sqrt(ratio), (ratio - 1) * variance, parabolic)
 
 
-def _steer_matrix(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> tuple:
+def _steer_matrix(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> _SteeredNoise:
     extra = (extra + tf.linalg.matrix_transpose(extra)) / 2
     covariance = sigma.covariance() + tf.zeros_like(extra)
     diagonal = tf.linalg.diag(tf.linalg.diag_part(covariance))
@@ -142,16 +169,18 @@ def _steer_matrix(sigma: Sigma, extra: tf.Tensor, share: tf.Tensor | None) -> tu
         factor = tf.linalg.cholesky(matrix + 1e-30 * tf.eye(matrix.shape[-1], dtype=matrix.dtype))
         return factor, tf.reduce_all(tf.math.is_finite(factor), (1, 2), keepdims=True)
 
-    parabolic = tf.cast(root(covariance + extra + 0.01 * diagonal)[1][:, 0], extra.dtype)
+    parabolic = tf.cast(
+        root(covariance + extra + _NEARLY_PARABOLIC * diagonal)[1][:, 0], extra.dtype
+    )
     if share is None:
-        return sigma, None, tf.zeros_like(extra), parabolic
-    change = share[:, :, None] * extra + 1e-5 * diagonal
+        return _SteeredNoise(sigma, None, tf.zeros_like(extra), parabolic)
+    change = share[:, :, None] * extra + _RIDGE * diagonal
     factor, exists = root(covariance + change)
-    factor = tf.where(exists, factor, root(covariance + 1e-5 * diagonal)[0])
+    factor = tf.where(exists, factor, root(covariance + _RIDGE * diagonal)[0])
     states = factor.shape[1] - sigma.still
-    return (
+    return _SteeredNoise(
         Sigma(factor[:, :states, :states], None, sigma.still),
         None,
-        tf.where(exists, change, 1e-5 * diagonal),
+        tf.where(exists, change, _RIDGE * diagonal),
         parabolic,
     )

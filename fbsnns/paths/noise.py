@@ -2,19 +2,24 @@
 
 import dataclasses
 import enum
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.equation.equation import Equation
 
+X0_EVERY = 8  # One start in this many is x0, where the result is read.
+# The ends of a parameter's range get more starts, for a slope is held there from one side only.
+# Just below 1 / 2π, this makes them eight times as dense as even draws would.
+_TOWARDS_ENDS = 0.14
+_PURPOSES, _DRAWS = 8, 64  # Room in a key. A fork takes the second half of the draws.
+
 
 class Purpose(enum.IntEnum):
     """Separate streams, so that no check or report reuses a training path."""
 
     TRAINING = 0
-    SURVEY = 1
+    ANALYSIS = 1
     CHECK = 2
     REPORT = 3
 
@@ -26,17 +31,19 @@ class Noise:
     seed: int
     purpose: Purpose
     dtype: str
-    step: Any = 0
-    replica: Any = 0
+    step: int | tf.Tensor = 0
+    replica: int | tf.Tensor = 0
     _draws: int = 0
 
-    def fork(self, step: Any) -> "Noise":
+    def fork(self, step: int | tf.Tensor) -> "Noise":
         """The stream of another step, which shares no draw with that step's own."""
-        return dataclasses.replace(self, step=step, _draws=32)
+        return dataclasses.replace(self, step=step, _draws=_DRAWS // 2)
 
     def _key(self) -> tf.Tensor:
         self._draws += 1
-        stream = (tf.cast(self.replica, tf.int64) * 8 + int(self.purpose)) * 64 + self._draws
+        stream = (
+            tf.cast(self.replica, tf.int64) * _PURPOSES + int(self.purpose)
+        ) * _DRAWS + self._draws
         return tf.stack([stream * 2**32 + self.seed, tf.cast(self.step, tf.int64)])
 
     def normal(self, *shape: int) -> tf.Tensor:
@@ -49,7 +56,7 @@ class Noise:
         return signs_of(self.uniform(*shape) - 0.5)
 
     def starts(self, equation: Equation, paths: int) -> tf.Tensor:
-        """Starts (paths, d) across the problem's region. Every eighth is x0."""
+        """Starts (paths, d) across the problem's region. Some are x0, as are any not admitted."""
         x0 = at_x0(equation, paths, self.dtype)
         if equation.starts is None:
             return x0
@@ -59,16 +66,14 @@ class Noise:
             drawn = tf.gather(bank, rows)
         else:
             share = self.uniform(paths, equation.dim)
-            # More at the ends of a parameter's range, where a slope is held from one side only.
             ends = np.arange(equation.dim) >= equation.states
-            share -= tf.sin(2 * np.pi * share) * (0.14 * ends)
+            share -= tf.sin(2 * np.pi * share) * (_TOWARDS_ENDS * ends)
             drawn = bank[0] + (bank[1] - bank[0]) * share
-        if equation.domain:
-            drawn = tf.where(equation.domain.holds(0 * x0[:, :1], drawn), drawn, x0)
-        return tf.where(tf.range(paths)[:, None] % 8 == 7, x0, drawn)
+        at_start = tf.range(paths)[:, None] % X0_EVERY == X0_EVERY - 1
+        return tf.where(equation.admits(0 * x0[:, :1], drawn) & ~at_start, drawn, x0)
 
 
-def at_x0(equation: Equation, paths: int, dtype: Any) -> tf.Tensor:
+def at_x0(equation: Equation, paths: int, dtype: str | tf.DType) -> tf.Tensor:
     return tf.tile(tf.constant(equation.x0[None], dtype), (paths, 1))
 
 

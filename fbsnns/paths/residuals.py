@@ -1,10 +1,11 @@
 """The PDE's residual at given points.
 
-The diffusion term is a second derivative along σξ for random signs ξ, so it costs the same
-in any dimension.
+With many Brownian motions, the diffusion term is Hutchinson's estimate of the trace: a second
+derivative along σξ for random signs ξ. It costs the same in any dimension.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -12,22 +13,34 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
-from fbsnns.paths.curvature import EXACT_TRACE
 from fbsnns.paths.linearization import curvature_along_gradient
-from fbsnns.paths.survey import survey
 
-_ONE_BY_ONE = 3
+EXACT_TRACE = 12  # With at most this many Brownian motions, all directions are taken.
+ONE_BY_ONE = 3  # With more, they go as one batch, for a product for each is slow to compile.
+_LEAST_SPREAD = 0.5  # Where q is nearly one axis, the control variate has nothing to remove.
+_LEADERS_RIDGE = 1e-4  # Keeps the prediction small where the two leaders hardly interact.
 
 
-def _eased_hamiltonian(
-    equation: Equation, t: tf.Tensor, x: tf.Tensor, state: list[tf.Tensor], ease: tf.Tensor | None
+class Hutchinson(NamedTuple):
+    """How a random trace is made less noisy. Every choice leaves it unbiased."""
+
+    axes: np.ndarray | None = None  # (k, k): a basis of the noise in which to draw the signs.
+    leaders: bool = False  # Whether to take the rows of the two leading entries exactly.
+
+
+def _homotopy(
+    equation: Equation,
+    t: tf.Tensor,
+    x: tf.Tensor,
+    state: list[tf.Tensor],
+    strength: tf.Tensor | None,
 ) -> tf.Tensor:
-    """The Hamiltonian up to ease · z, and its secant from there on, which is nearer to linear."""
-    if ease is None:
+    """The Hamiltonian up to strength · z, and its secant from there, which is nearer to linear."""
+    if strength is None:
         return equation.hamiltonian(t, x, *state)
     y, z, *gamma = state
-    end, half = (equation.hamiltonian(t, x, y, part * ease * z, *gamma) for part in (1, 0.5))
-    return end + (end - half) * 2 * (1 / ease - 1)
+    end, half = (equation.hamiltonian(t, x, y, part * strength * z, *gamma) for part in (1, 0.5))
+    return end + (end - half) * 2 * (1 / strength - 1)
 
 
 def residuals(
@@ -35,36 +48,52 @@ def residuals(
     jet: Jet,
     signs: Sequence[tf.Tensor],
     gamma: tf.Tensor | None = None,
-    ease: tf.Tensor | None = None,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Two independent, unbiased estimates (n, 1) of the residual, from two `signs` (n, k)."""
+    homotopy: tf.Tensor | None = None,
+    hutchinson: Hutchinson | None = None,
+    terms: Sequence[tf.Tensor] = (),
+) -> list[tf.Tensor]:
+    """Two independent, unbiased estimates (n, 1) of the residual, from two `signs` (n, k).
+
+    `terms` are those of the events.
+    """
     t, x, state = jet.t, jet.x, [jet.y, jet.z]
     state += [] if gamma is None else [gamma]
-    known = jet.rate + _eased_hamiltonian(equation, t, x, state, ease)
+    known = jet.rate + _homotopy(equation, t, x, state, homotopy)
+    traces = _traces(equation, jet, signs, gamma, hutchinson or Hutchinson())
+    pair = [known + trace / 2 for trace in traces]
+    for term in terms:
+        estimates = tf.unstack(term) if term.shape.rank == 3 else (term, term)
+        pair = [own + added for own, added in zip(pair, estimates, strict=True)]
+    return pair
+
+
+def _traces(
+    equation: Equation,
+    jet: Jet,
+    signs: Sequence[tf.Tensor],
+    gamma: tf.Tensor | None,
+    hutchinson: Hutchinson,
+) -> list[tf.Tensor]:
+    """Two estimates of tr(σσ'D²u)."""
+    t, x = jet.t, jet.x
     sigma, motions = equation.diffusion(t, x, jet.y), equation.diffusion.motions
-
-    def curvature(noise: tf.Tensor) -> tf.Tensor:
-        direction = sigma(noise)
-        return dot(jet.times(direction), direction) / 2
-
     if equation.hessian == "full":
-        trace = dot(sigma.covariance(), state[2]) / 2
+        trace = dot(sigma.covariance(), gamma)
     elif equation.hessian and equation.diffusion.independent:
-        trace = dot(sigma.row_product(sigma), state[2]) / 2
-    elif motions <= _ONE_BY_ONE:
-        trace = sum(curvature(tf.zeros_like(t) + unit) for unit in np.eye(motions))
+        trace = dot(sigma.row_product(sigma), gamma)
     elif motions <= EXACT_TRACE:
-        # As one batch, for a product for each direction takes long to compile.
-        directions = tf.concat([sigma(tf.zeros_like(t) + unit) for unit in np.eye(motions)], 0)
-        copies = Jet(jet.u, tf.tile(t, (motions, 1)), tf.tile(x, (motions, 1)))
-        curvatures = tf.reshape(dot(copies.times(directions), directions), (motions, -1, 1))
-        trace = tf.reduce_sum(curvatures, 0) / 2
+        columns = [sigma(tf.zeros_like(t) + unit) for unit in np.eye(motions)]
+        if motions <= ONE_BY_ONE:
+            trace = sum(dot(jet.times(column), column) for column in columns)
+        else:
+            copies = Jet(jet.u, tf.tile(t, (motions, 1)), tf.tile(x, (motions, 1)))
+            directions = tf.concat(columns, 0)
+            curvatures = dot(copies.times(directions), directions)
+            trace = tf.reduce_sum(tf.reshape(curvatures, (motions, -1, 1)), 0)
     else:
-        seen = survey(equation)
-        traces = _traces_behind_leaders if seen.payoff.pooled else _random_traces
-        first, second = traces(jet, sigma.turned(seen.noise_axes), list(signs))
-        return known + first / 2, known + second / 2
-    return known + trace, known + trace
+        estimates = _traces_behind_leaders if hutchinson.leaders else _random_traces
+        return estimates(jet, sigma.turned(hutchinson.axes), list(signs))
+    return [trace, trace]
 
 
 def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:
@@ -75,7 +104,7 @@ def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Te
     """
     products = [sigma.transposed(jet.times(sigma(sign))) for sign in signs]
     q, along = curvature_along_gradient(jet, sigma)
-    spread = tf.maximum(1 - dot(q**2, q**2), 0.5)
+    spread = tf.maximum(1 - dot(q**2, q**2), _LEAST_SPREAD)
     traces = []
     for mine, other in ((0, 1), (1, 0)):
         beta = (along - dot(q**2, signs[other] * products[other])) / spread
@@ -89,16 +118,16 @@ def _traces_behind_leaders(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> li
 
     Those rows are taken exactly. The rest of A is close to rank one, and they predict it.
     """
-    pull, leaders = tf.abs(tf.stop_gradient(sigma.transposed(jet.z))), []
+    loadings, leaders = tf.abs(tf.stop_gradient(sigma.transposed(jet.z))), []
     for _ in range(2):
-        leaders.append(tf.one_hot(tf.argmax(pull, 1), pull.shape[1], dtype=pull.dtype))
-        pull = tf.where(leaders[-1] > 0, -tf.ones_like(pull), pull)
+        leaders.append(tf.one_hot(tf.argmax(loadings, 1), loadings.shape[1], dtype=loadings.dtype))
+        loadings = tf.where(leaders[-1] > 0, -tf.ones_like(loadings), loadings)
     rest = 1 - sum(leaders)
     probes = [*leaders, *(rest * sign for sign in signs)]
     products = [sigma.transposed(jet.times(sigma(probe))) for probe in probes]
     sums = [dot(probe, product) for probe, product in zip(probes, products, strict=True)]
     first, second, link = rest * products[0], rest * products[1], dot(leaders[0], products[1])
-    sizes = tf.square(link) + 1e-4 * (dot(first, first) + dot(second, second))
+    sizes = tf.square(link) + _LEADERS_RIDGE * (dot(first, first) + dot(second, second))
     factor = tf.stop_gradient(tf.math.divide_no_nan(link, sizes))
     return [
         sums[0]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fbsnns.backend import validation
-from fbsnns.equation.problem import Problem
+from fbsnns.problem import Problem
 from fbsnns.problems import (
     barriers,
     control,

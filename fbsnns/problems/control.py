@@ -4,8 +4,8 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import validation
-from fbsnns.equation.control import ControlProblem
-from fbsnns.equation.problem import Problem
+from fbsnns.control import ControlProblem
+from fbsnns.problem import Problem
 from fbsnns.problems import references
 from fbsnns.problems.paper import alternating, log_payoff, total
 

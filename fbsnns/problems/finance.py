@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import validation
-from fbsnns.equation.problem import Function, Problem
+from fbsnns.problem import Function, Problem
 from fbsnns.problems import references
 from fbsnns.problems.paper import total
 

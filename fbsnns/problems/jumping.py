@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.equation.jumps import Jumps
-from fbsnns.equation.problem import Problem
+from fbsnns.events.jumps import Jumps
+from fbsnns.problem import Problem
 from fbsnns.problems import finance, lattice, prices, references
 
 

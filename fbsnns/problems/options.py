@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import validation
-from fbsnns.equation.problem import Problem
+from fbsnns.problem import Problem
 from fbsnns.problems import prices, references
 from fbsnns.problems.finance import lognormal
 from fbsnns.problems.paper import total

@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.equation.problem import Function, Problem
+from fbsnns.problem import Function, Problem
 from fbsnns.problems import references
 
 

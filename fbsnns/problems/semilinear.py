@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.equation.problem import Problem
+from fbsnns.problem import Problem
 from fbsnns.problems import references
 from fbsnns.problems.paper import allen_cahn, total
 

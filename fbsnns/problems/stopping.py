@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import validation
-from fbsnns.equation.endings import MAX_DATES
-from fbsnns.equation.problem import Problem
+from fbsnns.equation.times import MAX_DATES
+from fbsnns.problem import Problem
 from fbsnns.problems import lattice, references
 from fbsnns.problems.finance import geometric_mean, lognormal
 

@@ -23,9 +23,10 @@ from fbsnns import plots
 from fbsnns.backend import files
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.verdict import Check, Rollout, network_at
-from fbsnns.equation.problem import Problem
+from fbsnns.problem import Problem
 from fbsnns.solution import Solution
 from fbsnns.storage import ownership, records
+from fbsnns.training.model import FBSNN
 from fbsnns.version import __version__
 
 _OLDER = (
@@ -82,7 +83,7 @@ def _write_reports(folder: Path, solution: Solution, problem: Problem) -> None:
     except Exception as error:  # `exact` is the user's, and must not cost them the solution.
         warnings.warn(
             f"The solution is saved, but not its errors or paths: {type(error).__name__}: {error}."
-            + " Check that exact(t, x) works at every time, T included." * bool(problem.exact),
+            + (" Check that exact(t, x) works at every time, T included." if problem.exact else ""),
             RuntimeWarning,
             stacklevel=2,
         )
@@ -139,7 +140,7 @@ def read(folder: Path, problem: Problem | None) -> Solution:
     return Solution(model, verdict, history, coverage, _OLDER if summary["format"] == 1 else None)
 
 
-def _verdict(summary: dict[str, Any], model: Any) -> Check:
+def _verdict(summary: dict[str, Any], model: FBSNN) -> Check:
     def numbers(values: Any, missing: float) -> np.ndarray:
         return np.nan_to_num(np.array(values, float), nan=missing)
 

@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from fbsnns import events
+from fbsnns.analysis.analysis import Analysis, analyse
 from fbsnns.backend import validation
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.identity import fingerprint
-from fbsnns.equation.problem import Problem
 from fbsnns.methods import METHODS
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import EPOCH, evaluation_work
-from fbsnns.paths.survey import survey
+from fbsnns.problem import Problem
 
 _COARSE = 1e4  # A state that is this many times its moves is too coarse in float32.
+_MOST_EFFORT = 10_000  # The paper's recipe then has a billion steps.
+# Multiplications in an epoch at most: some 20 s on two cores. They are counted so that runs repeat.
+_EPOCH_WORK = 2e11
 
 
-def precision(problem: Problem, dtype: Any, own_network: bool) -> str:
+def precision(problem: Problem, dtype: str | tf.DType | None, own_network: bool) -> str:
     """The type that was asked for, or else float32 unless it cannot resolve a state's moves."""
     equation = _accepted(problem)
     if dtype is not None:
@@ -39,7 +43,7 @@ def precision(problem: Problem, dtype: Any, own_network: bool) -> str:
     return "float64" if coarse and not own_network else "float32"
 
 
-def dtype_name(dtype: Any) -> str:
+def dtype_name(dtype: str | tf.DType) -> str:
     with contextlib.suppress(TypeError):
         dtype = tf.as_dtype(dtype).name
     return validation.choice("dtype", dtype, ("float32", "float64"))
@@ -53,12 +57,12 @@ def plan(
     terminal_gradient: bool,
     own_network: bool,
     **sizes: int | None,
-) -> Blueprint:
-    """Survey the equation, and choose the method and its recipe. Bad settings fail first."""
+) -> tuple[Blueprint, Analysis]:
+    """Analyse the equation, and choose the method and its recipe. Bad settings fail first."""
     equation = problem.equation
     validation.choice("recipe", recipe, ("auto", "paper"))
-    if validation.positive("effort", effort) > 1e4:
-        raise ValueError(f"effort must be at most 10,000, got {effort!r}.")
+    if validation.positive("effort", effort) > _MOST_EFFORT:
+        raise ValueError(f"effort must be at most {_MOST_EFFORT:,}, got {effort!r}.")
     offered = {name: each for name, each in METHODS.items() if each.defaults.name == recipe}
     if method is not None:
         validation.choice(f"method, with recipe={recipe!r},", method, offered)
@@ -68,33 +72,33 @@ def plan(
             f'recipe={recipe!r} cannot solve a problem with {" or ".join(refused)}. Use "auto".'
         )
     _check_sizes(equation, candidates[0], **sizes)
-    seen = survey(equation)
-    refusals = {each: each.refusal(seen, own_network) for each in candidates}
+    analysis = analyse(equation)
+    refusals = {each: each.refusal(analysis, own_network) for each in candidates}
     if all(refusals.values()):
         raise ValueError(f"method={method!r} cannot be used here: {refusals[candidates[0]]}.")
     candidates = [each for each in candidates if not refusals[each]]
-    chosen = next((each for each in candidates if each.suits(seen)), candidates[-1])
+    chosen = next((each for each in candidates if each.suits(analysis)), candidates[-1])
     given: dict[str, Any] = {key: int(value) for key, value in sizes.items() if value is not None}
     settings = dataclasses.replace(
-        chosen.plan(equation, seen, float(effort)),
+        chosen.plan(analysis, float(effort)),
         terminal_gradient=bool(terminal_gradient),
         **given,
     )
-    # An epoch of some 20 s on two cores at most. It is counted, not timed, so that runs repeat.
     weights = settings.width * (settings.width * settings.depth + 2 * equation.dim)
     work = chosen.points_a_step(settings) * evaluation_work(equation, weights)
-    settings = dataclasses.replace(settings, longest_epoch=int(min(EPOCH, 1 + 2e11 / work)))
-    return Blueprint(
+    settings = dataclasses.replace(settings, longest_epoch=int(min(EPOCH, 1 + _EPOCH_WORK / work)))
+    blueprint = Blueprint(
         **_from_problem(problem),
         recipe=settings,
-        smooth=seen.payoff.smooth,
-        refinement=seen.refinement,
-        scales=seen.scales,
-        clock=seen.timeline.clock,
-        kinks=seen.payoff.kinks if chosen.form.holds_payoff else None,
-        terms=seen.terms,
-        aside="" if seen.payoff.smooth else next(filter(None, refusals.values()), ""),
+        smooth=analysis.payoff.smooth,
+        refinement=analysis.scheme.refinement,
+        scales=analysis.scales,
+        time_features=analysis.time_features,
+        kinks=analysis.payoff.kinks if chosen.form.holds_payoff else None,
+        features=analysis.features,
+        aside="" if analysis.payoff.smooth else next(filter(None, refusals.values()), ""),
     )
+    return blueprint, analysis
 
 
 def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
@@ -110,14 +114,7 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
     x = tf.constant(equation.probe("x")["x"], dtype)
     if not np.allclose(equation.terminal(x), blueprint.terminal(x), 1e-5, 0, equal_nan=True):
         raise ValueError("problem has another terminal than the one this model was built for.")
-    edge, right = (blueprint.terms.edge, blueprint.terms.right) if blueprint.terms else (None, None)
-    if (bool(edge and not edge.is_cap), bool(right)) != (
-        bool(equation.domain),
-        bool(equation.exercise),
-    ):
-        raise ValueError("problem and this model differ in having a domain, or early exercise.")
-    if right and equation.exercise and not np.array_equal(right.dates, equation.exercise.dates):  # type: ignore[arg-type]
-        raise ValueError("problem has other dates of exercise than this model was built for.")
+    events.require_same(blueprint.features, equation)
     return dataclasses.replace(blueprint, **_from_problem(problem))
 
 
@@ -142,7 +139,9 @@ def _accepted(problem: Problem) -> Equation:
     return problem.equation
 
 
-def _check_sizes(equation: Equation, method: Method, paths: Any, time_steps: Any) -> None:
+def _check_sizes(
+    equation: Equation, method: Method, paths: int | None, time_steps: int | None
+) -> None:
     default, each = method.defaults, 4.0 * method.numbers_a_point(equation)
     if paths is not None:
         validation.count("paths", paths, validation.MAX_PATHS, each * default.time_steps)

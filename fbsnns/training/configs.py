@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns import problems
+from fbsnns import events, problems
+from fbsnns.analysis.kinks import Kink, Kinks
+from fbsnns.analysis.scales import Scales
+from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.backend.graphs import Graph
 from fbsnns.equation.parameters import Parameters
-from fbsnns.equation.problem import Problem
+from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import Recipe
-from fbsnns.paths.kinks import Kink, Kinks
-from fbsnns.paths.survey import Scales
-from fbsnns.paths.terms import Edge, Right, Terms
-from fbsnns.paths.timeline import Clock
+from fbsnns.problem import Problem
 
 FORMAT = 2
-# The fields of `Terms` that hold functions, with the names that users know them by.
+# The fields of wrappers that hold functions, with the names that users know them by.
 _FUNCTIONS = {"faces": "domain", "boundary": "boundary", "extension": "boundary"}
 _FUNCTIONS |= {"reward": "reward", "final": "terminal"}
 
@@ -53,40 +53,47 @@ def _restored_kinks(name: str, found: dict[str, Any] | None) -> Kinks | None:
     return Kinks(Graph.from_config(name, found["graph"]), [Kink(**k) for k in found["kinks"]])
 
 
-def _stored_terms(terms: Terms | None, dtype: str, dim: int) -> dict[str, Any] | None:
+def _stored_features(features: ContractFeatures, dtype: str, dim: int) -> dict[str, Any] | None:
     def field(name: str, value: Any) -> Any:
         if name in _FUNCTIONS:
-            return _stored(_FUNCTIONS[name], value, dtype, *[1] * (name != "final"), dim)
+            widths = (dim,) if name == "final" else (1, dim)
+            return _stored(_FUNCTIONS[name], value, dtype, *widths)
         return _stored_kinks("reward", value) if name == "kinks" else np.asarray(value).tolist()
 
-    if not terms:
+    if not features.wrappers:
         return None
-    parts = {"edge": terms.edge, "right": terms.right}
-    stored = {k: v and {n: field(n, each) for n, each in vars(v).items()} for k, v in parts.items()}
-    return {**stored, "gap": terms.gap, "obstacle": terms.obstacle}
+    stored: dict[str, Any] = dict.fromkeys(kind.key for kind in events.WRAPPERS)
+    for wrapper in features.wrappers:
+        if type(wrapper) not in events.WRAPPERS:
+            raise ValueError(f"{type(wrapper).__name__} is not among the wrappers that are stored.")
+        stored[wrapper.key] = {n: field(n, v) for n, v in vars(wrapper).items() if n != "horizon"}
+    return {**stored, "gap": features.gap, "obstacle": features.roughness}
 
 
-def _restored_terms(config: dict[str, Any] | None) -> Terms | None:
+def _restored_features(config: dict[str, Any] | None, horizon: float) -> ContractFeatures:
     def field(name: str, value: Any) -> Any:
         if name in _FUNCTIONS:
             return Graph.from_config(_FUNCTIONS[name], value)
         return _restored_kinks("reward", value) if name == "kinks" else value
 
     if not config:
-        return None
-    edge, right = (
-        _restored(kind, config[key] and {n: field(n, v) for n, v in config[key].items()})
-        for key, kind in (("edge", Edge), ("right", Right))
-    )
-    return Terms(edge, right, config["gap"], config["obstacle"])
+        return ContractFeatures()
+    wrappers = []
+    for kind in events.WRAPPERS:
+        if stored := config.get(kind.key):
+            fields = {name: field(name, value) for name, value in stored.items()}
+            if any(each.name == "horizon" for each in dataclasses.fields(kind)):
+                fields["horizon"] = horizon
+            wrappers.append(_restored(kind, fields))
+    return ContractFeatures(tuple(wrappers), config["gap"], config["obstacle"])
 
 
-def _plain(arrays: Any) -> dict[str, Any] | None:
+def _plain(arrays: Scales | TimeFeatures | None) -> dict[str, Any] | None:
     fields = dataclasses.asdict(arrays) if arrays else None
     return fields and {name: np.asarray(value).tolist() for name, value in fields.items()}
 
 
-def _restored(kind: Any, fields: dict[str, Any] | None) -> Any:
+def _restored(kind: type, fields: dict[str, Any] | None) -> Any:
     return fields and kind(
         **{
             name: np.array(value) if isinstance(value, list) else value
@@ -111,9 +118,9 @@ def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
         "refinement": blueprint.refinement,
         "scales": _plain(blueprint.scales),
         "fingerprint": blueprint.fingerprint,
-        "clock": _plain(blueprint.clock),
+        "clock": _plain(blueprint.time_features),
         "kinks": _stored_kinks("terminal", blueprint.kinks),
-        "terms": _stored_terms(blueprint.terms, dtype, dim),
+        "terms": _stored_features(blueprint.features, dtype, dim),
         "parameters": [list(part) for part in dataclasses.astuple(blueprint.parameters)],
         "aside": blueprint.aside,
     }
@@ -132,9 +139,9 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         refinement=config["refinement"],
         scales=_restored(Scales, config.get("scales")),
         fingerprint=config.get("fingerprint"),
-        clock=_restored(Clock, config.get("clock")),
+        time_features=_restored(TimeFeatures, config.get("clock")),
         kinks=_restored_kinks("terminal", config.get("kinks")),
-        terms=_restored_terms(config.get("terms")),
+        features=_restored_features(config.get("terms"), config["horizon"]),
         parameters=Parameters(*map(tuple, config.get("parameters", ()))),
         policy_hessian=config.get("policy_hessian"),
         aside=config.get("aside", ""),

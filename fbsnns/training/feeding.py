@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
 from fbsnns.methods.blueprint import Blueprint
 
 
-class Span(NamedTuple):
+class Epochs(NamedTuple):
     """The epochs of one `fit`. With `steps`, it ends after just that many, even mid-epoch."""
 
     initial_epoch: int
@@ -28,19 +29,21 @@ class Span(NamedTuple):
         return self.initial_epoch + math.ceil(steps / self.steps_per_epoch) if steps > 0 else 0
 
 
-def span(
+def epochs_of(
     optimizer: keras.Optimizer, total: int, epochs: int | None, size: int, initial_epoch: int
-) -> Span:
+) -> Epochs:
     """Without `epochs`, what is left of the optimiser's `total` updates."""
     validation.integer("steps_per_epoch", size)
     if epochs is not None:
-        return Span(initial_epoch, validation.integer("epochs", epochs, low=0), size, None)
+        return Epochs(initial_epoch, validation.integer("epochs", epochs, low=0), size, None)
     each, done = optimizer.gradient_accumulation_steps or 1, int(optimizer.iterations.numpy())
     first, left = initial_epoch or done * each // size, max(0, total - done) * each
-    return Span(first, first + math.ceil(left / size), size, left)
+    return Epochs(first, first + math.ceil(left / size), size, left)
 
 
-def dataset(noise: Any, motions: int, strategy: tf.distribute.Strategy) -> tf.data.Dataset:
+def dataset(
+    noise: ArrayLike | None, motions: int, strategy: tf.distribute.Strategy
+) -> tf.data.Dataset:
     """The user's noise again and again, or else a placeholder for each replica."""
     replicas = strategy.num_replicas_in_sync
     rows = np.zeros(replicas) if noise is None else validation.array("x", noise)
@@ -66,7 +69,7 @@ def in_float64(inputs: Any, size: int) -> tf.data.Dataset | None:
 def points(inputs: Any, blueprint: Blueprint, dtype: str) -> tuple[tf.Tensor, tf.Tensor]:
     """A model's input as t (n, 1), and x (n, d) with the parameters after it."""
     dim, family = blueprint.states, blueprint.parameters
-    if not isinstance(inputs, tuple | list) or len(inputs) not in (2, 2 + bool(family)):
+    if not isinstance(inputs, tuple | list) or len(inputs) not in ((2, 3) if family else (2,)):
         raise ValueError(f"The input must be a pair (t, x), of shapes (n, 1) and (n, {dim}).")
     t, x = (tf.cast(value, dtype) for value in inputs[:2])
     if not x.shape.is_compatible_with((None, dim)):

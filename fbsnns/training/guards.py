@@ -11,14 +11,14 @@ import numpy as np
 from fbsnns.checks.diagnosis import source_of_nan
 
 
-def snapshot(model: Any) -> list[np.ndarray]:
+def snapshot(model: keras.Model) -> list[np.ndarray]:
     """The weights, the optimiser's state and, last, the model's progress."""
     model.progress.settle(model.optimizer)
     variables = *model.u.weights, *model.optimizer.variables, model.progress.variable
     return [variable.numpy() for variable in variables]
 
 
-def restore(model: Any, state: Sequence[Any]) -> None:
+def restore(model: keras.Model, state: Sequence[np.ndarray | int | None]) -> None:
     *values, progress = state
     for variable, value in zip((*model.u.weights, *model.optimizer.variables), values, strict=True):
         variable.assign(value)
@@ -49,11 +49,11 @@ class Guard(keras.callbacks.Callback):
         model.stop_training = True
         model.failure = (
             f"Training met a NaN or an infinity, and keeps its weights from step "
-            f"{model.progress.count}. {source_of_nan(model.equation, model.u)}"
+            f"{model.progress.count}. {source_of_nan(model.analysis(), model.u)}"
         )
 
 
-class Limit(keras.callbacks.Callback):
+class StepLimit(keras.callbacks.Callback):
     """Ends `fit` after a number of steps, if there is one."""
 
     def __init__(self, steps: int | None) -> None:
@@ -74,8 +74,8 @@ class Limit(keras.callbacks.Callback):
 
 
 @contextlib.contextmanager
-def patience_after(epoch: int, callbacks: Sequence[Any]) -> Iterator[None]:
-    """Keep EarlyStopping from judging the first epochs, which train on an eased equation."""
+def patience_after(epoch: int, callbacks: Sequence[keras.callbacks.Callback]) -> Iterator[None]:
+    """Keep EarlyStopping from judging the homotopy's epochs, which train on other equations."""
     early = [each for each in callbacks if isinstance(each, keras.callbacks.EarlyStopping)]
     starts = [each.start_from_epoch for each in early]
     for each in early:

@@ -6,21 +6,22 @@ from typing import Any, NoReturn
 import keras
 import tensorflow as tf
 
+from fbsnns.analysis.analysis import Analysis, analyse
 from fbsnns.backend import validation
 from fbsnns.backend.derivatives import ZERO, Jet, policy_input
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
-from fbsnns.equation.problem import Problem
 from fbsnns.methods import METHODS
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.optimizers import SOAP
 from fbsnns.methods.recipe import Recipe
+from fbsnns.problem import Problem
 from fbsnns.training import building, configs, feeding, serving
-from fbsnns.training.guards import Guard, Limit, patience_after
+from fbsnns.training.guards import Guard, StepLimit, patience_after
 from fbsnns.training.rates import rate_callbacks
-from fbsnns.training.step import Progress, Step
+from fbsnns.training.step import Progress, TrainingStep
 
 _NO_DATA = (
     "An FBSNN has no data to {}: every step's loss is already on fresh paths. Monitor "
@@ -70,18 +71,18 @@ class FBSNN(keras.Model):
         seed, own = validation.integer("seed", seed, low=0), network is not None
         given: Any = problem  # `from_config` passes a blueprint.
         if isinstance(given, Blueprint):
-            blueprint, known = given, None
+            blueprint, known, analysis = given, None, None
         else:
             dtype, known = building.precision(problem, dtype, own), problem
             sizes = {"paths": paths, "time_steps": time_steps}
-            blueprint = building.plan(
+            blueprint, analysis = building.plan(
                 problem, recipe, method, effort, terminal_gradient, own, **sizes
             )
         super().__init__(name=name, dtype=dtype)
-        self.seed, self._problem = seed, known
+        self.seed, self._problem, self._analysis = seed, known, analysis
         self.failure: str | None = None
         self.progress = Progress()
-        self.step: Step | None = None
+        self.step: TrainingStep | None = None
         self.train_function: Any = None
         self._xla = self._own_optimizer = True
         chosen = METHODS[blueprint.recipe.method]
@@ -108,8 +109,23 @@ class FBSNN(keras.Model):
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
+        self.adopt(problem)
+
+    def adopt(self, problem: Problem, analysis: Analysis | None = None) -> None:
+        """Take a problem again, with its analysis if that has been made."""
         self.u.form.blueprint = building.matched(self.blueprint, problem, self.dtype)
+        if analysis or problem is not self._problem:
+            self._analysis = analysis
         self._problem, self.step, self.train_function = problem, None, None
+
+    def analysis(self) -> Analysis:
+        """What was measured on the problem. A loaded model measures it when first asked.
+
+        It is no property, for Keras reads every property whenever it saves or loads.
+        """
+        if self._analysis is None:
+            self._analysis = analyse(self.equation)
+        return self._analysis
 
     def require_problem(self) -> Problem:
         if self._problem is None:
@@ -140,8 +156,7 @@ class FBSNN(keras.Model):
                 hessian = self.blueprint.policy_hessian
                 seen = policy_input(Jet(self.u, t, x), hessian) if hessian else z
                 outputs["control"] = self.blueprint.policy(t, x, seen)
-            if (contract := self.u.contract) and contract.terms.right:
-                outputs["stop"] = contract.stops(self.u, t, x, contract.held(self.u, t, x))
+            outputs |= self.u.decisions(t, x)
         if names:
             slopes = tf.split(z[:, states:], len(names), 1)
             outputs |= {f"du_{n}": s for n, s in zip(("t", *names), (rate, *slopes), strict=True)}
@@ -239,24 +254,26 @@ class FBSNN(keras.Model):
         self.progress.settle(self.optimizer)
         if steps_per_epoch is None:
             steps_per_epoch = self.recipe.steps_per_epoch if x is None else 1
-        span = feeding.span(
+        span = feeding.epochs_of(
             self.optimizer, until or self.recipe.steps, epochs, steps_per_epoch, initial_epoch
         )
         data = feeding.dataset(x, equation.diffusion.motions, self.distribute_strategy)
         stages = self.method.stages(self.recipe) if self._own_optimizer else []
-        ours = [Guard(), Limit(span.steps), *rate_callbacks(self.optimizer, stages, theirs)]
+        ours = [Guard(), StepLimit(span.steps), *rate_callbacks(self.optimizer, stages, theirs)]
         if self.step is None:
             with self.distribute_strategy.scope():
-                loss = self.method.loss
-                self.step = Step(equation, self.u, loss, self.progress, self.seed, self.uses_xla())
+                loss, analysis = self.method.loss, self.analysis()
+                self.step = TrainingStep(
+                    analysis, self.u, loss, self.progress, self.seed, self.uses_xla()
+                )
         # Keras runs whole executions, even past an epoch's end, and keeps a backup's first epoch.
         asked, self._initial_epoch = self.steps_per_execution, None
         self.steps_per_execution = span.execution(asked)
         if self.steps_per_execution != self._traced_execution:
             self.train_function, self._traced_execution = None, self.steps_per_execution
-        eased = self.method.eased_steps(self.blueprint) - self.progress.count
+        early = self.method.homotopy_steps(self.blueprint) - self.progress.count
         try:
-            with strict_arithmetic(), patience_after(span.epoch_after(eased), theirs):
+            with strict_arithmetic(), patience_after(span.epoch_after(early), theirs):
                 return super().fit(
                     data,
                     epochs=span.epochs,

@@ -43,7 +43,7 @@ def export(
         shutil.copytree(written, files.located(path), dirs_exist_ok=True)
 
 
-def _save_without_variables(concrete: Any, names: list[str], path: str) -> None:
+def _save_without_variables(concrete: graphs.Concrete, names: list[str], path: str) -> None:
     """With the weights as constants, for TensorFlow could not read a file of variables there."""
     v1, definition = tf.compat.v1, graphs.with_constants(concrete)[0]
     with tf.Graph().as_default() as graph:

@@ -1,21 +1,21 @@
 """One training step: fresh noise, the loss and its gradient, shared among replicas."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import keras
 import tensorflow as tf
 
+from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import ZERO
-from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Loss
 from fbsnns.paths.noise import Noise, Purpose, at_x0
 
 
 class Progress:
-    """The steps that a model has taken, under any optimiser. Noise and easing follow it."""
+    """The steps that a model has taken, under any optimiser. Noise and the homotopy follow it."""
 
     def __init__(self) -> None:
         aggregation = tf.VariableAggregation.ONLY_FIRST_REPLICA
@@ -36,22 +36,28 @@ class Progress:
             self.restore(int(optimizer.iterations.numpy()) if optimizer else 0)
 
 
-class Step:
+class Derivatives(NamedTuple):
+    loss: tf.Tensor  # As it is logged.
+    y0: tf.Tensor
+    gradients: list[tf.Tensor]
+
+
+class TrainingStep:
     """Not a Keras object, so the paths that a loss keeps are never saved with the model."""
 
     def __init__(
         self,
-        equation: Equation,
+        analysis: Analysis,
         u: Ansatz,
         loss: type[Loss],
         progress: Progress,
         seed: int,
         xla: bool,
     ) -> None:
-        self._equation, self._u, self._progress, self._seed = equation, u, progress, seed
+        self._equation, self._u, self._progress, self._seed = analysis.equation, u, progress, seed
         self._replicas = tf.distribute.get_strategy().num_replicas_in_sync
         recipe, xla = u.form.blueprint.recipe, xla and loss.fusable
-        self.loss = loss(equation, u, recipe, math.ceil(recipe.paths / self._replicas), xla)
+        self.loss = loss(analysis, u, recipe, math.ceil(recipe.paths / self._replicas), xla)
         self._compiled = compilation.compiled(self._differentiate, xla)
 
     def __call__(self, optimizer: keras.Optimizer, data: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -65,7 +71,7 @@ class Step:
             noise.replica = context.replica_id_in_sync_group
             batch = self.loss.draw(noise)
         eager = tf.executing_eagerly()
-        loss, y0, gradients = (self._differentiate if eager else self._compiled)(*batch)
+        loss, y0, gradients = (self._differentiate if eager else self._compiled)(batch)
         clips = optimizer.global_clipnorm or optimizer.clipnorm or optimizer.clipvalue
         if clips and self._replicas > 1:
             # Keras clips each replica's gradient before it sums them, so one hands in the sum.
@@ -76,10 +82,10 @@ class Step:
         # Keras averages logs over replicas, and across workers that needs a leading axis.
         return {"loss": loss[None], "y0": y0[0]}
 
-    def _differentiate(self, *batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, list[Any]]:
+    def _differentiate(self, batch: tuple) -> Derivatives:
         weights = [variable.value for variable in self._u.trainable_variables]
         with tf.GradientTape() as tape:
-            objective, logged = self.loss(*batch)
+            objective, logged = self.loss(batch)
             penalty = sum(tf.cast(term, objective.dtype) for term in self._u.losses)
             # The optimiser sums the replicas' gradients.
             if self.loss.summed:
@@ -89,4 +95,4 @@ class Step:
             objective, logged = objective + penalty / self._replicas, logged + penalty
         gradients = tape.gradient(objective, weights, unconnected_gradients=ZERO)
         x0 = at_x0(self._equation, 1, logged.dtype)
-        return logged, self._u(tf.zeros((1, 1), logged.dtype), x0), gradients
+        return Derivatives(logged, self._u(tf.zeros((1, 1), logged.dtype), x0), gradients)

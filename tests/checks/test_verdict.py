@@ -7,23 +7,12 @@ import pytest
 import tensorflow as tf
 
 from benchmarks import contracts
-from fbsnns.checks.estimators import Estimator
 from fbsnns.checks.verdict import check_point, check_start
-from tests.helpers import exact_model, linear, total
+from tests.helpers import covers, judge, linear, total
 
 
 def heat(t, x, variance=1.0):
     return total(x**2) + 2 * variance * (1 - t)
-
-
-def checker(problem, formula, by_residual=False, effort=0.05):
-    model = exact_model(problem, formula)
-    return Estimator(problem.equation, model.u, by_residual, 0, effort, xla=False)
-
-
-def covers(found, value, gradient):
-    slopes = np.abs(found.gradient - gradient) <= found.gradient_error
-    return abs(found.value - value) <= found.error and slopes.all()
 
 
 HEAT = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=lambda x: total(x**2))
@@ -40,25 +29,24 @@ HEAT = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=lambda x: total
     ids=["shifted", "tilted", "another equation"],
 )
 def test_wrong_networks_are_caught_and_corrected(formula, blame, by_residual):
-    estimator = checker(HEAT, formula, by_residual)
+    estimator = judge(HEAT, formula, by_residual)
     as_it_is = check_start(estimator, False, None)
-    assert covers(as_it_is, 3.25, [2, 1]) and not as_it_is.converged
+    assert covers(as_it_is, 3.25, [2, 1], 0.5, 1.2) and not as_it_is.converged
     assert re.search(blame, as_it_is.reason)
     corrected = check_point(estimator, 0.0, HEAT.x0)
-    assert covers(corrected, 3.25, [2, 1]) and corrected.error < 0.1
-    assert corrected.gradient_error.max() < 0.25
+    assert covers(corrected, 3.25, [2, 1], 0.1, 0.25)
 
 
 def test_the_right_network_passes_from_any_point():
-    estimator = checker(HEAT, heat, True)
+    estimator = judge(HEAT, heat, True)
     for t, x in [(0.0, HEAT.x0), (0.7, np.array([-2.0, 3])), (1.0, np.array([1.0, 1]))]:
         found = check_point(estimator, t, x)
-        assert found.converged and covers(found, x @ x + 2 * (1 - t), 2 * x) and found.error < 1e-9
+        assert found.converged and covers(found, x @ x + 2 * (1 - t), 2 * x, 1e-9, 1e-7)
 
 
 def test_path_sums_overrule_a_residual_that_misses_the_payoff():
-    found = check_start(checker(HEAT, lambda t, x: heat(t, x) + 0.5, True), True, None)
-    assert covers(found, 3.25, [2, 1]) and not found.converged
+    found = check_start(judge(HEAT, lambda t, x: heat(t, x) + 0.5, True), True, None)
+    assert covers(found, 3.25, [2, 1], 0.55, 0.1) and not found.converged
 
 
 def test_a_jackpot_that_no_plain_path_wins_is_counted():
@@ -66,7 +54,7 @@ def test_a_jackpot_that_no_plain_path_wins_is_counted():
         return total(x**2) + 1e5 * tf.cast(x[:, :1] > 5.5, x.dtype)
 
     problem = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=terminal)
-    found = check_start(checker(problem, heat), True, None)
+    found = check_start(judge(problem, heat), True, None)
     assert abs(found.value - 3.25 - 0.33977) <= found.error < 0.3
 
 
@@ -84,10 +72,12 @@ def test_noise_that_jumps_is_checked_on_finer_grids(jump, monkeypatch):
     problem = linear(
         x0=[0.3], diffusion=lambda t, x, y: sigma(x), generator=None, terminal=terminal
     )
-    estimator, steps = checker(problem, network, True, effort=0.1), []
-    grid = estimator.scout.grid
-    monkeypatch.setattr(estimator.scout, "grid", lambda t, n, *r: steps.append(n) or grid(t, n, *r))
-    assert covers(check_start(estimator, True, None), 1.36, [2.4])
+    estimator, steps = judge(problem, network, True, effort=0.1), []
+    grid = estimator.sampler.grid
+    monkeypatch.setattr(
+        estimator.sampler, "grid", lambda t, n, *r: steps.append(n) or grid(t, n, *r)
+    )
+    assert covers(check_start(estimator, True, None), 1.36, [2.4], 0.03, 0.08)
     assert (max(steps) >= 4 * min(steps)) == bool(jump)
 
 
@@ -107,7 +97,7 @@ def black_scholes(variance, rate=0.03):
 )
 def test_a_network_that_misses_a_brief_event_is_found_out(name, variance, truth):
     problem = contracts.PROBLEMS[name]()
-    found = check_start(checker(problem, black_scholes(variance), True), True, None)
+    found = check_start(judge(problem, black_scholes(variance), True), True, None)
     assert (
         abs(found.value - truth)
         <= found.error
@@ -120,8 +110,6 @@ def test_in_high_dimension_each_path_is_differentiated():
     growth = {"drift": lambda t, x, y, z: 0.2 * x, "generator": lambda t, x, y, z: 0.1 * y}
     problem = linear(x0=np.ones(400), diffusion=lambda t, x, y: 0.1 * x, terminal=total, **growth)
     lean = np.resize([0.2, -0.2], 400)
-    found = check_point(
-        checker(problem, lambda t, x: total(x * (1 + lean * (1 - t)))), 0, problem.x0
-    )
+    found = check_point(judge(problem, lambda t, x: total(x * (1 + lean * (1 - t)))), 0, problem.x0)
     assert (np.abs(found.gradient - np.exp(0.1)) <= found.gradient_error).all()
     assert found.gradient_error.max() < 0.04

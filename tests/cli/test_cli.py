@@ -35,6 +35,7 @@ def test_list_is_quiet_and_complete():
     assert result.stderr == ""
 
 
+@pytest.mark.slow
 def test_users_file_is_solved_then_evaluated_without_it(tmp_path, capsys):
     source, run, points = tmp_path / "mine.py", tmp_path / "run", tmp_path / "points.csv"
     source.write_text(USER_FILE)
@@ -55,6 +56,7 @@ def test_users_file_is_solved_then_evaluated_without_it(tmp_path, capsys):
     assert (tmp_path / "out.csv").read_text("utf-8-sig") == result.stdout
 
 
+@pytest.mark.slow
 def test_unconverged_run_exits_with_3(tmp_path, capsys):
     arguments = ["solve", "bsb", "--set", "dim=2", "r=1", "--effort", "0.001"]
     assert main([*arguments, "--out", str(tmp_path)]) == 3
@@ -90,6 +92,7 @@ def test_bad_input_gets_one_message(arguments, edit, message, tmp_path, monkeypa
     assert not streams.out and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_closed_pipe_is_no_success(tmp_path):
     command = [sys.executable, "-m", "fbsnns", "solve", "bsb", "--set", "dim=2", "--out", tmp_path]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}

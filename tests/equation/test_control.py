@@ -74,6 +74,7 @@ def test_policy_minimises_the_hamiltonian(changes, how):
         np.testing.assert_allclose(found, best.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_policy_rollout_and_saved_model(tmp_path):
     problem = fbsnns.problems.get("lq-control", dim=3, controls=2)
     solution, truth = solve(problem, 0.15, out=tmp_path), problem.exact(0, problem.x0)[0]
@@ -89,6 +90,7 @@ def test_policy_rollout_and_saved_model(tmp_path):
     assert_on_the_device(solution.model)
 
 
+@pytest.mark.slow
 def test_searched_bounded_control_matches_finite_differences(tmp_path, monkeypatch):
     skip_checks(monkeypatch)
     reference = fbsnns.problems.get("bounded-control")

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.paths import scan
+from fbsnns.analysis import scan
 from tests.helpers import solve, total
 
 
@@ -48,6 +48,7 @@ def test_the_policy_reads_the_curvature(bounds, how, best):
     )
 
 
+@pytest.mark.slow
 def test_a_portfolio_is_solved_rolled_out_and_stored(tmp_path):
     problem = fbsnns.problems.get("portfolio", dim=2)
     solution, truth = solve(problem, 0.05, out=tmp_path), problem.exact(0, [1])[0]

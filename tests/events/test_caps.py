@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.paths.survey import survey
+from fbsnns.analysis.analysis import analyse
 from fbsnns.problems import lattice
 from tests.helpers import solve
 
@@ -37,7 +37,7 @@ def spread(x):
     ],
 )
 def test_the_edge_of_a_cap_is_found_with_no_kink_in_it(terminal, x0, faces):
-    edge = survey(american(terminal, x0).equation).terms.edge
+    edge, _ = analyse(american(terminal, x0).equation).features.wrappers
     x = np.random.default_rng(0).uniform(70, 130, (50, len(x0)))
     found = edge.faces(tf.constant(0 * x[:, :1]), tf.constant(x))
     np.testing.assert_allclose(np.sort(found), np.sort(faces(x)), atol=1e-9)
@@ -49,9 +49,11 @@ def test_the_edge_of_a_cap_is_found_with_no_kink_in_it(terminal, x0, faces):
     ids=["no cap", "waiting earns more than the cap", "the start is capped"],
 )
 def test_no_edge_is_drawn_where_it_would_be_wrong(terms):
-    assert survey(american(**{"terminal": spread, **terms}).equation).terms.edge is None
+    features = analyse(american(**{"terminal": spread, **terms}).equation).features
+    assert not any(wrapper.constrains for wrapper in features.wrappers)
 
 
+@pytest.mark.slow
 def test_a_put_spread_is_bracketed_and_is_stopped_at_its_cap(tmp_path):
     price = lattice.lognormal(
         lambda s: (100 - s).clip(0, 10), 100, 0.05, 0.05, 0.2, 1, (90, None), 10, dates="american"

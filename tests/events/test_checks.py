@@ -6,18 +6,18 @@ import tensorflow as tf
 from scipy import special
 
 import fbsnns
-from fbsnns.checks import accuracy, duality
+from fbsnns import accuracy
+from fbsnns.analysis.analysis import choose_scheme
+from fbsnns.checks import duality
 from fbsnns.checks.coverage import Coverage
-from fbsnns.checks.estimators import Estimator
+from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point, check_start
-from fbsnns.paths.marks import draw_bank
-from fbsnns.paths.terrain import terrain
-from tests.helpers import call_option, jumps, linear
+from tests.helpers import call_option, judge, jumps, linear
 
 
 def untrained(problem, by_residual=False, effort=0.05, method="regression"):
     model = fbsnns.FBSNN(problem, method=method)
-    return Estimator(problem.equation, model.u, by_residual, 0, effort, xla=False)
+    return Estimator(model.analysis(), model.u, by_residual, 0, effort, xla=False)
 
 
 def walk(**terms):
@@ -44,7 +44,7 @@ def test_crossings_between_steps_count_on_a_moving_boundary():
 def test_paths_stay_where_they_leave_and_leave_as_often_as_they_should():
     problem = walk(terminal=lambda x: 1.0, domain=lambda t, x: x + 0.5, boundary=lambda t, x: t)
     model = fbsnns.FBSNN(problem, method="regression")
-    along = accuracy.sample(problem.equation, model.u, 4000, 4, 0)
+    along = accuracy.sample(model.analysis(), model.u, 4000, 4, 0)
     dead = ~along.alive[:, -1]
     assert along.alive[:, -1].mean() == pytest.approx(SURVIVAL, abs=0.025)
     np.testing.assert_allclose(along.x[dead, -1, 0], -0.5, atol=5e-3)
@@ -64,24 +64,38 @@ def test_a_rate_that_reads_the_state_shows_in_paths_and_in_coverage():
     birth = jumps(lambda t, x: tf.abs(x), lambda rng, n: np.ones((n, 1)), lambda t, x, mark: mark)
     problem = walk(x0=[1], diffusion=0.01, terminal=lambda x: x, jumps=birth)
     model = fbsnns.FBSNN(problem)
-    ends = accuracy.sample(problem.equation, model.u, 4000, 200, 0).x[:, -1]
+    ends = accuracy.sample(model.analysis(), model.u, 4000, 200, 0).x[:, -1]
     assert ends.mean() == pytest.approx(np.e, rel=0.05)
     assert np.abs(ends - ends.round()).max() < 0.1
-    far = Coverage.of(problem.equation, model.u).outside(np.ones(2), np.array([[6.0], [200.0]]))
+    far = Coverage.of(model.analysis(), model.u).outside(np.ones(2), np.array([[6.0], [200.0]]))
     assert far.tolist() == [False, True]
 
 
 def test_a_bank_has_the_mean_of_a_far_longer_stream_and_the_check_draws_its_own():
     equation = call_option(jumps=jumps(1, lambda rng, n: rng.exponential(0.25, (n, 1)))).equation
-    bank = draw_bank(equation, [1], 1e-9, 2**23)
-    picks = bank.spread(tf.constant(np.linspace(0, 1, 4096, endpoint=False) + 1e-4), 64).numpy()
+    (event,) = choose_scheme(equation).events
+    bank = event.for_check(equation, [1], 1e-9, 1 / 16).bank
+    picks = bank.stratified(tf.constant(np.linspace(0, 1, 4096, endpoint=False) + 1e-4), 64).numpy()
     assert (picks[..., 1] * np.exp(picks[..., 0])).sum(0).mean() == pytest.approx(4 / 3, abs=6e-4)
     drawn = bank.drawn(tf.constant(np.linspace(0, 1, 10_000, endpoint=False))).numpy()
     assert np.median(drawn) == pytest.approx(0.25 * np.log(2), rel=0.01)
-    assert not np.array_equal(bank.marks[:99], terrain(equation).bank.marks[:99])
+    assert not np.array_equal(bank.marks[:99], event.bank.marks[:99])
 
 
-def test_an_untrained_rule_is_bracketed_and_inner_paths_tighten_the_dual(monkeypatch):
+def test_the_european_price_as_a_rule_is_bracketed_closely():
+    def european(t, x):
+        deviation = 0.2 * tf.sqrt(1 - t + 1e-12)
+        upper = (tf.math.log(x / 40) + 0.06 * (1 - t)) / deviation + deviation / 2
+        below = [tf.math.erfc(d / 2**0.5) / 2 for d in (upper, upper - deviation)]
+        return 40 * tf.exp(-0.06 * (1 - t)) * below[1] - x * below[0]
+
+    problem = fbsnns.problems.get("american-put", dates=3)
+    truth, estimator = problem.exact(0, problem.x0)[0], judge(problem, european, effort=0.1)
+    lower, upper = check_start(estimator, True, None).bounds
+    assert 0.99 * truth < lower < truth < upper < 1.02 * truth
+
+
+def test_inner_paths_tighten_the_dual_of_an_untrained_rule(monkeypatch):
     problem = fbsnns.problems.get("american-put", dates=3)
     truth, estimator = problem.exact(0, problem.x0)[0], untrained(problem, effort=0.1)
     lower, upper = check_start(estimator, True, None).bounds
@@ -95,6 +109,6 @@ def test_a_residual_is_not_believed_where_u_steps_just_before_t(monkeypatch):
     problem = walk(terminal=lambda x: x + 0.02, domain=lambda t, x: 1.5 - tf.abs(x))
     estimator = untrained(problem, True)
     monkeypatch.setattr(type(estimator.u), "call", lambda self, t, x: 0 * x)
-    monkeypatch.setattr(type(estimator.u), "waiting", lambda self, t, x: 0 * x)
+    monkeypatch.setattr(type(estimator.u), "continuation_value", lambda self, t, x: 0 * x)
     found = check_start(estimator, True, None)
-    assert abs(found.value - 0.02 * 0.733) <= found.error
+    assert abs(found.value - 0.02 * 0.733) <= found.error < 0.12

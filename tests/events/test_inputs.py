@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fbsnns
-from fbsnns.equation.endings import checked_dates
+from fbsnns.analysis.analysis import analyse, choose_scheme
 from fbsnns.equation.identity import fingerprint
-from fbsnns.paths.survey import survey
-from fbsnns.paths.terrain import terrain
+from fbsnns.events.exercise import checked_dates
 from tests.helpers import call_option, jumps, linear, total
 
 
@@ -120,9 +119,9 @@ def test_every_spelling_of_a_domain_gives_smooth_faces(domain, count):
     x = tf.constant(np.vstack([[0, 0], np.random.default_rng(0).normal(size=(200, 2))]))
     with tf.GradientTape() as tape:
         tape.watch(x)
-        faces = terrain(equation).faces(0 * x[:, :1] + 0.3, x)
+        faces = choose_scheme(equation).events[0].faces(0 * x[:, :1] + 0.3, x)
     assert faces.shape[1] == count and np.isfinite(tape.gradient(faces, x)).all()
-    inside = equation.domain.holds(0 * x[:, :1] + 0.3, x)[:, 0]
+    inside = equation.admits(0 * x[:, :1] + 0.3, x)[:, 0]
     np.testing.assert_array_equal((faces.numpy() > 0).all(1), inside)
 
 
@@ -142,7 +141,7 @@ def test_a_boundarys_value_is_finite_far_from_a_curved_face():
 
 
 def test_the_checks_steps_shorten_before_a_date():
-    grid = survey(linear().equation).timeline.nested(0.0, 4, 8, (0.4, 0.5))
+    grid = analyse(linear(exercise=[0.4, 0.5]).equation).grid.nested(0.0, 4, 8)
     (steps,) = (np.diff(times) for times in grid if times[-1] == 0.5)
     assert steps.sum() == pytest.approx(0.1) and steps[-1] < steps[0] / 5
 

@@ -14,6 +14,7 @@ from fbsnns.problems import lattice
 from fbsnns.problems.references import black_scholes
 from tests.helpers import call_option, skip_checks, skip_exports, solve
 
+pytestmark = pytest.mark.slow
 EUROPEAN = black_scholes(np.array([100.0]), 100, 1, 0.05, 0.05, 0.2)[0]
 
 
@@ -135,18 +136,18 @@ def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
 ):
     """The barrier is there in the second half alone, which no smooth form can follow."""
     problem = call_option(domain=lambda t, x: x - 95 * tf.cast(t >= 0.5, t.dtype), exercise=[0.25])
-    whole = solve(problem, 0.03, out=tmp_path / "whole")
+    whole = solve(problem, 0.3, out=tmp_path / "whole")
     assert whole.model.recipe.method == "pooled" and "steps in time" in repr(whole)
     later = lattice.lognormal(lambda s: (s - 100).clip(0), 100, 0.05, 0.05, 0.2, 0.5, (95, None))
     noise = np.linspace(-6, 6, 4001)
     values = later(0 * noise + 0.5, 100 * np.exp(0.015 + 0.2 * 0.5**0.5 * noise))
-    assert holds(whole, np.exp(-0.025) * np.average(values, weights=np.exp(-(noise**2) / 2)), 0.2)
+    assert holds(whole, np.exp(-0.025) * np.average(values, weights=np.exp(-(noise**2) / 2)), 0.02)
     assert whole.y0_bounds[1] < EUROPEAN
     folder = shutil.copytree(tmp_path / "whole", tmp_path / "cut")
     (folder / "summary.json").unlink()
     max((folder / "checkpoints").iterdir()).unlink()
     skip_checks(monkeypatch)
     skip_exports(monkeypatch)
-    resumed = solve(problem, 0.03, out=folder).model
+    resumed = solve(problem, 0.3, out=folder).model
     for ours, theirs in zip(resumed.trainable_weights, whole.model.trainable_weights, strict=True):
         np.testing.assert_array_equal(ours, theirs)

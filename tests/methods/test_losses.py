@@ -82,8 +82,8 @@ def test_every_loss_vanishes_on_the_solution_and_only_there(method, dtype, toler
     def loss(rate):
         problem = linear()
         model = exact_model(problem, lambda t, x: total(x) - rate * (1 - t), dtype, time_steps=12)
-        loss = METHODS[method].loss(problem.equation, model.u, model.recipe, 8, xla=False)
-        return float(loss(*loss.draw(Noise(0, Purpose.TRAINING, dtype)))[1])
+        loss = METHODS[method].loss(model.analysis(), model.u, model.recipe, 8, xla=False)
+        return float(loss(loss.draw(Noise(0, Purpose.TRAINING, dtype))).logged)
 
     assert loss(2) < tolerance
     assert loss(4) > 1e-2  # What reading z as σ'Du would make the solution.
@@ -142,8 +142,8 @@ def test_paper_loss_reads_the_hessian():
 def test_diagonal_forms_hold_no_matrix():
     problem = fbsnns.problems.get("barenblatt", dim=67)
     model = fbsnns.FBSNN(problem)
-    loss = METHODS["residual"].loss(problem.equation, model.u, model.recipe, 8, xla=False)
-    graph = as_graph(lambda: loss(*loss.draw(Noise(0, Purpose.TRAINING, "float32"))))
+    loss = METHODS["residual"].loss(model.analysis(), model.u, model.recipe, 8, xla=False)
+    graph = as_graph(lambda: loss(loss.draw(Noise(0, Purpose.TRAINING, "float32"))))
     definition = graph.get_concrete_function().graph.as_graph_def(add_shapes=True)
     nodes = [*definition.node, *(n for f in definition.library.function for n in f.node_def)]
     shapes = [
@@ -153,7 +153,7 @@ def test_diagonal_forms_hold_no_matrix():
 
 
 @pytest.mark.parametrize(("ease", "kept"), [(1, 1), (0.5, 0.625), (0.1, 0.145)])
-def test_easing_weakens_only_what_is_nonlinear_in_z(ease, kept):
+def test_the_homotopy_weakens_only_what_is_nonlinear_in_z(ease, kept):
     problem = linear(
         x0=np.zeros(3), generator=lambda t, x, y, z: 7 + 2 * total(z) + 50 * total(z**2)
     )
@@ -165,11 +165,11 @@ def test_easing_weakens_only_what_is_nonlinear_in_z(ease, kept):
     np.testing.assert_allclose(eased, -(7 + 6 + 150 * kept))
 
 
-def test_fast_dynamics_start_eased_and_end_on_the_true_equation():
+def test_fast_dynamics_start_weak_and_end_on_the_true_equation():
     model = fbsnns.FBSNN(fbsnns.problems.get("hjb-control", dim=3, strength=50))
-    loss = METHODS["residual"].loss(model.problem.equation, model.u, model.recipe, 2, False)
+    loss = METHODS["residual"].loss(model.analysis(), model.u, model.recipe, 2, False)
     eases = [
-        float(loss.draw(Noise(0, Purpose.TRAINING, "float32", step))[2])
+        float(loss.draw(Noise(0, Purpose.TRAINING, "float32", step)).homotopy)
         for step in (0, model.recipe.steps // 3)
     ]
     assert eases[0] < 0.2 and eases[1] == 1

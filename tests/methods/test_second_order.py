@@ -8,6 +8,7 @@ from fbsnns.solution import Solution
 from tests.helpers import assert_on_the_device, exact_model, linear, solve, total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "tolerance"),
     [("barenblatt", {"dim": 4}, 1e-3), ("uncertain-volatility", {}, 6e-3)],
@@ -20,6 +21,7 @@ def test_fully_nonlinear_problems(name, parameters, tolerance):
     assert_on_the_device(solution.model)
 
 
+@pytest.mark.slow
 def test_full_hessian_reads_cross_terms():
     problem = linear(
         x0=[1, 1, 0],
@@ -31,6 +33,7 @@ def test_full_hessian_reads_cross_terms():
     assert solution.converged and solution.y0 == pytest.approx(1.5, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_backward_heat_equation_is_called_not_parabolic():
     problem = linear(
         x0=[0.5],

@@ -8,7 +8,8 @@ import pytest
 
 import fbsnns
 from fbsnns.equation.identity import fingerprint
-from tests.helpers import FIXTURES, skip_checks, solve
+from tests.helpers import FIXTURES, skip_checks, skip_exports, solve
+from tests.storage import format_2_unfinished_calls as unfinished
 from tests.storage.format_2_calls import CALLS, outputs
 
 FOLDERS = FIXTURES / "format2"
@@ -35,3 +36,15 @@ def test_an_unfinished_folder_resumes(tmp_path, monkeypatch):
     whole = fbsnns.load(FOLDERS / "tabled")
     np.testing.assert_array_equal(solution.history[:2], whole.history[:2])
     np.testing.assert_allclose(solution.history["y0"], whole.history["y0"], 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", unfinished.CALLS)
+def test_an_unfinished_folder_with_events_goes_on_as_the_release_did(name, tmp_path, monkeypatch):
+    skip_checks(monkeypatch)
+    skip_exports(monkeypatch)
+    (build, options), folder = unfinished.CALLS[name], tmp_path / "run"
+    history = np.array(json.loads((FOLDERS / "events" / "expected.json").read_text())[name])
+    solution = solve(build(), out=shutil.copytree(FOLDERS / "events" / name, folder), **options)
+    np.testing.assert_array_equal(solution.history[:2], history[:2])
+    np.testing.assert_allclose(solution.history["y0"], history[:, 2], 2e-3)

@@ -159,6 +159,7 @@ def test_newer_format_and_damage_are_named(whole, tmp_path):
         fbsnns.load(folder)
 
 
+@pytest.mark.slow
 def test_killed_command_ends_with_the_same_weights(tmp_path, monkeypatch):
     skip_exports(monkeypatch)
     skip_checks(monkeypatch)
@@ -173,6 +174,7 @@ def test_killed_command_ends_with_the_same_weights(tmp_path, monkeypatch):
     assert same_weights(solve(hjb, 0.05, out=tmp_path).model, solve(hjb, 0.05).model)
 
 
+@pytest.mark.slow
 def test_run_cut_short_by_a_callback_goes_on_without_it(whole, tmp_path, monkeypatch):
     skip_exports(monkeypatch)
 

@@ -11,6 +11,7 @@ import fbsnns
 from tests.helpers import ENVIRONMENT, ROOT, assert_on_the_device, python
 
 
+@pytest.mark.slow
 def test_two_logical_cpus_match_one(tmp_path):
     assert "agreed" in python(ROOT / "tests" / "training" / "two_devices.py", tmp_path).stdout
 
@@ -41,6 +42,7 @@ def workers(folder, logs):
             process.wait()
 
 
+@pytest.mark.slow
 def test_two_workers_survive_a_kill(tmp_path):
     folder, deadline = tmp_path / "run", time.monotonic() + 240
     with workers(folder, tmp_path) as (chief, other):

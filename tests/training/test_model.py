@@ -9,8 +9,8 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
+from fbsnns import accuracy
 from fbsnns.callbacks import ErrorStatistics
-from fbsnns.checks import accuracy
 from fbsnns.methods.optimizers import SOAP
 from fbsnns.training.guards import restore, snapshot
 from tests.helpers import (
@@ -96,6 +96,7 @@ def test_error_statistics_are_exported(tmp_path):
         fbsnns.FBSNN(linear()).fit(callbacks=[ErrorStatistics(path)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_eager_graph_and_xla_agree_and_seeds_differ(dtype):
     def losses(seed=0, **options):
@@ -176,6 +177,7 @@ def test_saved_user_model_evaluates_and_resumes_exactly(tmp_path):
     assert same_weights(model, loaded)
 
 
+@pytest.mark.slow
 def test_files_open_in_a_new_process(tmp_path):
     model = fitted(fbsnns.problems.get("bsb", dim=3, r=0.07), steps=20, effort=0.01)
     model.save(tmp_path / "m.keras")

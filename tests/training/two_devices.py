@@ -47,7 +47,7 @@ for weight in model.weights:
 
 with two.scope():
     solution = solve(problem, 0.05, out=sys.argv[1])
-assert abs(solution.y0 - problem.exact(0, problem.x0)[0]) < 2 * solution.y0_error < 0.02
+assert abs(solution.y0 - problem.exact(0, problem.x0)[0]) <= solution.y0_error < 0.005
 assert fbsnns.load(sys.argv[1]).y0 == solution.y0
 pools = two.experimental_local_results(solution.model.step.loss._pool)  # noqa: SLF001
 assert not np.allclose(*pools), "the replicas drew the same paths"

@@ -1,0 +1,140 @@
+"""Fresh paths, and errors on them against a problem's `exact`. Training never comes here."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from fbsnns.analysis.analysis import Analysis
+from fbsnns.backend import compilation, validation
+from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths.grid import even_times
+from fbsnns.paths.linearization import as_controlled
+from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.simulation import Paths, flat, simulate
+from fbsnns.paths.step import Draws
+from fbsnns.problem import Function, Problem
+
+_BYTES = 40.0  # For each number of a state: the paths keep five such arrays, in up to eight bytes.
+_USUAL_PATHS, _USUAL_STEPS = (
+    100,
+    50,
+)  # A refusal of either count prices it with the other's default.
+_FEWEST_UNIFORMS = 2  # A seed's exits then stay the same whether or not the paths jump.
+
+
+class Sample(NamedTuple):
+    """`t` is (steps + 1,), `y` is (paths, steps + 1), and `x` and `z` have a last axis of d.
+
+    A family's parameters count among the d. A path that has left its domain is no longer
+    `alive`: it stays where it left, with the value that it earned and a Z of zero.
+    """
+
+    t: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    alive: np.ndarray
+
+
+def sample(
+    analysis: Analysis, u: Ansatz, paths: int, steps: int, seed: int, **parameters: ArrayLike
+) -> Sample:
+    """Paths from x0. The first few are the same however many are asked for."""
+    equation, scheme = analysis.equation, analysis.scheme
+    each = _BYTES * max(equation.dim, equation.diffusion.motions)
+    paths = validation.count("paths", paths, validation.MAX_PATHS, each * _USUAL_STEPS)
+    steps = validation.count("steps", steps, validation.MAX_TIME_STEPS, each * _USUAL_PATHS)
+    fine = steps * scheme.refinement
+    total = fine + 2 * len(analysis.grid.breaks)
+    validation.memory(f"{paths:,} paths of {steps:,} steps", each * paths * total, "Ask for fewer.")
+    start = equation.parameters.beside(equation.x0[None, : equation.states], parameters, paths)
+    equation.parameters.warn_outside(start[:, equation.states :])
+    noise = Noise(validation.integer("seed", seed, low=0), Purpose.REPORT, u.dtype)
+    normal = tf.transpose(noise.normal(paths, total, equation.diffusion.motions), (1, 0, 2))
+    count = max(_FEWEST_UNIFORMS, sum(event.uniforms for event in scheme.events))
+    *uniforms, exits = tf.unstack(tf.transpose(noise.uniform(paths, total, count + 1), (2, 1, 0)))
+    draws = Draws(normal, scheme.draw(iter(uniforms).__next__))
+
+    def run(draws: Draws, exits: tf.Tensor) -> list[tf.Tensor]:
+        times = even_times(equation.horizon, fine, paths, u.dtype)
+        times, places = analysis.grid.with_breaks(times, None)
+        first = tf.constant(start, u.dtype)
+        steering = as_controlled(equation, first)
+        along = simulate(scheme, u.continuation_value, times, first, draws, steering)
+        if u.wrappers:  # The paths have read the continuation value, which may not be u.
+            y, z = value_and_gradient(u, flat(times), flat(along.x))
+            y, z = tf.reshape(y, times.shape), tf.reshape(z, along.x.shape)
+        else:
+            y, z = value_and_gradient(u, times[-1], along.x[-1])
+            y, z = tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
+        kept = places[:: scheme.refinement, 0]
+        ended = _ended(along, y, z, exits[..., None])
+        return [tf.transpose(tf.gather(value, kept), (1, 0, 2)) for value in ended]
+
+    with strict_arithmetic():
+        x, y, z, alive = (v.numpy() for v in compilation.compiled(run, xla=False)(draws, exits))
+    return Sample(np.linspace(0, equation.horizon, steps + 1), x, y[..., 0], z, alive[..., 0])
+
+
+def _ended(along: Paths, y: tf.Tensor, z: tf.Tensor, uniform: tf.Tensor) -> list[tf.Tensor]:
+    """x, y, z and `alive`, where each step ends a path with the probability that it has."""
+    leaves = tf.cast(uniform >= along.survival, y.dtype)
+    before = tf.cumsum(tf.concat([0 * leaves[:1], leaves], 0))
+    first, alive = leaves * tf.cast(before[:-1] == 0, y.dtype) > 0, before == 0
+    place, earned = (
+        tf.reduce_sum(tf.where(first, value, 0 * leaves), 0)
+        for value in (along.exit, along.paid / (1 - along.survival))
+    )
+    x, y, z = tf.where(alive, along.x, place), tf.where(alive, y, earned), tf.where(alive, z, 0 * y)
+    return [x, y, z, alive]
+
+
+def exact_along(problem: Problem, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The reference (paths, times) at times (times,) and states (paths, times, d)."""
+    exact, times = check_exact(problem), np.tile(t, len(x))[:, None]
+    return np.reshape(exact(times, x.reshape(len(times), -1).astype(np.float64)), x.shape[:2])
+
+
+def check_exact(problem: Problem) -> Function:
+    """`exact`, tried at the start, as a function of t (n, 1) and of x with its parameters."""
+    given, d, family = problem.exact, problem.dim, problem.equation.parameters
+    if given is None:
+        raise ValueError("This needs a reference, but the problem has no `exact`.")
+    columns = {name: d + family.index(name) for name in family.named_by(given, 2)}
+
+    def exact(t: np.ndarray, x: np.ndarray) -> ArrayLike:
+        return given(t, x[:, :d], **{name: x[:, i : i + 1] for name, i in columns.items()})
+
+    t, x = np.zeros((3, 1)), np.tile(problem.equation.x0, (3, 1))
+    try:
+        shape = np.shape(exact(t, x))
+    except (ValueError, IndexError):
+        shape = ()
+    if shape in ((3,), (3, 1)):
+        return exact
+    shape = np.shape(exact(t[:, 0], x))
+    if shape not in ((3,), (3, 1)):
+        raise ValueError(f"exact(t, x) must return shape (n,) or (n, 1), got {shape} for n = 3.")
+    return lambda t, x: exact(t[:, 0], x)
+
+
+def error_statistics(problem: Problem, along: Sample) -> pd.DataFrame:
+    """At each time, the relative error's mean, deviation, and mean plus two deviations.
+
+    `l2` is the norm of the error over that of u, which stays meaningful where u is zero.
+    Paths that have left their domain do not count.
+    """
+    exact = exact_along(problem, along.t, along.x)
+    gap, exact = (np.where(along.alive, v, 0) for v in (np.abs(along.y - exact), exact))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = pd.DataFrame(np.where(exact != 0, gap / np.abs(exact), np.nan))
+        l2 = np.linalg.norm(gap, axis=0) / np.linalg.norm(exact, axis=0)
+    mean, std = errors.mean(), errors.std(ddof=0)
+    return pd.DataFrame(
+        {"t": along.t, "mean": mean, "std": std, "mean_plus_2std": mean + 2 * std, "l2": l2}
+    )

@@ -1,0 +1,1 @@
+"""What is measured before training: scales, kinks, breaks, stiffness and Feller boundaries."""

@@ -1,0 +1,82 @@
+"""The sizes of the states, of the payoff and of u − g. They give units to every setting."""
+
+import dataclasses
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from fbsnns.analysis import kinks
+from fbsnns.equation.equation import Equation
+from fbsnns.paths.simulation import Paths, flat
+
+_CONSTANT = 1e-12  # A standard deviation below this share of the mean is rounding.
+_LEAST_LOG_SCALE = 0.05  # Below it, a price's logarithm is as good as linear in the price.
+_LEAST_CHANGE = 1e-4  # Of the payoff's size, so that a scale is never zero.
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """Stored models know these fields by their names."""
+
+    x_mean: np.ndarray
+    x_scale: np.ndarray
+    g_mean: float
+    g_scale: float
+    change: float  # The typical size of u − g.
+    axes: np.ndarray | None = None  # (d, d): those of g's curvature, if they are not the states.
+    leaps: bool = False  # Whether jumps can land far beyond the usual scale.
+    # (d,): the deviation of each price's logarithm, and 0 for a state that is no price.
+    log_scale: np.ndarray | None = None
+
+
+def measure(
+    equation: Equation, paths: Paths, wide: np.ndarray, gap: float, axes: np.ndarray | None
+) -> Scales:
+    """`gap` is the distance from the payoff of what events pay. About half the paths earn that."""
+    x = paths.x.numpy()
+    g = equation.terminal(flat(paths.x)).numpy().reshape(len(x), -1)
+    g_mean, g_scale = location(g[..., None], np.zeros(1))
+    x_mean, x_scale = location(x, equation.x0)
+    change = max(_change(equation, paths, g, wide), gap / 2)
+    far = equation.is_nonlocal
+    return Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), change, axes, far, _log_scale(x))
+
+
+def location(values: np.ndarray, fallback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and a positive scale of each last-axis entry."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    mean, deviation = np.nanmean(values, (0, 1)), np.nanstd(values, (0, 1))
+    mean = np.where(np.isfinite(mean), mean, fallback)
+    varies = deviation > _CONSTANT * np.abs(mean)
+    return mean, np.where(varies, deviation, np.where(mean, np.abs(mean), 1))
+
+
+def _log_scale(x: np.ndarray) -> np.ndarray | None:
+    scale = np.log(np.abs(x)).std((0, 1))
+    prices = kinks.moves_in_proportion(x, (0, 1)) & (x[0] > 0).all(0) & (scale > _LEAST_LOG_SCALE)
+    return np.where(prices & (x[-1] != x[0]).all(0), scale, 0) if prices.any() else None
+
+
+def _rms(values: ArrayLike) -> float:
+    finite = np.asarray(values, np.float64)
+    finite = finite[np.isfinite(finite)]
+    return float(np.sqrt(np.mean(finite**2))) if finite.size else 0.0
+
+
+def _change(equation: Equation, paths: Paths, g: np.ndarray, wide: np.ndarray) -> float:
+    """The size of what g, hedged with Dg, fails to explain over the rest of a path."""
+    step = np.diff(paths.t[..., 0], axis=0)
+    generator = (paths.source + paths.discount_rate * paths.y).numpy()[..., 0]
+    hedge = np.nan_to_num(tf.reduce_sum(paths.z * paths.increment, -1).numpy())
+    moves = np.diff(g, axis=0) - hedge - np.nan_to_num(generator) * step
+    change = _rms(np.cumsum(moves[::-1], 0))
+    # A payoff that no pilot path earns is measured on the wilder ones.
+    rare = _LEAST_CHANGE * _rms(equation.terminal(tf.constant(wide)).numpy()) or 1.0
+    if equation.hessian:
+        return change or _rms(g) or rare
+    # A generator that is strong in Z overstates the change, for Z soon falls below Dg.
+    t, x, y = flat(paths.t[:-1]), flat(paths.x[:-1]), flat(paths.y)
+    running = equation.coefficients(t, x, tf.zeros_like(y), tf.zeros_like(x))[1].numpy()
+    most = _rms(g) + _rms(running) * equation.horizon
+    return max(min(change, most), _LEAST_CHANGE * _rms(g)) or rare

@@ -1,0 +1,300 @@
+"""The multilevel simulator: fresh paths on several nested time grids at once, with their sums.
+
+States and sums are float64, whatever the network is. One compiled step serves every grid.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.analysis.analysis import Analysis
+from fbsnns.backend import compilation
+from fbsnns.backend.derivatives import ZERO, value_and_gradient
+from fbsnns.checks import coupling, stopping
+from fbsnns.checks.coupling import LEVELS, PARTS, EventCoupling, EventNoise
+from fbsnns.checks.stopping import StoppedSums
+from fbsnns.equation.event import Offer, PathEvent, Points
+from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths.diffusion import Interval, PathState
+from fbsnns.paths.linearization import Steering
+from fbsnns.paths.noise import Noise, signs_of
+from fbsnns.paths.residuals import residuals
+from fbsnns.paths.step import Draws, take_step
+from fbsnns.paths.sums import Integrand, PathSums
+
+WATCHED = 64  # Paths of a batch whose points are kept.
+# Where states soon forget their noise, only the last of it can cause a rare event. So importance
+# sampling shifts it by blocks of time, if there are few enough motions to find those shifts.
+_BLOCKS, _FEW_MOTIONS = 4, 8
+_FINE_DIGIT = 1024  # The parity of a normal number times this is independent of its sign.
+
+
+class Batch(NamedTuple):
+    """The sums are (n, levels), coarsest first."""
+
+    earned: np.ndarray  # The discounted payoff, less the sources.
+    hedge: np.ndarray
+    residual: np.ndarray
+    other_residual: np.ndarray
+    # What the best time to stop would have added to the path sum, and to the residual's.
+    duality_gap: np.ndarray
+    residual_duality_gap: np.ndarray
+    carried: np.ndarray  # The discount at the end, times the probability of getting there.
+    backward: float  # The share of the time in which the equation is not parabolic.
+    noise: np.ndarray  # (n, blocks, k)
+    end: np.ndarray
+    points: Points | None
+    slopes: np.ndarray | None  # (n, d, levels): of `earned` less `hedge`, in the start.
+
+
+class _Instant(NamedTuple):
+    """What is the same for all paths in a step. The flags are 0 or 1."""
+
+    t: tf.Tensor
+    end: tf.Tensor
+    last_step: tf.Tensor
+    push: tf.Tensor  # The share of its block's shift that this step's noise gets.
+    on_date: tf.Tensor
+    ends_on_date: tf.Tensor  # Or at T.
+    is_open: tf.Tensor  # Whether the holder may stop at t.
+    kinked: tf.Tensor  # Whether u has closed a layer into a kink at t.
+    last: tf.Tensor
+
+
+class _Inputs(NamedTuple):
+    instant: tf.Tensor  # An `_Instant`, as one vector.
+    normal: tf.Tensor
+    shift: tf.Tensor
+    change: tf.Tensor  # Of the drift.
+    events: EventNoise
+
+
+class _Totals(NamedTuple):
+    sums: PathSums
+    stops: StoppedSums
+    backward: tf.Tensor  # The time spent where the equation is not parabolic.
+
+    @classmethod
+    def empty(cls, zero: tf.Tensor) -> "_Totals":
+        return cls(PathSums.empty(zero), StoppedSums.empty(zero), zero)
+
+    @classmethod
+    def of(cls, columns: list[tf.Tensor]) -> "_Totals":
+        return tf.nest.pack_sequence_as(cls.empty(0), columns)
+
+    def packed(self) -> tf.Tensor:
+        return tf.concat(tf.nest.flatten(self), 1)
+
+
+class _Level(NamedTuple):
+    """The paths of one grid between two steps."""
+
+    x: tf.Tensor
+    drift: tf.Tensor
+    totals: tf.Tensor  # `_Totals`, packed, for each tensor costs time in every call.
+
+
+class MultilevelSimulator:
+    def __init__(self, analysis: Analysis, u: Ansatz, with_residuals: bool, xla: bool) -> None:
+        self.analysis, self.u, self.with_residuals = analysis, u, with_residuals
+        self.equation = equation = analysis.equation
+        self.events = (
+            analysis.scheme.events
+        )  # Those that draw the noise. The estimator renews them.
+        forgets = analysis.scheme.stiff_rates.any() and equation.diffusion.motions <= _FEW_MOTIONS
+        self.blocks = _BLOCKS if forgets else 1
+        self._dates = set(equation.dates)
+        choice = equation.choice or PathEvent()
+        self._anytime, self._open = choice.continuous, set(choice.dates)
+        self._kinked = {date for each in u.wrappers for date in each.layer_dates.tolist()}
+        self._reach = u.x_scale.numpy().astype(np.float64)
+        self._advance = compilation.compiled(self._step, xla)
+        self._retreat = compilation.compiled(self._step_back, xla)
+        self._payoff = compilation.as_graph(equation.terminal)
+        self._value = compilation.as_graph(self.value)
+        self._field = compilation.as_graph(self.field)
+
+    def field(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """The continuation value, which is u unless the holder may stop."""
+        dtype = self.u.dtype
+        return tf.cast(self.u.continuation_value(tf.cast(t, dtype), tf.cast(x, dtype)), x.dtype)
+
+    def value(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return tf.cast(self.u(tf.cast(t, self.u.dtype), tf.cast(x, self.u.dtype)), x.dtype)
+
+    def offer(self, choice: PathEvent, t: tf.Tensor, x: tf.Tensor) -> Offer:
+        dtype = self.u.dtype
+        return choice.offer(t, x, self.u.continuation(tf.cast(t, dtype), tf.cast(x, dtype)))
+
+    def _step(self, inputs: _Inputs, level: _Level, bare: bool = False) -> tuple[_Level, Points]:
+        """With `bare`, the residual is left out."""
+        zero = tf.zeros_like(inputs.change)
+        now = _Instant(*(zero + number for number in tf.unstack(inputs.instant)))
+        raw, length = tf.cast(inputs.normal, zero.dtype), now.end - now.t
+        step = take_step(
+            self.analysis.scheme,
+            self.field,
+            Interval(now.t, now.end, now.last > 0),
+            PathState(level.x, level.drift, now.last_step),
+            Draws(raw + now.push * inputs.shift, inputs.events.draws),
+            Steering(inputs.change, self._reach),
+            inputs.events.quadratures,
+        )
+        point, pair = step.point, [zero, zero]
+        if self.with_residuals and not bare:
+            # The state does not depend on this step's noise, so that can give the signs.
+            signs = signs_of(raw), 2 * tf.math.floormod(tf.floor(_FINE_DIGIT * raw), 2) - 1
+            trace = self.analysis.hutchinson
+            pair = residuals(self.equation, point.jet, signs, point.gamma, None, trace, step.terms)
+        node = Integrand(point.discount_rate, point.source, *pair)
+        before, stops, backward = _Totals.of(tf.split(level.totals, level.totals.shape[1], 1))
+        sums = before.arrive(node, now.last_step, now.on_date)
+        if choice := self.equation.choice:
+            offer = self.offer(choice, now.t, level.x)
+            sums = stopping.step_down(sums, offer, now.kinked)
+            anytime = before if self._anytime else None
+            stops = stopping.consider(stops, sums, anytime, offer, now.is_open > 0)
+        weight = sums.discounted(length * (1 - stops.stopped))
+        sums = sums.depart(node, length, now.ends_on_date, step.transition)
+        sums = sums.arrive(node, now.last * length, 1.0)  # Nothing is evaluated at the last node.
+        totals = _Totals(sums, stops, backward + length * (1 - point.parabolic))
+        seen = (value[:WATCHED] for value in (now.t, level.x, point.y, point.z, weight))
+        return _Level(step.state.x, step.state.drift, totals.packed()), Points(*seen)
+
+    def is_open(self, t: float) -> bool:
+        """Whether the holder may stop at a node."""
+        return self._anytime or t in self._open
+
+    def _step_back(self, inputs: _Inputs, level: _Level, after: _Level) -> _Level:
+        """The adjoint step: from the slopes in the state `after` a step to those before it."""
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(level)
+            ahead = self._step(inputs, level, bare=True)[0]  # The residual's slope is too dear.
+        return tape.gradient(ahead, level, after, ZERO)
+
+    def __call__(
+        self,
+        grid: list[np.ndarray],
+        start: np.ndarray,
+        change: float,
+        noise: Noise,
+        shifts: np.ndarray | None = None,
+        *,
+        levels: range = range(LEVELS),
+        volatility: float = 1.0,
+        copies: int = 1,
+        watch: bool = False,
+        continues: bool = False,
+        slopes: bool = False,
+    ) -> Batch:
+        """Paths from `start` (n, d), with a `change` of drift and a factor on the `volatility`.
+
+        With `copies`, the equal parts of `start` share their noise. With `continues`, the holder
+        may not stop at the start.
+        """
+        n, motions = len(start) // copies, self.equation.diffusion.motions
+        first, last = grid[0][0], grid[-1][-1]
+        changes = tf.fill((len(start), 1), np.float64(change))
+        states = dict.fromkeys(levels, self._opening(first, tf.constant(start)))
+        last_steps, taped = dict.fromkeys(levels, 0.0), list[tuple[int, _Inputs, _Level]]()
+        block_of = np.arange(len(grid)) * self.blocks // len(grid)
+        lengths = np.bincount(block_of, [times[-1] - times[0] for times in grid], self.blocks)
+        shifts = np.zeros((n, self.blocks, motions)) if shifts is None else shifts
+        pushes = tf.unstack(tf.constant(np.concatenate([shifts] * copies)), axis=1)
+        summed, seen = [tf.zeros((n, motions))] * self.blocks, []
+        events = EventCoupling(self.events, noise, n, copies)
+        for i, (times, block) in enumerate(zip(grid, block_of, strict=True)):
+            nodes = times[:: min(len(times) - 1, PARTS // 2 ** levels[-1])]
+            steps, merging = coupling.plan(nodes, levels)
+            fine = noise.fork(noise.step * 2**20 + i).normal(len(nodes) - 1, n * motions)
+            units = tf.reshape(tf.matmul(volatility * merging, fine), (-1, n, motions))
+            summed[block] += units[0] * ((times[-1] - times[0]) / lengths[block]) ** 0.5
+            units = tf.unstack(tf.tile(units[1:], (1, copies, 1)) if copies > 1 else units[1:])
+            for (level, t, end, _), unit, own in zip(
+                steps, units, events(nodes, steps), strict=True
+            ):
+                instant = _Instant(
+                    t,
+                    end,
+                    last_steps[level],
+                    ((end - t) / lengths[block]) ** 0.5,
+                    on_date=t in self._dates,
+                    ends_on_date=end in self._dates or end == last,
+                    is_open=self.is_open(t) and not (continues and t == first),
+                    kinked=t in self._kinked and t > first,
+                    last=end == last,
+                )
+                numbers = tf.constant(np.array(instant, float))
+                inputs = _Inputs(numbers, unit, pushes[block], changes, own)
+                if slopes:
+                    taped.append((level, inputs, states[level]))
+                states[level], points = self._advance(inputs, states[level])
+                last_steps[level] = end - t
+                if watch and level == levels[-1]:
+                    seen.append(points)
+        return self._closed(states, last, lengths.sum())._replace(
+            noise=np.stack(summed, 1) + shifts,
+            points=Points(*map(np.array, zip(*seen, strict=True))) if watch else None,
+            slopes=self._slopes(states, taped) if slopes else None,
+        )
+
+    def _opening(self, t: float, start: tf.Tensor) -> _Level:
+        """The residual's sums are relative to u, but its equation is the continuation value's."""
+        zero = np.zeros((len(start), 1))
+        totals = _Totals.empty(zero)
+        if self.u.wrappers:
+            at = tf.constant(zero + t), start
+            offset = self._field(*at) - self._value(*at)
+            totals = totals._replace(
+                sums=totals.sums._replace(residual=offset, other_residual=offset)
+            )
+        return _Level(start, tf.zeros_like(start), totals.packed())
+
+    def _closed(self, states: dict[int, _Level], t: float, length: float) -> Batch:
+        """The sums with what the paths are worth at the grid's last time t."""
+        columns = np.stack([state.totals.numpy() for state in states.values()], 2)
+        sums, stops, backward = _Totals.of(list(columns.swapaxes(0, 1)))
+        at_horizon, ends = t == self.equation.horizon, [state.x for state in states.values()]
+        worth = np.hstack(
+            [self._payoff(x) if at_horizon else self._value(0 * x[:, :1] + t, x) for x in ends]
+        )
+        carried, stopped = np.exp(sums.log_discount) * sums.weight, stops.stopped > 0
+        to_the_end = np.where(carried == 0, 0, carried * worth) - sums.cost
+        earned = np.where(stopped, stops.earned, to_the_end)
+        hedge = np.where(stopped, stops.hedge, sums.hedge)
+        residual = np.where(stopped, stops.residual, sums.residual)
+        other = np.where(stopped, stops.other_residual, sums.other_residual)
+        best_residual = np.maximum(stops.best_residual, (sums.residual + sums.other_residual) / 2)
+        return Batch(
+            earned,
+            hedge,
+            residual,
+            other,
+            np.maximum(stops.best, to_the_end - sums.hedge) - (earned - hedge),
+            best_residual - (residual + other) / 2,
+            carried,
+            float(np.nanmean(backward[: len(earned) // 2, -1]) / length),
+            np.zeros(0),
+            ends[-1].numpy(),
+            None,
+            None,
+        )
+
+    def _slopes(
+        self, states: dict[int, _Level], taped: list[tuple[int, _Inputs, _Level]]
+    ) -> np.ndarray:
+        after = {}
+        for level, state in states.items():
+            g, slope = value_and_gradient(lambda t, x: self._payoff(x), state.x, state.x)
+            sums = _Totals.of(tf.split(state.totals, state.totals.shape[1], 1)).sums
+            zero = tf.zeros_like(g)
+            seeds = _Totals.of([zero] * state.totals.shape[1])
+            own = seeds.sums._replace(
+                log_discount=sums.discounted(g), cost=zero - 1, hedge=zero - 1
+            )
+            totals = seeds._replace(sums=own).packed()
+            after[level] = _Level(sums.discounted() * slope, 0 * state.drift, totals)
+        for level, inputs, state in reversed(taped):
+            after[level] = self._retreat(inputs, state, after[level])
+        return np.stack([slopes.x.numpy() for slopes in after.values()], 2)

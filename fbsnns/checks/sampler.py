@@ -1,0 +1,151 @@
+"""Sends batches of fresh paths from a point, and counts what they cost."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.analysis.analysis import Analysis
+from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.checks import allowances, estimates, work
+from fbsnns.checks.coupling import PARTS
+from fbsnns.checks.estimates import Estimate, Sums
+from fbsnns.checks.importance import ImportanceSampling
+from fbsnns.checks.multilevel import Batch, MultilevelSimulator
+from fbsnns.checks.richardson import SLOWEST_ORDER
+from fbsnns.methods.ansatz import Ansatz
+from fbsnns.paths.linearization import NATURAL
+from fbsnns.paths.noise import Noise, Purpose
+
+Result = TypeVar("Result")
+_NUMBERS = 2**15  # In half a batch's state, so that a step stays in the processor's cache.
+# Pairs of paths in a batch: the fewest, the fewest on a long grid, a small and a full one.
+_FEWEST, _ON_A_LONG_GRID, _SMALL, _FULL = 32, 64, 128, 512
+_LOW_EFFORT, _MANY_NODES = 0.1, 64  # Either makes the batches small.
+_STEPS = 4  # Of the coarsest level, for each of up to as many stretches between breaks.
+_STABLE = 0.8  # Steps for each unit of the fastest rate's decay. Fewer can be unstable.
+# The pilot of importance sampling: its volatility, and its most batches, paths and steps.
+_WILD, _PILOT_BATCHES, _PILOT_SIZE = 3.0, 8, 2048
+_WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
+
+
+@dataclasses.dataclass
+class EvaluationPoint:
+    """A point, the network's u and Du there, and what paths from there have shown so far."""
+
+    t: float
+    x: np.ndarray
+    y: float
+    z: np.ndarray
+    steps: int
+    importance: ImportanceSampling
+    size: float = 0.0
+    patience: float = 1.0  # The share of the overtime that the network is worth.
+    first: Batch | None = None
+
+
+class Sampler:
+    def __init__(
+        self, analysis: Analysis, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
+    ) -> None:
+        self.analysis, self.u, self.seed, self.effort = analysis, u, seed, effort
+        self.equation, self._batches = analysis.equation, itertools.count()
+        self.simulate = MultilevelSimulator(analysis, u, by_residual, xla)
+        self.dated = any(wrapper.dated for wrapper in u.wrappers)
+        # The factor on the allowance for a layer in the residual.
+        self.layer = allowances.LAYER_AT_DATES if self.dated else 0.0
+        if analysis.degenerate or any(wrapper.free_boundary for wrapper in u.wrappers):
+            self.layer = allowances.LAYER_AT_A_JUMP if analysis.discontinuous else 1.0
+        cost = work.point_cost(self.equation, u, by_residual)
+        self.paths = 2 * self._pairs(cost)
+        cost *= (1 if xla else work.WITHOUT_XLA) * work.hessian_factor(self.equation)
+        self.cost = cost + work.BATCH_OVERHEAD / self.paths
+
+    def _pairs(self, cost: float) -> int:
+        few = len(self.analysis.grid.breaks) + len(self.analysis.grid.dates) < _MANY_NODES
+        most = _FULL if self.effort > _LOW_EFFORT and few else _SMALL
+        # On a long grid, the first batches alone must not spend all the work.
+        affordable = work.WORK / (4 * PARTS * cost * len(self.grid(0.0, self.fewest_steps(0.0), 1)))
+        pairs = min(_NUMBERS // work.width(self.equation), max(affordable, _ON_A_LONG_GRID), most)
+        return int(max(pairs, _FEWEST))
+
+    def restart(self) -> None:
+        """So that the same point gets the same answer."""
+        self._batches = itertools.count()
+
+    def noise(self) -> Noise:
+        return Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
+
+    def network(self, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, z = value_and_gradient(
+            self.simulate.value, tf.constant(0 * x[:, :1] + t), tf.constant(x)
+        )
+        return y.numpy()[:, 0], z.numpy()
+
+    def grid(self, t: float, steps: int, parts: int = PARTS) -> list[np.ndarray]:
+        return self.analysis.grid.nested(t, steps, parts)
+
+    def fewest_steps(self, t: float) -> int:
+        """Of the coarsest level, so that it is stable and misses no swing of a coefficient."""
+        grid = self.analysis.grid
+        stable = _STABLE * self.analysis.scheme.other_rate * (grid.horizon - t)
+        # Paths that end between nodes leave a bias that coarser levels would not extrapolate.
+        # So would a residual that starts anew after each break.
+        watched = any(event.continuous for event in self.equation.events)
+        least = _STEPS * max(2 if watched else 1, min(1 + len(grid.breaks), _STEPS))
+        return min(work.MOST_STEPS, math.ceil(max(least, stable, 2 * grid.total_variation)))
+
+    def visit(self, t: float, x: np.ndarray) -> EvaluationPoint:
+        y, z = self.network(t, x[None])
+        steps, start = self.fewest_steps(t), np.tile(x, (self.paths, 1))
+        grid = self.grid(t, steps)
+        count = min(_PILOT_BATCHES, _PILOT_SIZE // self.paths, 1 + _PILOT_SIZE // len(grid))
+        wild = [
+            self.simulate(grid, start, NATURAL, self.noise(), levels=range(1), volatility=_WILD)
+            for _ in range(count)
+        ]
+        noise = np.concatenate([batch.noise for batch in wild])
+        earned = np.concatenate([batch.earned[:, 0] for batch in wild])
+        return EvaluationPoint(
+            t, x, y.item(), z[0], steps, ImportanceSampling.towards(noise, earned)
+        )
+
+    def work(self, point: EvaluationPoint, steps: int) -> float:
+        """Of one batch."""
+        return len(self.grid(point.t, steps, 1)) * 2 * PARTS * self.paths * self.cost
+
+    def side_by_side(self, one: Callable[..., Result], *arguments: Iterable) -> list[Result]:
+        with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.
+            return list(pool.map(np.errstate(all="ignore")(one), *arguments))
+
+    def gather(self, one: Callable[[Noise], Sums], count: int, earlier: Sums | None) -> Sums:
+        batches = self.side_by_side(one, [self.noise() for _ in range(count)])
+        batches = [earlier, *batches] if earlier else batches
+        return Sums(*map(np.concatenate, zip(*batches, strict=True)))
+
+    def estimate(
+        self, sums: Sums, sigmas: float, by_residual: bool, slowest: float | None = None
+    ) -> Estimate:
+        """Of u, or of Du if the `slowest` order of its levels is given."""
+        of_value, slowest = slowest is None, slowest or SLOWEST_ORDER
+        plain = estimates.from_path_sums(sums, sigmas, slowest)
+        if not (by_residual and self.simulate.with_residuals):
+            return plain
+        constrained = any(wrapper.constrains for wrapper in self.u.wrappers)
+        if constrained and of_value and estimates.hides_a_step(sums):
+            return plain
+        layer = self.layer if of_value else min(self.layer, 1.0)  # Du's deviation is ample.
+        fine = estimates.from_residuals(sums, sigmas, slowest, layer, self.dated and of_value)
+        unit = np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))
+        return estimates.combined(fine, plain, allowances.AGREEMENT_ROUNDING * unit)
+
+
+def without_lost_tails(weights: np.ndarray, batch: Batch) -> np.ndarray:
+    """A path sent so far out that it weighs nothing may meet a NaN there, and is dropped."""
+    lost = ~np.isfinite(batch.earned + batch.hedge + batch.residual + batch.other_residual).all(1)
+    return np.where(lost & (weights < _WEIGHTLESS), 0, weights)

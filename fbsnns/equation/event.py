@@ -1,0 +1,212 @@
+"""`PathEvent`: something that happens along a path, besides its drift and its diffusion.
+
+An equation holds a list of these. The path step, the losses and the check call each in turn, and
+never ask what kind it is. Every method here does nothing, so an event overrides only what it needs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import Field
+from fbsnns.backend.tables import count_up_to
+from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.wrapper import Continuation, ContractFeatures
+
+if TYPE_CHECKING:
+    from fbsnns.equation.equation import Equation
+
+# Each call gives fresh uniform numbers on (0, 1), in the shape that the caller needs.
+Uniforms = Callable[[], tf.Tensor]
+
+
+class Origin(NamedTuple):
+    """The start of a step from `t` to `end`, each (n, 1). `y` is the field `u` there."""
+
+    equation: "Equation"
+    u: Field
+    t: tf.Tensor
+    end: tf.Tensor
+    x: tf.Tensor
+    y: tf.Tensor
+
+    @property
+    def step(self) -> tf.Tensor:
+        return self.end - self.t
+
+
+class Transition(NamedTuple):
+    """What has become of a path in a step. States are (n, d), and all else is (n, 1)."""
+
+    x: tf.Tensor  # A path that has ended goes on from where the step began.
+    survival: tf.Tensor  # The probability that it has not ended, given both ends of the step.
+    paid: tf.Tensor  # What it earned in the step, times the probability of earning it.
+    exit: tf.Tensor  # Where it ended, if it did.
+    likelihood: tf.Tensor  # The step's true probability, over that with which it was drawn.
+    hedge: tf.Tensor  # A martingale increment that follows the change of u.
+    displaced: tf.Tensor | None = None  # Whether an event has moved it after its diffusion.
+
+
+class Offer(NamedTuple):
+    """A chance to stop. Each field is (n, 1)."""
+
+    reward: tf.Tensor
+    continuation: tf.Tensor
+    worthwhile: tf.Tensor  # False where stopping can never be better than going on.
+    taken: tf.Tensor
+
+
+class Pilot(NamedTuple):
+    """Paths that nothing stops: times (m, n, 1), states (m, n, d), and the states' scales (d,)."""
+
+    t: np.ndarray
+    x: np.ndarray
+    scale: np.ndarray
+
+    def thinned(self) -> "Pilot":
+        """At about nine times, which is enough to show where paths go."""
+        stride = max(1, (len(self.t) - 1) // 8)
+        return self._replace(t=self.t[::stride], x=self.x[::stride])
+
+    def points(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """t and x at all times, one point a row."""
+        t, x = (tf.constant(part.reshape(-1, part.shape[-1])) for part in (self.t, self.x))
+        return t, x
+
+
+class Points(NamedTuple):
+    """Points of the check's paths, time first. `weight` is the discount times the step."""
+
+    t: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    weight: np.ndarray
+
+
+class PathEvent:
+    name = "event"  # The keyword that users know it by.
+    dates: tuple[float, ...] = ()  # Every time grid has a node on each.
+    continuous = False  # Whether it can end a path at any instant, between two nodes too.
+    holds_paths = False  # Whether it keeps paths in a region. Pilot paths then go without it.
+    is_choice = False  # Whether it makes an `offer`. The check then adds a dual bound.
+    is_nonlocal = False  # Whether its term of the PDE reads u far from the point.
+    uniforms = 0  # How often `draw` calls for uniform numbers.
+    fastest_rate = 0.0  # Steps must be short beside the inverse of this.
+    cost = 1.0  # Its factor on the time that a step of the check takes.
+
+    # What it is.
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        """The user's functions in it. They are hashed, and scanned for breaks in time."""
+        return []
+
+    @property
+    def pays_by_state(self) -> bool:
+        """Whether it can make u depend on x where no other payment does."""
+        return False
+
+    def identity(self) -> bytes:
+        """What the equation's hash must cover, besides the functions."""
+        return repr(self).encode()
+
+    def call(self, function: UserFunction, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """One of its `functions` at (t, x), with a typical value for any other argument."""
+        return function(t, x)
+
+    @property
+    def read_at_nodes(self) -> list[UserFunction]:
+        """Those of its functions that must be finite wherever a path lives."""
+        return self.functions
+
+    # Before training.
+
+    def prepared(self, equation: "Equation") -> "PathEvent":
+        """A copy that holds whatever its steps need. Only such a copy is asked to act."""
+        return self
+
+    def measure(self, equation: "Equation", pilot: Pilot) -> ContractFeatures:
+        """How it wraps a form of u, as pilot paths show it."""
+        return ContractFeatures()
+
+    # Its noise.
+
+    def draw(self, uniform: Uniforms, favour_rare: bool) -> tuple:
+        """A record of tensors (steps, n, ...), from uniform numbers (steps, n).
+
+        With `favour_rare`, it may make rare outcomes frequent, and `act` gives their likelihood.
+        """
+        return ()
+
+    def merge(self, draws: tuple, lengths: np.ndarray) -> tuple:
+        """The draw of one long step, from those (parts, n, ...) of its parts. All are arrays.
+
+        Nested grids stay close to each other only if they share their outcomes.
+        """
+        return tf.nest.map_structure(lambda values: values[0], draws)
+
+    def quadrature(self, uniform: Uniforms, count: int) -> tf.Tensor | None:
+        """Random nodes (..., n, m) for `residual_term`, from uniform numbers (n,)."""
+        return None
+
+    # In a step.
+
+    def act(
+        self, origin: Origin, transition: Transition, draws: tuple, term: tf.Tensor | None
+    ) -> Transition:
+        """The step with this event in it. `term` is its `residual_term`, if a hedge is wanted."""
+        return transition
+
+    def confine(self, origin: Origin, transition: Transition) -> Transition:
+        """Its answer to another event that has displaced the path."""
+        return transition
+
+    def residual_term(
+        self, u: Field, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, nodes: tf.Tensor | None
+    ) -> tf.Tensor | None:
+        """What it adds to the PDE's left side: (n, 1), or two independent estimates (2, n, 1)."""
+        return None
+
+    def falls_in(self, after: tf.Tensor, until: tf.Tensor) -> tf.Tensor:
+        """Whether it can happen at some time in (after, until]."""
+        if self.continuous:
+            return tf.ones_like(until, tf.bool)
+        return count_up_to(self.dates, until) > count_up_to(self.dates, after)
+
+    def offer(self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation) -> Offer:
+        """For a choice: what stopping at (t, x) pays, and whether the learned rule stops."""
+        raise NotImplementedError(f"{self.name} offers no choice.")
+
+    def before_ending(self, t: tf.Tensor, x: tf.Tensor, payment: tf.Tensor) -> tf.Tensor:
+        """What a path earns where another event is about to end it with this payment."""
+        return payment
+
+    # At a point.
+
+    def admits(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Whether a path can be alive at (t, x), (n, 1)."""
+        return tf.ones_like(t, tf.bool)
+
+    def value_outside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """u where it admits no path."""
+        raise NotImplementedError(f"{self.name} admits every point.")
+
+    def clearance(self, equation: "Equation", t: float, x: np.ndarray, y: float) -> float:
+        """How far a point is from all that it does not admit, in deviations of the noise by T."""
+        return math.inf
+
+    # In the check.
+
+    def for_check(
+        self, equation: "Equation", seed: list[int], error: float, effort: float
+    ) -> "PathEvent":
+        """A copy that shares no sample with training, and costs u no more than about `error`."""
+        return self
+
+    def standard_errors(self, u: Field, points: Points) -> dict[str, float]:
+        """By name, the standard errors of u that its own samples leave."""
+        return {}

@@ -1,0 +1,238 @@
+"""The form of u at a Dirichlet boundary.
+
+With V a method's own form, h the time that is left, δ a face's distance, B the boundary's value
+and ξ = δ exp(net) / √(2h):
+
+    W = B + erf(ξ) (V − B + h net) + δ (erfc(ξ) net + √h exp(−ξ²) net)
+
+That is how the heat equation leaves a corner, and it is B on the face whatever the weights are.
+"""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.analysis.payoff import is_smooth
+from fbsnns.backend.derivatives import Field, dot
+from fbsnns.backend.graphs import Graph
+from fbsnns.equation.equation import Equation
+from fbsnns.equation.event import Pilot
+from fbsnns.equation.wrapper import (
+    Context,
+    Continuation,
+    ContractFeatures,
+    Draft,
+    Wrapper,
+    Wrapping,
+)
+from fbsnns.events.faces import geometry
+
+_OUTPUTS = 5  # For each face: two for its distance, two for the next orders, one for the drift.
+_SATURATED = 6  # erf is 1 there in float64, and further out its high derivatives are NaN.
+# Bounds on the logarithm of the learned factor on a distance: at T, and its growth with √h.
+# Unbounded, u could be B everywhere but in a layer before T that no residual sees.
+_STEEPNESS, _LATER_STEEPNESS = 1.5, 3
+_NEXT_ORDERS_GAIN = 3  # The outputs start small, and these terms must soon be of the size of u.
+_MOST_PROJECTED = 8  # Faces. Each costs a gradient and two calls of the boundary's value.
+_NEAREST = 20  # One pilot point in this many counts as near a face.
+_SILENT = 1e-6  # Noise below this share of a face's range is rounding.
+_LEAST_WIDTH = 1e-2  # A width is at least this share of the next larger one, so never zero.
+_NUMBERS = 2**23  # The memory for the faces' gradients at the pilot's points.
+_MARGIN, _TIME_SCALE = 0.05, 0.2  # Of the horizon: the test of smoothness stays within [0, T].
+
+
+class SilentFaceError(ValueError):
+    """The noise does not move a face."""
+
+
+@dataclasses.dataclass(frozen=True)
+class DirichletBoundary(Wrapper):
+    """Stored models know these fields by their names."""
+
+    faces: Field  # (n, k)
+    boundary: Field  # u on and beyond the faces.
+    extension: Field  # Smooth inside, and u's limit at the faces.
+    reach: np.ndarray  # (k,): how far the noise moves each face's value by T.
+    mean: np.ndarray  # (k,): of the faces' values inside.
+    spread: np.ndarray  # Their standard deviation.
+    start: np.ndarray  # Their values at x0.
+    is_cap: bool = False  # Of a reward. Paths go on beyond it, but the holder stops.
+
+    key: ClassVar[str] = "edge"
+    constrains: ClassVar[bool] = True
+    state_gain: ClassVar[float] = 0.025
+
+    @classmethod
+    def measured(
+        cls,
+        equation: Equation,
+        faces: Field,
+        boundary: Field,
+        payment: Field,
+        pilot: Pilot,
+        is_cap: bool = False,
+    ) -> ContractFeatures:
+        """`payment` is u's limit at the faces from inside, which may be above `boundary`."""
+        start = faces(tf.zeros((1, 1), "float64"), tf.constant(equation.x0[None])).numpy()[0]
+        t, x = pilot.thinned().points()
+        rows = slice(None, None, max(1, x.shape.num_elements() * len(start) // _NUMBERS))
+        t, x = t[rows], x[rows]
+        g = equation.terminal(x)
+        values, variance, _ = (part.numpy() for part in geometry(equation, faces, t, x, g))
+        reach, inside = _reach(values, variance, start, equation.horizon), (values > 0).all(1)
+
+        def smooth(function: Field) -> bool:
+            points = t.numpy()[inside], x.numpy()[inside]
+            return _is_smooth(function, *points, pilot.scale, equation.horizon)
+
+        extension, roughness = payment, "" if smooth(faces) else "its domain has a kink or a jump"
+        if not smooth(payment) and len(start) <= _MOST_PROJECTED:
+            extension = _projected(faces, payment, reach, pilot.scale)
+        if not roughness and not smooth(extension):
+            roughness = "the value on its boundary has a kink or a jump"
+        gap = np.sqrt(np.nanmean((g - extension(t, x)).numpy()[inside] ** 2))
+        mean, spread = values[inside].mean(0), np.fmax(values[inside].std(0), _LEAST_WIDTH * reach)
+        wrapper = cls(faces, boundary, extension, reach, mean, spread, start, is_cap)
+        return ContractFeatures((wrapper,), float(np.nan_to_num(gap)), roughness)
+
+    @property
+    def gains(self) -> list[float]:
+        return [0.5 / len(self.reach) ** 0.5] * len(self.reach)
+
+    def outputs(self, damps: bool) -> int:
+        return (_OUTPUTS + 1 if damps else _OUTPUTS) * len(self.reach)
+
+    def at(self, context: Context, x: tf.Tensor) -> Wrapping:
+        return _Corner(self, context, x)
+
+    def inside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_all(self.faces(t, x) > 0, 1, keepdims=True)
+
+
+class _Corner(Wrapping):
+    def __init__(self, boundary: DirichletBoundary, context: Context, x: tf.Tensor) -> None:
+        self._boundary, self._context, self._asked = boundary, context, x
+        faces = boundary.faces(context.t, x)
+        self._inside = tf.reduce_all(faces > 0, 1, keepdims=True)
+        # Either side's functions may be NaN on the other side, and so may their derivatives.
+        self._faces = tf.where(self._inside, faces, tf.constant(boundary.start, x.dtype))
+        self.x = tf.where(self._inside, x, tf.constant(context.x0, x.dtype))
+
+    def features(self, value: tf.Tensor) -> list[tf.Tensor]:
+        return [self._context.tamed((self._faces - self._boundary.mean) / self._boundary.spread)]
+
+    def apply(self, draft: Draft, outputs: tf.Tensor) -> Draft:
+        boundary, faces, own = self._boundary, self._faces, _OUTPUTS * len(self._boundary.reach)
+
+        def damping(age: tf.Tensor) -> tf.Tensor:
+            ratio = faces / (tf.sqrt(2 * age) * boundary.reach)
+            ratio *= tf.exp(_STEEPNESS * tf.tanh(outputs[:, own:]))
+            return draft.damping(age) * _product(tf.math.erf(tf.minimum(ratio, _SATURATED)))[0]
+
+        # The check's correction is whole at x0's distance, and fades smoothly to 0 on a face.
+        near = tf.nn.relu(1 - faces / boundary.start)
+        correction = _product(1 - near * tf.square(near))[0] * draft.correction
+        value = self._cornered(draft.continuation.value, outputs[:, :own])
+        return draft.with_value(value)._replace(correction=correction, damping=damping)
+
+    def _cornered(self, value: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
+        h, base = self._context.time_left, self._boundary.extension(self._context.t, self.x)
+        steep, later, slope, bump, drift = tf.split(outputs, _OUTPUTS, 1)
+        factor = tf.exp(
+            _STEEPNESS * tf.tanh(steep) + _LATER_STEEPNESS * tf.sqrt(h) * tf.tanh(later)
+        )
+        distance = self._faces / self._boundary.reach * factor
+        ratio = tf.minimum(distance * tf.math.rsqrt(2 * h), _SATURATED)
+        alive = tf.math.erf(ratio)
+        extra = distance * (slope * (1 - alive) + bump * tf.sqrt(h) * tf.exp(-tf.square(ratio)))
+        # A drift towards the face ends paths that the noise alone would not.
+        pushed = -ratio - _SATURATED * tf.sqrt(h) * tf.tanh(drift)
+        pushed = tf.math.erfc(tf.maximum(tf.minimum(pushed, _SATURATED), -_SATURATED))
+        alive, extra = _product(alive * pushed / (1 + alive), _NEXT_ORDERS_GAIN * extra)
+        return base + alive * (value - base) + self._context.scale * extra
+
+    def extend(self, continuation: Continuation) -> Continuation:
+        inside, points = self._inside, (self._context.t, self._asked)
+        beyond = self._boundary.boundary(
+            *(tf.where(inside, tf.stop_gradient(v), v) for v in points)
+        )
+        value, one = tf.where(inside, continuation.value, beyond), tf.ones_like(beyond)
+        if not self._boundary.is_cap:
+            logit = tf.where(inside, continuation.logit, -one)
+            return continuation._replace(
+                value=value, logit=logit, alive=continuation.alive & inside
+            )
+        return continuation._replace(
+            value=value,
+            reward=tf.where(inside, continuation.reward, beyond),
+            logit=tf.where(inside, continuation.logit, one),
+            worthwhile=continuation.worthwhile | ~inside,
+        )
+
+
+def _product(factors: tf.Tensor, terms: tf.Tensor | None = None) -> tuple[tf.Tensor, tf.Tensor]:
+    """The product of the columns, and the sum of each term times all other columns' factors.
+
+    It goes by halves, for the derivatives of TensorFlow's own product divide by the factors.
+    """
+    terms = tf.zeros_like(factors) if terms is None else terms
+    while (count := factors.shape[1]) > 1:
+        sizes = [count // 2, count // 2, count % 2]
+        (a, b, odd), (c, d, spare) = (tf.split(part, sizes, 1) for part in (factors, terms))
+        factors, terms = tf.concat([a * b, odd], 1), tf.concat([a * d + b * c, spare], 1)
+    return factors, terms
+
+
+def _reach(
+    values: np.ndarray, variance: np.ndarray, start: np.ndarray, horizon: float
+) -> np.ndarray:
+    """The standard deviation by T of each face's value, for paths near that face."""
+    nearest = np.argsort(np.abs(np.nan_to_num(values, nan=np.inf)), 0)[: len(values) // _NEAREST]
+    reach = np.sqrt(np.nanmean(np.take_along_axis(variance, nearest, 0), 0) * horizon)
+    silent = ~(reach > _SILENT * np.nanstd(values, 0)) & (values <= 0).any(0)
+    if silent.any():
+        raise SilentFaceError(
+            f"The noise does not move entry {silent.argmax()} of the domain, as with a barrier on "
+            "an average, on time alone, or on a cast of a comparison. Such a domain is not "
+            "supported: each entry must cross zero smoothly, and be moved by the diffusion."
+        )
+    return np.where(reach > 0, reach, _LEAST_WIDTH * start)
+
+
+def _is_smooth(
+    function: Field, t: np.ndarray, x: np.ndarray, scale: np.ndarray, horizon: float
+) -> bool:
+    """In t and x together, and in all of its entries."""
+
+    def total(both: tf.Tensor) -> tf.Tensor:
+        entries = function(both[:, -1:], both[:, :-1])
+        return tf.reduce_sum(entries * np.linspace(1, 2, entries.shape[1]), 1, keepdims=True)
+
+    both = np.hstack([x, t.clip(_MARGIN * horizon, (1 - _MARGIN) * horizon)])
+    finite = np.isfinite(total(tf.constant(both))).all()
+    return bool(finite) and is_smooth(total, both, np.append(scale, _TIME_SCALE * horizon))
+
+
+def _projected(faces: Field, value: Field, reach: np.ndarray, scale: np.ndarray) -> Field:
+    """The value at the nearest point of each face, which knows nothing of its kinks inside."""
+
+    def extension(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+            tape.watch(x)
+            each = tf.split(faces(t, x) / reach, len(reach), 1)
+        total, weights = 0.0, 0.0
+        for distance in each:
+            slope = tape.gradient(distance, x, unconnected_gradients="zero") * scale
+            # The second term keeps the middle of a ball, where the slope is zero, in place.
+            length = dot(slope, slope) + 1e-6 * tf.square(distance) + 1e-20
+            weight = 1 / (tf.square(distance) + 1e-8) if len(each) > 1 else 1.0
+            nearest = x - (distance + 1e-5) * slope * scale / length
+            # From afar, the step to a curved face can overshoot to where the value is NaN.
+            lost = tf.math.is_nan(value(t, tf.stop_gradient(nearest)))
+            total += weight * value(t, tf.where(lost, x, nearest))
+            weights += weight
+        return total / weights
+
+    return Graph.trace(extension, [tf.TensorSpec((None, w), "float64") for w in (1, len(scale))])

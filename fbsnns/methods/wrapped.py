@@ -1,0 +1,141 @@
+"""A method's own form of u, inside the wrappers of the equation's events."""
+
+from typing import TYPE_CHECKING, Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.equation.wrapper import Context, Continuation, Draft, Wrapper
+from fbsnns.methods import layers
+from fbsnns.methods.layers import SiluLayers
+
+if TYPE_CHECKING:
+    from fbsnns.methods.ansatz import Ansatz, Form
+
+_SHARED_SIZE, _RULE_SIZE = (32, 3), (16, 2)  # Width and depth. Both only correct a good guess.
+_GAIN = 0.3  # On the shared network's outputs, for most of them are logarithms of factors.
+_MARGIN = 1e-4  # The share of a span before its end that gets no points, for u is singular there.
+
+
+class Unwrapped:
+    """The form as it is, where no event reshapes it."""
+
+    wrappers: tuple[Wrapper, ...] = ()
+
+    def value(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return u.form(u, t, x)
+
+    def continuation(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Continuation:
+        return Continuation.of(u(t, x))
+
+    def own_correction(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
+        """The check's correction, as far as the method's own form has to add it."""
+        return u.correction(t, x)
+
+    def quieted(self, states: list[tf.Tensor]) -> list[tf.Tensor]:
+        """The states as inputs, so small that they do not drown the wrappers' own."""
+        return states
+
+    def collocation_times(self, u: "Ansatz", t: tf.Tensor) -> tf.Tensor:
+        return t
+
+    def residual_weight(
+        self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor, own: tf.Tensor | float
+    ) -> tf.Tensor | float:
+        """Each point's weight, given the method's `own`."""
+        return own
+
+
+class ContractLayers(keras.layers.Layer):
+    """The wrappers' networks. Saved files find the weights by the names `main` and `rule`."""
+
+    def __init__(self, wrapped: "Wrapped", seed: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        gains, outputs, options = wrapped.gains, sum(wrapped.outputs), {"dtype": self.dtype}
+        self.main = self.rule = None
+        if outputs > 1:
+            self.main = SiluLayers(gains, 0, *_SHARED_SIZE, seed + 1, 0.0, outputs, **options)
+        if wrapped.rule_gains:
+            gains = np.append(gains, wrapped.rule_gains)
+            self.rule = SiluLayers(gains, 0, *_RULE_SIZE, seed + 2, 0.0, **options)
+        self.built = True
+
+
+class Wrapped(Unwrapped):
+    """`by_residual` says that u is trained on the PDE's residual."""
+
+    def __init__(self, wrappers: tuple[Wrapper, ...], form: "Form", by_residual: bool) -> None:
+        self.wrappers, self._by_residual = wrappers, by_residual
+        damps = any(len(wrapper.layer_dates) for wrapper in wrappers)
+        self.outputs = [1, *(wrapper.outputs(damps) for wrapper in wrappers)]
+        further = form.time_features.count + form.shared
+        self.gains = np.array(
+            [
+                *layers.first_gains(form.dim),
+                layers.FEATURE_GAIN,
+                *[layers.FEATURE_GAIN / max(further, 3) ** 0.5] * further,
+                *(gain for wrapper in wrappers for gain in wrapper.gains),
+            ]
+        )
+        self.rule_gains = [gain for each in wrappers if by_residual for gain in each.rule_gains]
+
+    def value(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        continuation = self.continuation(u, t, x)
+        for wrapper in self.wrappers:
+            continuation = continuation._replace(value=wrapper.settle(t, x, continuation))
+        return continuation.value
+
+    def continuation(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Continuation:
+        form, networks = u.form, u.contract_layers
+        h = form.time_features.warp(tf.maximum(u.left(t), layers.LEAST_TIME))
+        x0 = form.blueprint.x0
+        context = Context(t, h, x0, u.u_scale, u.tamed, self._by_residual, networks.rule)
+        wrappings = []
+        for wrapper in self.wrappers:
+            wrappings.append(wrapper.at(context, x))
+            x = wrappings[-1].x
+        value, shared = form.with_shared(u, t, x)
+        inputs = [
+            layers.centred(h),
+            *self.quieted(layers.with_squares(u.tamed(u.standard(x)))),
+            u.tamed((value - u.g_mean) / tf.maximum(u.g_scale, u.u_scale)),
+            *form.time_features(t),
+            *shared,
+            *(feature for wrapping in wrappings for feature in wrapping.features(value)),
+        ]
+        inputs, outputs = tf.concat(inputs, 1), [t[:, :0]] * len(wrappings)
+        if networks.main:
+            own, *outputs = tf.split(_GAIN * networks.main(inputs), self.outputs, 1)
+            value += h * u.u_scale * own
+        draft = Draft(Continuation.of(value), u.correction(t, x), inputs, tf.ones_like)
+        for wrapping, own in zip(wrappings, outputs, strict=True):
+            draft = wrapping.apply(draft, own)
+        value = u.ending_in_payoff(t, x, draft.continuation.value + draft.correction)
+        continuation = draft.continuation._replace(value=value)
+        for wrapping in reversed(wrappings):
+            continuation = wrapping.extend(continuation)
+        return continuation
+
+    def own_correction(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> float:
+        return 0.0
+
+    def quieted(self, states: list[tf.Tensor]) -> list[tf.Tensor]:
+        if states[0].shape[1] < layers.MANY_STATES:
+            return states
+        return [min(wrapper.state_gain for wrapper in self.wrappers) * part for part in states]
+
+    def collocation_times(self, u: "Ansatz", t: tf.Tensor) -> tf.Tensor:
+        t = tf.minimum(t, u.horizon * (1 - _MARGIN * (u.form.time_features.layer or 1)))
+        for wrapper in self.wrappers:
+            t = wrapper.collocation_times(t, _MARGIN)
+        return t
+
+    def residual_weight(
+        self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor, own: tf.Tensor | float
+    ) -> tf.Tensor:
+        """Residuals grow towards a corner and towards a date, as they do towards a kink."""
+        weight = tf.minimum(tf.sqrt(u.form.time_features.warp(u.left(t))), own)
+        for wrapper in self.wrappers:
+            weight *= wrapper.residual_weight(t)
+        return weight * tf.cast(u.inside(t, x), x.dtype)

@@ -1,0 +1,121 @@
+"""The time grid: nodes on every date, on both sides of every break, and where much happens."""
+
+import dataclasses
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.backend.tables import interpolate
+from fbsnns.equation.times import SAME_TIME
+
+_ROUNDING = 1e-9  # Keeps a count of steps that is whole from being rounded up.
+
+
+def even_times(horizon: float, steps: int, paths: int, dtype: str) -> tf.Tensor:
+    """Times (steps + 1, paths, 1) that end exactly at T."""
+    times = horizon * (1 - np.linspace(1, 0, steps + 1))
+    return tf.tile(tf.constant(times[:, None, None], dtype), (1, paths, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeGrid:
+    """Even `positions` in [0, 1] map to the `knots` in [0, T].
+
+    A break is a time at which a coefficient jumps, and `breaks` has the largest first. A date is
+    a time at which an event acts. An event acts on the node that is exactly its date, so that it
+    reads its functions on the right side of any break there.
+    """
+
+    knots: np.ndarray
+    positions: np.ndarray
+    breaks: np.ndarray
+    dates: tuple[float, ...] = ()
+    total_variation: float = 0.0  # Of the coefficients in t, in their ranges, and jumps apart.
+    complete: bool = True  # False if there were more breaks than a grid can hold.
+
+    @property
+    def horizon(self) -> float:
+        return float(self.knots[-1])
+
+    def times(self, position: tf.Tensor) -> tf.Tensor:
+        """The times at positions (..., 1)."""
+        if len(self.knots) == 2:
+            return self.horizon * position
+        t = tf.minimum(interpolate(position, self.positions, self.knots[:, None])[0], self.horizon)
+        return tf.where(position >= 1, tf.constant(self.horizon, t.dtype), t)
+
+    def pace(self, t: tf.Tensor) -> tf.Tensor | float:
+        """dt/dposition at times (n, 1)."""
+        if len(self.knots) == 2:
+            return self.horizon
+        return 1 / interpolate(t, self.knots, self.positions[:, None])[1]
+
+    def snapped(self, t: float) -> float:
+        """The date that is the same time as t, or else t."""
+        return next((date for date in self.dates if abs(date - t) <= SAME_TIME * self.horizon), t)
+
+    def brackets(self, most: int | None = None) -> np.ndarray:
+        """Times just before and just after the largest breaks, (b, 2), in order."""
+        return np.sort(self.breaks[:most])[:, None] * (1 + np.array([-0.5, 0.5]) * SAME_TIME)
+
+    def with_breaks(self, times: tf.Tensor, most: int | None) -> tuple[tf.Tensor, tf.Tensor]:
+        """Times (steps, n, 1) with `brackets` sorted in, and where each old one went (steps, n)."""
+        return _with_nodes(times, self.brackets(most).ravel())
+
+    def with_dates(self, times: tf.Tensor) -> tf.Tensor:
+        """Times (steps, n, 1) that start at 0, with the later dates sorted in."""
+        return _with_nodes(times, np.array([date for date in self.dates if date]))[0]
+
+    def is_date(self, times: tf.Tensor) -> tf.Tensor:
+        """Which nodes (..., 1) are dates."""
+        return tf.reduce_any(times == tf.constant(self.dates, times.dtype), -1, keepdims=True)
+
+    def nested(self, start: float, steps: int, parts: int) -> list[np.ndarray]:
+        """A grid from `start` to T, as the times of each of its steps.
+
+        It is dense at both ends, as Chebyshev's points are, and beside each break and before each
+        date, where a fitted residual peaks. A step has `parts` parts, so that finer grids nest in
+        it. A break's bracket has one. No step spans a date.
+        """
+        first = np.interp(start, self.knots, self.positions)
+
+        def time(angle: np.ndarray) -> np.ndarray:
+            position = first + (1 - first) * (1 - np.cos(np.pi * angle)) / 2
+            return np.interp(position, self.positions, self.knots)
+
+        brackets = self.brackets()[self.brackets()[:, 0] > start]
+        later = [date for date in self.dates if date > start]
+        edges = np.unique([start, *brackets.ravel(), *later, self.horizon])
+        brief = np.searchsorted(np.sort(brackets.ravel()), edges, "right") % 2 == 1
+        share = (np.interp(edges, self.knots, self.positions) - first) / (1 - first)
+        angles = np.arccos(np.clip(1 - 2 * share, -1, 1)) / np.pi
+        grid, dated = [], np.isin(edges, later)
+        for i in range(len(edges) - 1):
+            if brief[i]:
+                grid.append(edges[i : i + 2])
+                continue
+            count = max(1, math.ceil(steps * (angles[i + 1] - angles[i]) - _ROUNDING))
+            ends = i > 0 and brief[i - 1], brief[i + 1] or dated[i + 1]
+            times = time(_crowded(angles[i], angles[i + 1], count * parts, *ends))
+            times[[0, -1]] = edges[i : i + 2]
+            grid += [times[j * parts : (j + 1) * parts + 1] for j in range(count)]
+        return grid
+
+
+def _with_nodes(times: tf.Tensor, nodes: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+    steps, n, _ = times.shape
+    index = tf.tile(tf.range(steps)[:, None], (1, n))
+    if not len(nodes):
+        return times, index
+    extra = tf.constant(nodes, times.dtype)
+    both = tf.concat([times, tf.tile(extra[:, None, None], (1, n, 1))], 0)
+    return tf.sort(both, 0), index + tf.reduce_sum(tf.cast(extra < times, tf.int32), -1)
+
+
+def _crowded(low: float, high: float, steps: int, at_low: bool, at_high: bool) -> np.ndarray:
+    """Points from `low` to `high`, closer together towards the ends that are asked for."""
+    if not (at_low or at_high):
+        return np.linspace(low, high, steps + 1)
+    wave = np.cos(np.pi / 2 * np.linspace(0 if at_low else 1, 2 if at_high else 1, steps + 1))
+    return low + (high - low) * (wave - wave[0]) / (wave[-1] - wave[0])

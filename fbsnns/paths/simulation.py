@@ -1,0 +1,101 @@
+"""Whole paths of X in one graph, with the terms of Y's equation along them."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from fbsnns.backend.derivatives import Field
+from fbsnns.equation.equation import Equation
+from fbsnns.paths.diffusion import Interval, PathState
+from fbsnns.paths.linearization import Steering
+from fbsnns.paths.noise import Noise
+from fbsnns.paths.scheme import Scheme
+from fbsnns.paths.step import Draws, take_step
+
+
+class Paths(NamedTuple):
+    """Time comes first: `t` and `x` have steps + 1 entries, the others one for each step.
+
+    The fields are those of a `Linearization`, a `Step` and a `Transition`.
+    """
+
+    t: tf.Tensor
+    x: tf.Tensor
+    y: tf.Tensor
+    z: tf.Tensor
+    source: tf.Tensor
+    discount_rate: tf.Tensor
+    gamma_hedge: tf.Tensor
+    increment: tf.Tensor
+    survival: tf.Tensor
+    paid: tf.Tensor
+    exit: tf.Tensor
+    likelihood: tf.Tensor
+
+
+def draw(scheme: Scheme, noise: Noise, steps: int, n: int, favour_rare: bool = False) -> Draws:
+    """All the noise of n paths."""
+    normal = noise.normal(steps, n, scheme.equation.diffusion.motions)
+    return Draws(normal, scheme.draw(lambda: noise.uniform(steps, n), favour_rare))
+
+
+def guide(equation: Equation, u: Field, steered: bool) -> Field:
+    """u, or zero if the paths would be the same without it, which is far quicker to trace."""
+    reads = equation.drift_reads | equation.diffusion.reads
+    if steered:
+        reads = reads | equation.generator_reads - {"y"}
+    return u if reads & {"y", "z", "gamma"} else lambda t, x: 0 * t
+
+
+def simulate(
+    scheme: Scheme,
+    u: Field,
+    times: tf.Tensor,
+    start: tf.Tensor,
+    draws: Draws,
+    steering: Steering | None = None,
+) -> Paths:
+    """Paths from `start` (n, d) over `times` (steps + 1, n, 1).
+
+    Whatever is not used of the result, the network included, drops out of the graph.
+    """
+    steps = draws.normal.shape[0]
+
+    def body(i: tf.Tensor, state: PathState, records: Paths) -> tuple[tf.Tensor, PathState, Paths]:
+        interval = Interval(times[i], times[i + 1], tf.equal(i, steps - 1))
+        own = tf.nest.map_structure(lambda values: values[i], draws)
+        point, increment, transition, ahead, _ = take_step(
+            scheme, u, interval, state, own, steering
+        )
+        values = Paths(
+            interval.t,
+            state.x,
+            point.y,
+            point.z,
+            point.source,
+            point.discount_rate,
+            point.gamma_hedge,
+            increment,
+            transition.survival,
+            transition.paid,
+            transition.exit,
+            transition.likelihood,
+        )
+        records = Paths(*(each.write(i, v) for each, v in zip(records, values, strict=True)))
+        return i + 1, PathState(*map(tf.ensure_shape, ahead, (v.shape for v in state))), records
+
+    empty = Paths(*(tf.TensorArray(start.dtype, steps) for _ in Paths._fields))
+    _, end, records = tf.while_loop(
+        lambda i, *_: i < steps,
+        body,
+        (0, PathState.at(start), empty),
+        maximum_iterations=steps,
+        parallel_iterations=1,
+    )
+    paths = Paths(*(tf.stop_gradient(record.stack()) for record in records))
+    return paths._replace(t=times, x=tf.concat([paths.x, tf.stop_gradient(end.x)[None]], 0))
+
+
+def flat(value: tf.Tensor) -> tf.Tensor:
+    """(steps, n, ...) as (steps * n, ...)."""
+    return tf.reshape(value, (-1, *value.shape[2:]))

@@ -1,0 +1,243 @@
+"""`Problem`: the equation as users write it."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fbsnns import events
+from fbsnns.backend import validation
+from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.diffusion import Diffusion
+from fbsnns.equation.equation import Equation, probe
+from fbsnns.equation.event import PathEvent
+from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.parameters import Parameters
+from fbsnns.equation.times import checked_breaks
+from fbsnns.events.jumps import Jumps
+
+Function = Callable[..., Any]
+
+
+class Problem:
+    """A forward-backward SDE, whose solution is Y = u(t, X) and Z = Du(t, X):
+
+        dX = drift(t, X, Y, Z) dt + diffusion(t, X, Y) dW           X(0) = x0
+        dY = generator(t, X, Y, Z) dt + Z' diffusion(t, X, Y) dW    Y(T) = terminal(X(T))
+
+    So u_t + drift'Du + ½ tr(σσ'D²u) = generator. Functions take and return tensors:
+    t and y are (n, 1), x and z are (n, d). Each is checked and frozen here,
+    with the variables that it reads.
+
+    Args:
+        x0: The start, d numbers.
+        horizon: The final time T.
+        terminal: g(x), returning (n, 1) or (n,).
+        generator: φ(t, x, y, z), returning (n, 1) or (n,). Zero if left out.
+        drift: μ(t, x, y, z), returning (n, d). Zero if left out.
+        diffusion: σ. A number, d numbers, a (d, k) matrix, or a function of (t, x, y)
+            that returns (n, d) for diagonal noise or (n, d, k).
+        correlation: The correlation matrix of dW.
+        hessian: "diagonal" or "full", to pass the generator D²u as a fifth argument.
+        region: Other starts to train for: a box (low, high), or a function (rng, n) that
+            draws an (n, d) array from a NumPy generator.
+        exact: u(t, x) on NumPy arrays (n, 1) and (n, d). Only reports read it.
+        breaks: Times at which a coefficient jumps, if any is too brief to be found unaided.
+        parameters: A range (low, high) for each name. One training then serves them all. A
+            function gets one, as (n, 1), by naming it after its usual arguments.
+        exercise: "american", or the times at which the holder may stop. They maximise.
+        reward: reward(t, x), paid on stopping before T. `terminal` if left out.
+        domain: domain(t, x), returning (n,) or (n, k). A path lives while all are positive.
+        boundary: boundary(t, x), or a number: u on leaving the domain, and outside. 0 if left out.
+        jumps: A `Jumps`.
+    """
+
+    def __init__(
+        self,
+        *,
+        x0: ArrayLike,
+        horizon: float,
+        terminal: Function,
+        generator: Function | None = None,
+        drift: Function | None = None,
+        diffusion: ArrayLike | Function = 1.0,
+        correlation: ArrayLike | None = None,
+        hessian: str | None = None,
+        region: Any = None,
+        exact: Function | None = None,
+        breaks: ArrayLike | None = None,
+        parameters: Mapping[str, tuple[float, float]] | None = None,
+        exercise: events.Dates | None = None,
+        reward: Function | None = None,
+        domain: Function | None = None,
+        boundary: float | Function | None = None,
+        jumps: Jumps | None = None,
+    ) -> None:
+        x0, horizon = checked_start(x0, horizon)
+        events.require_compatible(hessian, exercise, reward, domain, boundary)
+        if hessian is not None:
+            validation.choice("hessian", hessian, ("diagonal", "full"))
+            if generator is None:
+                raise ValueError("hessian is set, but there is no generator to read it.")
+        if hessian == "full":
+            validation.memory(
+                f'hessian="full" in dimension {len(x0)}',
+                2e4 * len(x0) ** 2,
+                'Use hessian="diagonal", or fewer states.',
+            )
+        family, times = Parameters.checked(parameters), checked_breaks(breaks, horizon)
+        starts, near = (
+            checked_starts(region, x0, family),
+            functools.partial(probe, x0, horizon, hessian),
+        )
+
+        def frozen(
+            name: str, function: Function | None, width: int, *arguments: str
+        ) -> UserFunction | None:
+            if function is None:
+                return None
+            return UserFunction(name, function, near("t", "x", "y", "z", *arguments), width, family)
+
+        with strict_arithmetic():
+            equation = Equation(
+                np.append(x0, family.middle),
+                horizon,
+                UserFunction("terminal", terminal, near("x"), 1, family),
+                Diffusion(diffusion, correlation, near("t", "x", "y"), family),
+                frozen("drift", drift, len(x0)),
+                frozen("generator", generator, 1, *(["gamma"] if hessian else [])),
+                hessian=hessian,
+                starts=starts,
+                breaks=times,
+                parameters=family,
+            )
+            equation = events.attach(
+                equation,
+                near,
+                exercise=exercise,
+                reward=reward,
+                domain=domain,
+                boundary=boundary,
+                jumps=jumps,
+            )
+            self._adopt(equation, region, exact)
+
+    def _adopt(self, equation: Equation, region: Any, exact: Function | None) -> None:
+        if exact is not None and not callable(exact):
+            raise TypeError(f"exact must be a function exact(t, x), got {exact!r:.80}.")
+        for name in equation.parameters.names:
+            if not any(name in function.reads for function in equation.functions):
+                raise ValueError(
+                    f"No function reads the parameter {name!r}. Name it after a function's usual "
+                    f"arguments, as in terminal=lambda x, {name}: ..."
+                )
+        # A path's last step reads these at T. Nothing reads the generator there.
+        moving = equation.control.dynamics if equation.control else equation.given_drift
+        for function in (moving, equation.diffusion.rowwise and equation.diffusion.function):
+            if function and "t" in function.reads:
+                function.require_at(equation.horizon, f"t = T = {equation.horizon:g}")
+        self._equation, self._region, self.exact = equation, region, exact
+        # Set by the catalogue, so that a saved model can rebuild its problem.
+        self.origin: dict[str, Any] | None = None
+
+    def with_event(self, event: PathEvent) -> "Problem":
+        """A copy with one more event, which acts after the others. The code map has an example."""
+        other, extended = copy.copy(self), (*self._equation.events, event)
+        Problem._adopt(
+            other, dataclasses.replace(self._equation, events=extended), self._region, None
+        )
+        return other
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dim={self.dim}, horizon={self.horizon})"
+
+    @property
+    def equation(self) -> Equation:
+        return self._equation
+
+    @property
+    def x0(self) -> np.ndarray:
+        return self._equation.x0[: self.dim].copy()
+
+    @property
+    def dim(self) -> int:
+        return self._equation.states
+
+    @property
+    def horizon(self) -> float:
+        return self._equation.horizon
+
+    @property
+    def hessian(self) -> str | None:
+        return self._equation.hessian
+
+    @property
+    def region(self) -> Any:
+        return self._region
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        family = self._equation.parameters
+        return dict(zip(family.names, zip(family.low, family.high, strict=True), strict=True))
+
+    @property
+    def terminal(self) -> UserFunction:
+        return self._equation.payoff
+
+    @property
+    def diffusion(self) -> Diffusion:
+        return self._equation.diffusion
+
+    @property
+    def drift(self) -> UserFunction | None:
+        return self._equation.given_drift
+
+    @property
+    def generator(self) -> UserFunction | None:
+        return self._equation.given_generator
+
+
+def checked_start(x0: ArrayLike, horizon: float) -> tuple[np.ndarray, float]:
+    x0 = np.atleast_1d(validation.array("x0", x0))
+    if x0.ndim == 2 and 1 in x0.shape:
+        x0 = x0.ravel()
+    if x0.ndim != 1 or not x0.size:
+        raise ValueError(f"x0 must be a sequence of d numbers, got shape {x0.shape}.")
+    validation.dimension("The length of x0", x0.size)
+    return x0, validation.positive("horizon", horizon)
+
+
+def checked_starts(region: Any, x0: np.ndarray, family: Parameters) -> np.ndarray | None:
+    """The region, with the ranges of the parameters beside it."""
+    starts = _checked_region(region, len(x0))
+    if not family:
+        return starts
+    if starts is not None and len(starts) > 2:
+        drawn = np.random.default_rng(1).uniform(
+            family.low, family.high, (len(starts), len(family))
+        )
+        return np.hstack([starts, drawn])
+    return np.hstack([[x0, x0] if starts is None else starts, [family.low, family.high]])
+
+
+def _checked_region(region: Any, dim: int) -> np.ndarray | None:
+    """A box as its two corners, or a sampler as a bank of its draws."""
+    if region is None:
+        return None
+    if not callable(region):
+        return validation.box("region", region, dim)
+    n = int(np.clip(2**22 // dim, 256, 2**16))
+    try:
+        starts = region(np.random.default_rng(0), n)
+    except TypeError as error:
+        raise TypeError(f"region(rng, n) failed: {error}") from error
+    starts = validation.array("region(rng, n)", starts)
+    if starts.shape != (n, dim):
+        raise ValueError(
+            f"region(rng, n) must return shape (n, {dim}), got {starts.shape} for n = {n}."
+        )
+    return starts

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fbsnns.checks.importance import ImportanceSampling
+from fbsnns.checks.moments import limit_of
+
+STEPS = np.array([8.0, 4, 2, 1])
+
+
+def limit(bias, noise, seed=0, n=2000):
+    rng = np.random.default_rng(seed)
+    values = 5 + bias + noise * (rng.normal(size=(n, 1)) + rng.normal(size=(n, 4)) * STEPS**0.5)
+    found = limit_of(values, np.ones(n), 2.2)
+    return found, abs(found.value.item() - 5), (2.2 * found.standard_error + found.bias).item()
+
+
+@given(st.floats(0.5, 2), st.floats(-3, 3), st.sampled_from([-1, 1]))
+def test_any_order_is_extrapolated_within_its_bound(order, size, sign):
+    found, error, bound = limit(sign * 10**size * STEPS**order, 10**size / 10)
+    assert found.asymptotic and error <= bound < 0.9 * 10**size
+
+
+def test_the_bound_covers_a_slow_bias_that_hides_in_the_noise():
+    results = [limit(0.02 * STEPS**0.5, 1, seed)[1:] for seed in range(200)]
+    assert np.mean([error <= bound for error, bound in results]) >= 0.95
+    assert np.median([bound / error for error, bound in results]) < 10
+
+
+@pytest.mark.parametrize("bias", [[4, 3, 2, 1], [1, -1, 1, -1], [0, 0, 0, 1]])
+def test_levels_that_do_not_settle_say_so(bias):
+    found, _, bound = limit(np.array(bias), 0.01)
+    assert not found.asymptotic and bound > 2
+
+
+def test_a_doubted_bound_reaches_back_to_levels_that_only_seem_to_follow_a_power():
+    found, error, bound = limit(np.array([-7, -3, -1, 0.0]), 0.01)
+    assert found.asymptotic and error > 2 * bound
+    assert error == pytest.approx(found.not_asymptotic().bias.item(), rel=0.2)
+
+
+def test_a_coarse_level_that_explodes_is_left_out():
+    found, error, bound = limit(np.array([np.inf, 0.4, 0.2, 0.1]), 0.01)
+    assert found.asymptotic and error <= bound < 0.1
+
+
+def test_shifted_paths_measure_an_event_that_plain_ones_never_see():
+    rng, n = np.random.default_rng(0), 4000
+    pilot = 3 * rng.normal(size=(1000, 1, 20))
+    tails = ImportanceSampling.towards(pilot, 1.0 * (pilot.sum((1, 2)) > 4.5 * 20**0.5))
+    noise = rng.normal(size=(n, 1, 20)) + tails.of(n)
+    weights, hits = tails.weights(noise), noise.sum((1, 2)) > 4.5 * 20**0.5
+    assert weights.max() <= 1.25 and weights.mean() == pytest.approx(1, abs=0.02)
+    assert (weights * hits).mean() == pytest.approx(3.4e-6, rel=0.5)

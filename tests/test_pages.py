@@ -1,0 +1,59 @@
+"""The Python blocks of the README and the docs run as written, but tiny."""
+
+import re
+
+import pytest
+
+import fbsnns
+from fbsnns.solver import solve
+from fbsnns.training.step import TrainingStep
+from tests.helpers import ROOT, skip_checks
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    if "```python" in page.read_text()
+]
+
+
+def take_one_eager_step(monkeypatch):
+    """Tracing a step is most of a tiny solve. The later steps only repeat the first one's logs."""
+    compile_model, step = fbsnns.FBSNN.compile, TrainingStep.__call__
+
+    def eagerly(self, optimizer=None, jit_compile=None, **options):
+        compile_model(self, optimizer, False, **{**options, "run_eagerly": True})
+
+    def once(self, *arguments):
+        self.logs = getattr(self, "logs", None) or step(self, *arguments)
+        return self.logs
+
+    monkeypatch.setattr(fbsnns.FBSNN, "compile", eagerly)
+    monkeypatch.setattr(TrainingStep, "__call__", once)
+
+
+@pytest.fixture(autouse=True)
+def tiny(monkeypatch, tmp_path, request):
+    def short_solve(problem, **options):
+        solution = solve(problem, **{**options, "effort": 0.002, "tolerance": None})
+        assert solution.model.failure is None
+        return solution
+
+    monkeypatch.chdir(tmp_path)
+    skip_checks(monkeypatch)
+    monkeypatch.setattr(fbsnns, "solve", short_solve, raising=False)
+    monkeypatch.setattr(fbsnns.FBSNN, "uses_xla", lambda self: False)  # Not worth the wait here.
+    if not request.node.name.endswith("[README]"):
+        take_one_eager_step(monkeypatch)
+    fit = fbsnns.FBSNN.fit
+    monkeypatch.setattr(
+        fbsnns.FBSNN, "fit", lambda self, **o: fit(self, **{**o, "epochs": 1, "steps_per_epoch": 2})
+    )
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.stem)
+def test_page(page):
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert {"problem", "solution", "model"} & set(namespace)
