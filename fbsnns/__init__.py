@@ -10,6 +10,7 @@ from fbsnns.version import __version__
 
 if TYPE_CHECKING:
     from fbsnns import callbacks, problems
+    from fbsnns.checking import check
     from fbsnns.control import ControlProblem
     from fbsnns.events.jumps import Jumps
     from fbsnns.problem import Problem
@@ -26,6 +27,7 @@ __all__ = [
     "Solution",
     "__version__",
     "callbacks",
+    "check",
     "load",
     "problems",
     "solve",
@@ -37,6 +39,7 @@ _HOMES = {
     "Jumps": "events.jumps",
     "Problem": "problem",
     "Solution": "solution",
+    "check": "checking",
     "load": "storage.runs",
     "solve": "solver",
 }

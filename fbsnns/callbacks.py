@@ -6,8 +6,8 @@ from typing import Any
 import keras
 import pandas as pd
 
-from fbsnns import accuracy
 from fbsnns.backend import files, validation
+from fbsnns.problems import accuracy
 from fbsnns.training.rates import SteppedLearningRate
 
 __all__ = ["ErrorStatistics", "SteppedLearningRate"]

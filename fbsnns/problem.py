@@ -3,9 +3,11 @@
 import copy
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -144,6 +146,21 @@ class Problem:
         # Set by the catalogue, so that a saved model can rebuild its problem.
         self.origin: dict[str, Any] | None = None
 
+    def __copy__(self) -> "Problem":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict) -> "Problem":
+        return copy.copy(self)  # Its equation never changes.
+
+    def __getstate__(self) -> bytes:
+        """`exact`, `region` and `marks` are usually lambdas, which plain pickle refuses."""
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
     def with_event(self, event: PathEvent) -> "Problem":
         """A copy with one more event, which acts after the others. The code map has an example."""
         other, extended = copy.copy(self), (*self._equation.events, event)
@@ -186,7 +203,7 @@ class Problem:
 
     @property
     def terminal(self) -> UserFunction:
-        return self._equation.payoff
+        return self._equation.terminal
 
     @property
     def diffusion(self) -> Diffusion:
@@ -214,6 +231,8 @@ def checked_start(x0: ArrayLike, horizon: float) -> tuple[np.ndarray, float]:
 def checked_starts(region: Any, x0: np.ndarray, family: Parameters) -> np.ndarray | None:
     """The region, with the ranges of the parameters beside it."""
     starts = _checked_region(region, len(x0))
+    if starts is not None and starts.shape == np.shape(region) == (2, 2):
+        _warn_if_transposed(starts, x0)
     if not family:
         return starts
     if starts is not None and len(starts) > 2:
@@ -222,6 +241,21 @@ def checked_starts(region: Any, x0: np.ndarray, family: Parameters) -> np.ndarra
         )
         return np.hstack([starts, drawn])
     return np.hstack([[x0, x0] if starts is None else starts, [family.low, family.high]])
+
+
+def _warn_if_transposed(box: np.ndarray, x0: np.ndarray) -> None:
+    """With two states, a pair for each state looks just like (low, high)."""
+
+    def off_centre(box: np.ndarray) -> float:
+        return float((np.abs(x0 - box.mean(0)) / (np.ptp(box, axis=0) + 1e-300)).max())
+
+    if (box[:, 0] <= box[:, 1]).all() and off_centre(box.T) < min(off_centre(box), 0.5):
+        warnings.warn(
+            f"region is read as (low, high): low {box[0].tolist()} and high {box[1].tolist()}. If "
+            f"you meant a pair for each state, write region={tuple(box.T.tolist())}.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _checked_region(region: Any, dim: int) -> np.ndarray | None:

@@ -1,6 +1,8 @@
 """What `solve` and `load` return."""
 
 import functools
+import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,15 +10,17 @@ import tensorflow as tf
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from fbsnns import accuracy, plots
+from fbsnns import plots
 from fbsnns.backend import validation
 from fbsnns.backend.derivatives import Jet, gradient_drift
+from fbsnns.checking import estimator_for
 from fbsnns.checks import duality
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_point
-from fbsnns.evaluator import MISSING, Evaluator
+from fbsnns.evaluator import MISSING, Evaluator, one_point
 from fbsnns.events.schedule import ExerciseSchedule
+from fbsnns.problems import accuracy
 from fbsnns.training.model import FBSNN
 
 
@@ -36,7 +40,8 @@ class Solution:
         converged: Whether the run can be trusted.
         reason: If not, why, and what to try next.
         note: A caution that goes with a stored result, or None.
-        rollout: For a control problem, the policy's `cost` and its `standard_error`.
+        rollout: For a control problem, the policy's `cost`, its `standard_error`, and a 95% bound
+            on its `error`.
         history: The loss and Y0 at the end of each epoch.
         model: The `FBSNN`.
     """
@@ -58,6 +63,18 @@ class Solution:
         self.coverage, self.evaluator = coverage, Evaluator(model, coverage)
         self._estimator: Estimator | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the traced graphs. Keras pickles the model, which holds no problem."""
+        state = {k: v for k, v in vars(self).items() if k not in ("evaluator", "_estimator")}
+        return {**state, "problem": self.model.problem}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        problem = state.pop("problem")
+        vars(self).update(state)
+        self.evaluator, self._estimator = Evaluator(self.model, self.coverage), None
+        if problem is not None:
+            self.model.problem = problem
+
     def __repr__(self) -> str:
         slopes = [f"{z:.6g} ± {e:.2g}" for z, e in zip(self.z0[:3], self.z0_error, strict=False)]
         if len(self.z0) > 3:
@@ -69,8 +86,10 @@ class Solution:
         if duality.PART in self.error_parts:
             lines.insert(1, "{:.8g} ≤ Y0 ≤ {:.8g}".format(*self.y0_bounds))
         if self.rollout:
-            cost, error = self.rollout
-            lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} (standard error)")
+            cost, error, kind = self.rollout.cost, self.rollout.error, "95% bound"
+            if math.isinf(error):  # Formats 1 and 2 stored none.
+                error, kind = self.rollout.standard_error, "standard error"
+            lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} ({kind})")
         lines.append("converged" if self.converged else f"NOT CONVERGED. {self.reason}")
         lines.append(f"{describe(self.model)}, {self.model.progress.count:,} steps taken")
         return "\n".join([*lines, self.note] if self.note else lines)
@@ -113,14 +132,12 @@ class Solution:
         return self.evaluator.output("stop", *self.evaluator.points(t, x, parameters))[:, 0]
 
     def check(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> Check:
-        """The check from one point: `value`, `gradient`, their errors, `converged` and `reason`."""
-        t, x = self.evaluator.points(t, x, parameters, warn=False)
-        if len(x) != 1:
-            raise ValueError(f"check takes one point, got {len(x)}.")
-        self.model.blueprint.parameters.warn_outside(x[:, self.model.blueprint.states :])
+        """The check from one point: u, Du and the sensitivities, with their bounds."""
+        blueprint = self.model.blueprint
+        at = one_point(t, x, parameters, blueprint.states, blueprint.horizon, blueprint.parameters)
         if self._estimator is None or self._estimator.equation is not self.model.equation:
             self._estimator = estimator_for(self.model, self.model.recipe.effort)
-        return check_point(self._estimator, t.item(), x[0])
+        return check_point(self._estimator, *at)
 
     def paths(
         self, paths: int = 100, steps: int = 50, seed: int = 0, **parameters: ArrayLike
@@ -185,11 +202,6 @@ class Solution:
         """The relative error over time. It needs `exact`."""
         table = self.errors()
         return plots.errors(plots.axis(ax), table)
-
-
-def estimator_for(model: FBSNN, effort: float) -> Estimator:
-    by_residual = model.method.estimates_by_residual(model.analysis())
-    return Estimator(model.analysis(), model.u, by_residual, model.seed, effort, model.uses_xla())
 
 
 def describe(model: FBSNN) -> str:

@@ -5,27 +5,30 @@ import dataclasses
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
-import pandas as pd
 import tensorflow as tf
 
-from fbsnns import accuracy
+from fbsnns.analysis.analysis import analyse
 from fbsnns.backend import compilation, files, validation
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.checking import estimator_for
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_start, correct, unchecked
+from fbsnns.methods import METHODS
 from fbsnns.methods.recipe import Recipe
 from fbsnns.problem import Problem
-from fbsnns.solution import Solution, describe, estimator_for
+from fbsnns.problems import accuracy
+from fbsnns.solution import Solution, describe
 from fbsnns.storage import checkpoints, ownership, records, runs
-from fbsnns.training.bar import ProgressBar
+from fbsnns.training import building
+from fbsnns.training.bar import ProgressBar, step_counter
 from fbsnns.training.meanwhile import Meanwhile
 from fbsnns.training.model import FBSNN
 from fbsnns.training.rates import rate_callbacks
@@ -130,14 +133,19 @@ def _train_in(folder: Path, model: FBSNN, options: dict[str, Any], job: _Job) ->
         model, record = _as_begun(model, stored, options), stored
     model, chief = _compiled(model, job), files.is_chief(strategy)
     with ownership.claimed(folder, record) if chief else contextlib.nullcontext():
+        if chief:
+            _outside_any_strategy(runs.begin, folder, model)
         solution = _train(model, folder / "checkpoints", job)
         if chief:
-            # Saving makes Keras create variables, which inside a strategy's scope would wait for
-            # the other workers. A new thread is outside it.
-            with ThreadPoolExecutor(1) as thread:
-                thread.submit(runs.write, folder, solution, record, job.notes).result()
+            _outside_any_strategy(runs.write, folder, solution, record, job.notes)
     _agree(strategy, 0)  # No worker leaves before the folder is whole.
     return solution
+
+
+def _outside_any_strategy(save: Callable[..., None], *arguments: object) -> None:
+    """Saving makes Keras create variables, which in a strategy's scope wait for all workers."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(save, *arguments).result()
 
 
 def _is_final(solution: Solution, summary: dict[str, Any], job: _Job) -> bool:
@@ -161,16 +169,20 @@ def _as_begun(model: FBSNN, stored: dict[str, Any], options: dict[str, Any]) -> 
     fields = {key: value for key, value in stored["resolved"].items() if key != "replicas"}
     fields |= {key: stored["settings"][key] for key in ("effort", "terminal_gradient")}
     recipe = Recipe(model.recipe.name, **fields)
-    blueprint: Any = dataclasses.replace(model.blueprint, recipe=recipe)
+    problem, analysis = model.require_problem(), model.analysis()
+    if stored["format"] > 2 and recipe == model.recipe:
+        return model
+    if stored["format"] <= 2:
+        analysis = analyse(problem.equation, format_2=True)
+    form = building.form_of(analysis, METHODS[recipe.method])
+    blueprint: Any = dataclasses.replace(model.blueprint, recipe=recipe, **form)
     if stored["format"] == 1:
         blueprint = dataclasses.replace(
             blueprint, time_features=None, kinks=None, aside="", scales=None
         )
-    elif recipe == model.recipe:
-        return model
     dtype = stored["settings"]["dtype"]
     begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=dtype)
-    begun.adopt(model.require_problem(), model.analysis())
+    begun.adopt(problem, analysis)
     return begun
 
 
@@ -217,9 +229,8 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
     if model.method.corrected:
         verdict = correct(model.u, verdict)
     with strict_arithmetic():
-        coverage = Coverage.of(model.analysis(), model.u)
-    table = pd.DataFrame(history, columns=["step", "loss", "y0"]).astype({"step": int})
-    solution = Solution(model, verdict, table, coverage)
+        coverage = Coverage.of(model.analysis().numerics, model.u)
+    solution = Solution(model, verdict, checkpoints.table(history), coverage)
     # To the last bit what `gradient` gives, which a graph computes in another order.
     start = solution.evaluator.outputs(np.zeros((1, 1)), model.blueprint.x0[None])
     solution.z0 = start["du"][0].astype(np.float64)
@@ -231,7 +242,9 @@ def _check(model: FBSNN, estimator: Estimator, job: _Job) -> Check:
         return unchecked(model.u, 0.0, model.blueprint.x0, model.failure)
     if job.verbose:
         print("Checking on fresh paths", file=sys.stderr)
-    return check_start(estimator, model.method.corrected, job.tolerance)
+    with step_counter(bool(job.verbose)) as counter:
+        estimator.sampler.simulate.progress = counter.update
+        return check_start(estimator, model.method.corrected, job.tolerance)
 
 
 def _shortfall(verdict: Check, model: FBSNN, tolerance: float) -> str:

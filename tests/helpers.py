@@ -81,7 +81,7 @@ def judge(problem, formula, by_residual=False, effort=0.05):
     """The check of a closed form."""
     analysis = analyse(problem.equation)
     u = given_ansatz(analysis, formula, "float64")
-    return Estimator(analysis, u, by_residual, 0, effort, xla=False)
+    return Estimator(analysis.numerics, u, by_residual, 0, effort, xla=False)
 
 
 def covers(found, value, gradient, bound, gradient_bound):

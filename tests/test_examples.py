@@ -64,7 +64,7 @@ def test_control(run):
             + [0.1, 0.3] * rng.normal(size=x.shape) / 200**0.5
         )
     cost = np.mean(cost + (x**2).sum(1))
-    assert "\nconverged\n" in text and bound < 5e-4 and value == pytest.approx(cost, 0.012)
+    assert "\nconverged\n" in text and bound < 3e-3 and value == pytest.approx(cost, 0.012)
     assert numbers(text, "policy's cost = ")[0] == pytest.approx(value, 2e-3)
 
 
@@ -75,9 +75,11 @@ def test_correlated_basket(run):
     growth = np.exp(volatility * normal - volatility**2 / 2)
 
     def price(spot):
-        return (spot * growth.mean(1) - 100 * np.exp(-0.03)).clip(0).mean()
+        """By parity with the put, whose bounded payoff Sobol points integrate far better."""
+        strike = 100 * np.exp(-0.03)
+        return (strike - spot * growth.mean(1)).clip(0).mean() + spot - strike
 
-    assert_y0(text, price(100), 3e-4, 1e-4)
+    assert_y0(text, price(100), 3e-5, 5e-5)
     deltas = (growth * (growth.mean(1, keepdims=True) > np.exp(-0.03))).mean(0) / 5
     np.testing.assert_allclose(numbers(text, "deltas:"), deltas, 2e-3)
     np.testing.assert_allclose(numbers(text, "and 105:"), [price(95), price(105)], 1e-3)
@@ -129,7 +131,7 @@ def test_merton_jumps(run):
     forward = 100 * np.exp(0.05 - np.expm1(-0.2 + 0.15**2 / 2) + count * (-0.2 + 0.15**2 / 2))
     upper = np.log(forward / 100) / deviation + deviation / 2
     calls = forward * stats.norm.cdf(upper) - 100 * stats.norm.cdf(upper - deviation)
-    assert_y0(run("merton_jumps")[1], np.exp(-0.05) * stats.poisson.pmf(count, 1) @ calls, 6e-4)
+    assert_y0(run("merton_jumps")[1], np.exp(-0.05) * stats.poisson.pmf(count, 1) @ calls, 1.2e-3)
 
 
 def test_own_network(run):

@@ -8,7 +8,7 @@ import fbsnns
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_start
 from fbsnns.cli import main
-from tests.helpers import exact_model, linear, skip_checks, solve, total
+from tests.helpers import exact_model, judge, linear, skip_checks, solve, total
 
 POINT = {"vol": 0.25, "strike": 10.5}
 
@@ -76,6 +76,9 @@ def test_saved_model_and_commands_take_each_parameter(family, tmp_path, capsys):
     np.testing.assert_allclose([[float(rows[0][key])] for key in ("u", "du_vol")], expected, 1e-5)
     truth = solution.model.problem.exact(0.5, [9.2], **POINT)[0]
     assert abs(float(rows[1]["u"]) - truth) <= float(rows[1]["u_error"]) < 1e-3
+    up, down = (solution.model.problem.exact(0.5, [9.2], v, 10.5)[0] for v in (0.25001, 0.24999))
+    vega = (up - down) / 2e-5
+    assert abs(float(rows[1]["du_vol"]) - vega) <= float(rows[1]["du_vol_error"]) < 0.02 * vega
     points.write_text("t,x1,vol\n0,9,0.2\n")
     assert main(["evaluate", str(folder), str(points)]) == 2
     assert "column strike is missing" in capsys.readouterr().err
@@ -86,10 +89,22 @@ def test_the_verdict_looks_beyond_the_middle():
         x0=[1], generator=lambda t, x, y, z, c: -c, terminal=total, parameters={"c": (0, 2)}
     )
     model = exact_model(problem, lambda t, x: x[:, :1] + (1 - t))  # Right only where c is 1.
-    found = check_start(Estimator(model.analysis(), model.u, False, 0, 0.05, False), True, None)
+    found = check_start(
+        Estimator(model.analysis().numerics, model.u, False, 0, 0.05, False), True, None
+    )
     assert (
         found.value == pytest.approx(2) and "not at other starts: at x = [1.], c =" in found.reason
     )
+
+
+def test_the_end_of_a_range_is_judged_on_its_own_scale():
+    """An error of 0.02 is small beside u = 5 at the middle, but a fifth of u at the low end."""
+    terms = {"generator": lambda t, x, y, z, c: -c, "parameters": {"c": (0.1, 9.9)}}
+    problem = linear(x0=[0], diffusion=0.01, **terms)
+    found = check_start(
+        judge(problem, lambda t, x: x[:, :1] + (x[:, 1:] + 0.02) * (1 - t)), 1, None
+    )
+    assert "not at other starts: at x = [0.], c = 0.1 it gives 0.12," in found.reason
 
 
 @pytest.mark.slow

@@ -8,8 +8,18 @@ from tests.helpers import ROOT
 
 LAYERS = [
     *("version", "backend", "equation", "paths", "analysis", "methods", "checks", "events"),
-    *("problem", "control", "problems", "accuracy", "training"),
-    *("callbacks", "plots", "evaluator", "solution", "storage", "solver", "cli", "__main__"),
+    *("problem", "control", "problems", "training"),
+    *(
+        "callbacks",
+        "plots",
+        "evaluator",
+        "checking",
+        "solution",
+        "storage",
+        "solver",
+        "cli",
+        "__main__",
+    ),
 ]
 BRANCHES = ast.If | ast.IfExp | ast.While
 PACKAGE = ROOT / "fbsnns"
@@ -60,3 +70,9 @@ def test_few_branches_ask_which_events_a_problem_has():
         if asks.search(ast.unparse(test))
     ]
     assert len(branches) <= 20, branches
+
+
+def test_the_check_imports_nothing_that_was_guessed_from_sample_points():
+    for path, tree in TREES.items():
+        if path.parts[0] == "checks":
+            assert not any(name[:2] == ["fbsnns", "analysis"] for name in imported(tree)), path

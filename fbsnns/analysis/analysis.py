@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from fbsnns.analysis import curvature, feller, pilot, scales, stiffness, timing
+from fbsnns.analysis import curvature, feller, kinks, pilot, scales, stiffness, timing
 from fbsnns.analysis.payoff import Payoff, classify
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.scan import Scan, scan
@@ -14,10 +14,13 @@ from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Pilot
+from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.paths.grid import TimeGrid
+from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.residuals import Hutchinson
 from fbsnns.paths.scheme import Scheme
+from fbsnns.paths.simulation import Paths
 
 MAX_REFINEMENT = 32  # Past it a step of training is too slow, and the check reports what is left.
 _STABLE = 0.5  # The most that a rate times a step may be, well inside the explicit step's limit.
@@ -28,20 +31,24 @@ _FEW_POINTS, _MORE_POINTS = 16, 128  # At which Jacobians and Hessians are taken
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Analysis:
-    scheme: Scheme
+    """`numerics` is for the paths. The rest is for training, and the check never sees it."""
+
+    numerics: Numerics
     scan: Scan | None
-    grid: TimeGrid
     time_features: TimeFeatures
     scales: Scales
     payoff: Payoff
-    degenerate: bool  # Whether the noise vanishes or jumps somewhere in x.
-    discontinuous: bool  # Whether it jumps.
-    hutchinson: Hutchinson
+    terminal: UserFunction  # What the form of u ends in.
     features: ContractFeatures
+    jitter: np.ndarray  # (d,): how far training moves the starts of states that have little noise.
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.numerics.scheme
 
     @property
     def equation(self) -> Equation:
-        return self.scheme.equation
+        return self.numerics.equation
 
     @property
     def stiffness(self) -> float:
@@ -58,12 +65,15 @@ class Analysis:
         return timing.time_grid(self.equation, self.scan, layer)
 
 
-def analyse(equation: Equation) -> Analysis:
-    """The same for every seed, type and replica, so that they share one scaling."""
+def analyse(equation: Equation, format_2: bool = False) -> Analysis:
+    """The same for every seed, type and replica, so that they share one scaling.
+
+    An unfinished run of format 2 does not hold its form of u. `format_2` finds that form again.
+    """
 
     def quietly() -> Analysis:
         with strict_arithmetic(), np.errstate(all="ignore"):  # Training names a NaN's cause.
-            return _analyse(equation)
+            return _analyse(equation, format_2)
 
     # A new thread is outside any trace, tape or strategy that the caller is in.
     with ThreadPoolExecutor(1) as thread:
@@ -86,28 +96,73 @@ def choose_scheme(equation: Equation) -> Scheme:
     return Scheme(equation, events, rates, other, refinement, feller.find(equation))
 
 
-def _analyse(equation: Equation) -> Analysis:
-    scheme, scanned = choose_scheme(equation), scan(equation)
-    paths, wide = pilot.simulate_pilot(scheme, timing.time_grid(equation, scanned, 0))
-    x = paths.x.numpy()
+def _analyse(equation: Equation, format_2: bool) -> Analysis:
+    scheme, plain = choose_scheme(equation), scan(equation)
+    scanned = timing.finer_of(plain, scan(equation, inner=True))
+    shown = plain if format_2 else scanned
+    scheme, paths, wide = _stable_pilot(scheme, timing.time_grid(equation, shown, 0), format_2)
+    x, wide = paths.x.numpy(), wide[np.isfinite(wide).all(1)]
     x_scale = scales.location(x, equation.x0)[1]
-    layer = _terminal_layer(scheme, x[-1, :_FEW_POINTS])
-    seen = Pilot(paths.t.numpy(), x, x_scale)
-    features = sum((event.measure(equation, seen) for event in scheme.events), ContractFeatures())
-    payoff = classify(equation, x, wide[np.isfinite(wide).all(1)], x_scale)
-    axes = curvature.state_axes(equation, x[-1, :_MORE_POINTS], x_scale) if payoff.smooth else None
-    discontinuous = feller.noise_jumps(equation)
-    return Analysis(
+    # From here on, `shape` is the equation as the form of u sees it.
+    shape, ends = equation, wide[:0] if format_2 else np.concatenate([x[-1], wide])
+    for event in scheme.events:
+        shape = dataclasses.replace(shape, terminal=event.terminal_for_form(shape, ends))
+    layer = _terminal_layer(dataclasses.replace(scheme, equation=shape), x[-1, :_FEW_POINTS])
+    seen = Pilot(paths.t.numpy(), x, x_scale, format_2)
+    features = sum((event.measure(shape, seen) for event in scheme.events), ContractFeatures())
+    payoff = classify(shape, x, wide, x_scale)
+    axes = curvature.state_axes(shape, x[-1, :_MORE_POINTS], x_scale) if payoff.smooth else None
+    discontinuous = feller.noise_jumps(equation, paths)
+    degenerate = discontinuous or feller.noise_vanishes(scheme, paths, x_scale)
+    numerics = Numerics(
         scheme,
-        scanned,
         timing.time_grid(equation, scanned, layer),
-        timing.time_features(equation.horizon, scanned, layer),
-        scales.measure(equation, paths, wide, features.gap, axes),
-        payoff,
-        discontinuous or feller.noise_vanishes(scheme, paths, x_scale),
+        Hutchinson(curvature.noise_axes(shape, payoff, x[-1, :_FEW_POINTS]), payoff.pooled),
+        degenerate,
         discontinuous,
-        Hutchinson(curvature.noise_axes(equation, payoff, x[-1, :_FEW_POINTS]), payoff.pooled),
+        payoff.smooth,
+        not degenerate and _is_differentiable(equation, payoff),
+    )
+    measured = scales.measure(shape, paths, wide, features.gap, axes)
+    return Analysis(
+        numerics,
+        shown,
+        timing.time_features(equation.horizon, shown, layer),
+        dataclasses.replace(measured, logarithmic=None) if format_2 else measured,
+        payoff,
+        shape.terminal,
         features,
+        scales.jitter(equation, x, x_scale),
+    )
+
+
+def _stable_pilot(
+    scheme: Scheme, grid: TimeGrid, format_2: bool
+) -> tuple[Scheme, Paths, np.ndarray]:
+    """The rates were measured near x0. Where paths overflow further out, steps are shortened."""
+    first = found = scheme, *pilot.simulate_pilot(scheme, grid, not format_2)
+    while not (format_2 or np.isfinite(found[1].x).all()):
+        if scheme.refinement == MAX_REFINEMENT or not pilot.overflows(found[1]):
+            return first
+        refinement = min(2 * scheme.refinement, MAX_REFINEMENT)
+        rate = refinement * pilot.STEPS * _STABLE / grid.horizon
+        scheme = dataclasses.replace(scheme, refinement=refinement, other_rate=rate)
+        found = scheme, *pilot.simulate_pilot(scheme, grid, True)
+    return found
+
+
+def _is_differentiable(equation: Equation, payoff: Payoff) -> bool:
+    """Whether the mean of a path sum's derivative is the derivative of its mean."""
+    if equation.events or equation.hessian:
+        return False
+    if not (payoff.smooth or payoff.kinks and not any(k.jumps for k in payoff.kinks.kinks)):
+        return False
+    return not any(
+        kinks.is_discontinuous(function.graph("float64"), i)
+        for function in equation.functions
+        if function is not equation.terminal
+        for i, name in enumerate(function.probe)
+        if name in ("x", "y", "z")
     )
 
 

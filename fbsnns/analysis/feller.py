@@ -6,7 +6,7 @@ import tensorflow as tf
 from fbsnns.analysis import kinks
 from fbsnns.equation.equation import Equation
 from fbsnns.paths.scheme import Scheme
-from fbsnns.paths.simulation import Paths
+from fbsnns.paths.simulation import Paths, flat
 
 _ONE_BY_ONE = 64  # Past this many states, all are moved at once.
 _REACH = 10  # In deviations by T. No path gets to a boundary that is further away.
@@ -14,6 +14,8 @@ _DEAD = 1e-3  # Noise below this share of that at x0 counts as none.
 _BISECTIONS = 60  # Enough for float64's last digit.
 # The noise dies as a power of the distance. At 1 or more no path arrives, and at 0 it is a jump.
 _POWERS = 0.05, 0.95
+# Segments between pilot points, how often each is halved, and the share that may then be left.
+_CROSSINGS, _TO_A_SWITCH, _CONTINUOUS = 256, 24, 1e-5
 _CLOSE, _OFTEN = 0.01, 1e-3  # Paths meet a boundary if this share of points is within that scale.
 
 
@@ -56,14 +58,43 @@ def find(equation: Equation) -> np.ndarray | None:
     return np.array(boundaries) if np.isfinite(boundaries).any() else None
 
 
-def noise_jumps(equation: Equation) -> bool:
-    """Whether the diffusion may be discontinuous in x or y."""
+def noise_jumps(equation: Equation, paths: Paths) -> bool:
+    """Whether the diffusion may be discontinuous in x or y.
+
+    Its graph shows where it switches. If pilot paths cross those switches, and it is continuous
+    at each crossing, as an interpolated table is, then it counts as continuous.
+    """
     function = equation.diffusion.function
     if function is None:
         return False
     graph = function.graph("float64")
     arguments = [i for i, name in enumerate(function.probe) if name in function.reads & {"x", "y"}]
-    return any(kinks.is_discontinuous(graph, i) for i in arguments)
+    if not any(kinks.is_discontinuous(graph, i) for i in arguments):
+        return False
+    rows = slice(None, None, 1 + paths.y.shape[0] * paths.y.shape[1] // _CROSSINGS)
+    t, x, y = (flat(part).numpy()[rows] for part in (paths.t[:-1], paths.x[:-1], paths.y))
+    ends = np.hstack([x, y]), np.hstack([x, y])[::-1]
+
+    def read(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The noise, and the sides of all switches."""
+        given = (t, point[:, :-1], point[:, -1:])[: len(function.usual)]
+        inputs = function.graph_inputs(*map(tf.constant, given))
+        names = kinks.switches(graph, arguments)
+        values, *sides = (v.numpy() for v in graph.run(*inputs, outputs=[*graph.outputs, *names]))
+        sides = [
+            side.reshape(len(t), -1) for side in sides if len(t) in (side.size, *side.shape[:1])
+        ]
+        return values.reshape(len(t), -1), np.hstack([0 * t, *sides])
+
+    if graph.calls_python or not (crossed := (read(ends[0])[1] != read(ends[1])[1]).any(1)).any():
+        return True
+    (near, far), start = ends, read(ends[0])[1]
+    for _ in range(_TO_A_SWITCH):
+        middle = (near + far) / 2
+        same = (read(middle)[1] == start).all(1, keepdims=True)
+        near, far = np.where(same, middle, near), np.where(same, far, middle)
+    before, after = read(near)[0][crossed], read(far)[0][crossed]
+    return not np.allclose(before, after, 0, _CONTINUOUS * np.abs(before).max())
 
 
 def noise_vanishes(scheme: Scheme, paths: Paths, scale: np.ndarray) -> bool:

@@ -68,10 +68,16 @@ class UnsoftenableError(Exception):
 
 def is_discontinuous(graph: Graph, argument: int) -> bool:
     """Whether the graph may jump as one of its inputs moves."""
-    return graph.calls_python or any(
-        argument in graph.sources[node.name] and (node.op in STEPS or _is_hard(node))
+    return graph.calls_python or bool(switches(graph, [argument]))
+
+
+def switches(graph: Graph, arguments: list[int]) -> list[str]:
+    """The nodes that jump as one of these inputs moves."""
+    return [
+        node.name
         for node in graph.nodes
-    )
+        if graph.sources[node.name] & set(arguments) and (node.op in STEPS or _is_hard(node))
+    ]
 
 
 def _is_hard(node: Node) -> bool:

@@ -11,7 +11,7 @@ from fbsnns.paths.grid import TimeGrid, even_times
 from fbsnns.paths.linearization import FREE, NATURAL, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.scheme import Scheme
-from fbsnns.paths.simulation import Paths, draw, simulate
+from fbsnns.paths.simulation import OVERFLOW, Paths, draw, simulate
 from fbsnns.paths.step import Draws
 
 STEPS = 25  # As many as training takes, where the dynamics are slow.
@@ -20,7 +20,13 @@ _WIDE = 2.2  # Times the usual noise, so that a kink six deviations out is still
 _NUMBERS, _FEWEST, _MOST = 2**22, 64, 512  # The memory for the paths, and the range of their count.
 
 
-def simulate_pilot(scheme: Scheme, grid: TimeGrid) -> tuple[Paths, np.ndarray]:
+def overflows(paths: Paths) -> bool:
+    """Whether a path grew beyond all measure, as it does on steps that are unstable."""
+    x = np.abs(paths.x.numpy())
+    return bool((x > OVERFLOW * (1 + np.nanmedian(x, (0, 1)))).any())
+
+
+def simulate_pilot(scheme: Scheme, grid: TimeGrid, logarithmic: bool) -> tuple[Paths, np.ndarray]:
     """Paths that no boundary holds, and the ends of wilder ones."""
     equation, steps = scheme.equation, STEPS * scheme.refinement
     scheme = dataclasses.replace(
@@ -29,13 +35,13 @@ def simulate_pilot(scheme: Scheme, grid: TimeGrid) -> tuple[Paths, np.ndarray]:
     n = int(np.clip(_NUMBERS // (equation.width * steps), _FEWEST, _MOST))
     noise = Noise(0, Purpose.ANALYSIS, "float64")
     times = grid.with_breaks(even_times(equation.horizon, steps, n, noise.dtype), MOST_BREAKS)[0]
-    start, steps = noise.starts(equation, n), len(times) - 1
+    start, steps = noise.starts(equation, n, logarithmic), len(times) - 1
     usual = draw(scheme, noise, steps, n)
     wild = Draws(_WIDE * usual.normal, scheme.draw(lambda: noise.uniform(steps, n), True))
     steered = "z" in equation.drift_reads
 
     def payoff(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return equation.terminal(x)
+        return equation.final_value(x)
 
     def walk(draws: Draws, steering: Steering) -> Paths:
         return simulate(scheme, payoff, times, start, draws, steering if steered else None)

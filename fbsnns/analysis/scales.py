@@ -13,6 +13,9 @@ from fbsnns.paths.simulation import Paths, flat
 _CONSTANT = 1e-12  # A standard deviation below this share of the mean is rounding.
 _LEAST_LOG_SCALE = 0.05  # Below it, a price's logarithm is as good as linear in the price.
 _LEAST_CHANGE = 1e-4  # Of the payoff's size, so that a scale is never zero.
+# Shares of a state's scale: a deviation that is too small to learn Du on, and the jitter that its
+# starts then get, which is over twice the distance of the check's differences.
+_QUIET, _JITTER = 0.1, 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,9 @@ class Scales:
     leaps: bool = False  # Whether jumps can land far beyond the usual scale.
     # (d,): the deviation of each price's logarithm, and 0 for a state that is no price.
     log_scale: np.ndarray | None = None
+    # (2, d): for a parameter whose range spans decades, its geometric mean and the deviation of its
+    # logarithm, on which scale the network sees it. 1 and 0 for all other entries.
+    logarithmic: np.ndarray | None = None
 
 
 def measure(
@@ -40,7 +46,24 @@ def measure(
     x_mean, x_scale = location(x, equation.x0)
     change = max(_change(equation, paths, g, wide), gap / 2)
     far = equation.is_nonlocal
-    return Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), change, axes, far, _log_scale(x))
+    logs = _log_scale(x), _logarithmic(equation)
+    return Scales(x_mean, x_scale, g_mean.item(), g_scale.item(), change, axes, far, *logs)
+
+
+def jitter(equation: Equation, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Where the drift moves a state and the noise hardly does, paths alone say nothing of Du."""
+    quiet = (np.nanstd(x, 1).max(0) < _QUIET * scale) & (x != x[:1]).any((0, 1))
+    room = np.where(equation.x0, np.abs(equation.x0) / 2, np.inf)  # A price keeps its sign.
+    return np.where(quiet, np.minimum(_JITTER * scale, room), 0)
+
+
+def _logarithmic(equation: Equation) -> np.ndarray | None:
+    family = equation.parameters
+    if not family.logarithmic.any():
+        return None
+    low, high = (np.where(family.logarithmic, side, 1) for side in (family.low, family.high))
+    middle, deviation = np.sign(low) * np.sqrt(low * high), np.abs(np.log(high / low)) / 12**0.5
+    return np.hstack([np.tile([[1.0], [0.0]], equation.states), [middle, deviation]])
 
 
 def location(values: np.ndarray, fallback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

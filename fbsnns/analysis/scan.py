@@ -8,6 +8,7 @@ import tensorflow as tf
 from scipy import ndimage
 
 from fbsnns.equation.equation import Equation
+from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.times import MAX_BREAKS, SAME_TIME
 
 CELLS = 2**16  # So that one hour in seven years is found.
@@ -15,6 +16,7 @@ DISTINCT = 2 * SAME_TIME  # Two breaks that are closer, beside their size, would
 _WINDOW = 7  # Cells. The median over them is the trend, even with three jumps among them.
 _BENDS, _LEAST_JUMP = 10, 1e-6  # A jump stands out by that many bends, and by this of the range.
 _BISECTIONS = 18  # They place a break to within 6e-11 of the horizon, far inside its bracket.
+_MOST_INNER = 16  # Signals, each of which costs two median filters over all cells.
 _NUMBERS = 2**21  # The memory for a batch.
 Signals = Callable[[np.ndarray], np.ndarray]
 
@@ -33,11 +35,17 @@ class Scan:
     complete: bool  # False if there were more breaks than a grid can hold.
 
 
-def scan(equation: Equation) -> Scan | None:
-    """None if no coefficient reads t."""
+def scan(equation: Equation, inner: bool = False) -> Scan | None:
+    """None if no coefficient reads t.
+
+    The coefficients are read near x0. With `inner`, the signals are instead the parts of their
+    graphs that read t alone, which show what happens in time wherever in x it acts.
+    """
     if not equation.reads_time:
         return None
-    horizon, raw = equation.horizon, _signals(equation)
+    horizon, raw = equation.horizon, _inner_signals(equation) if inner else _signals(equation)
+    if raw is None:
+        return None
     middles = horizon * (np.arange(CELLS) + 0.5) / CELLS
     values, given = raw(middles), np.array(equation.breaks)
     brief = np.flatnonzero(np.diff(given) < horizon / CELLS)
@@ -105,6 +113,53 @@ def _signals(equation: Equation) -> Signals:
         return np.nan_to_num(np.concatenate(parts), nan=0, posinf=0, neginf=0)
 
     return signals
+
+
+def _inner_signals(equation: Equation) -> Signals | None:
+    parts = [(each, names) for each in equation.functions if (names := _in_time_alone(each))]
+
+    def some(times: np.ndarray) -> np.ndarray:
+        columns = []
+        for function, names in parts:
+            # The other inputs lend only their shapes.
+            given = {
+                k: np.broadcast_to(v[:1], (len(times), *v.shape[1:]))
+                for k, v in function.probe.items()
+            }
+            inputs = (tf.constant(value) for value in {**given, "t": times[:, None]}.values())
+            for values in function.graph("float64").run(*inputs, outputs=names):
+                if values.shape[:1] == (len(times),):
+                    values = values.numpy().reshape(len(times), -1).astype(float)
+                    columns.append(values @ np.linspace(1, 2, values.shape[1]))
+        return np.stack([0 * times, *columns], 1)
+
+    def signals(times: np.ndarray) -> np.ndarray:
+        batches = np.array_split(times, 1 + len(times) * equation.numbers_a_point // _NUMBERS)
+        values = np.concatenate([some(batch) for batch in batches])
+        # Many signals are summed in groups. Uneven weights keep their jumps from cancelling.
+        values = np.nan_to_num(values, nan=0, posinf=0, neginf=0) * np.linspace(
+            1, 2, values.shape[1]
+        )
+        return np.stack(
+            [values[:, i::_MOST_INNER].sum(1) for i in range(min(_MOST_INNER, values.shape[1]))], 1
+        )
+
+    return signals if parts else None
+
+
+def _in_time_alone(function: UserFunction) -> list[str]:
+    """The last tensors of its graph that read t and nothing else, t itself apart."""
+    graph = function.graph("float64")
+    if "t" not in function.reads or graph.calls_python:
+        return []
+    found = {
+        name: None
+        for node in graph.nodes
+        if graph.sources[node.name] > {0}
+        for name in node.input
+        if name[0] != "^" and graph.sources[name.partition(":")[0]] == {0}
+    }
+    return [name for name in found if name != graph.inputs[0]]
 
 
 def _bisect(

@@ -9,6 +9,7 @@ import tensorflow as tf
 from fbsnns.analysis.scan import CELLS, DISTINCT, Scan
 from fbsnns.backend.tables import interpolate
 from fbsnns.equation.equation import Equation
+from fbsnns.equation.times import MAX_BREAKS
 from fbsnns.paths.grid import TimeGrid
 
 _MOST_FEATURES = 4  # One for each of the drift, the variance, the correlation and the generator.
@@ -48,6 +49,26 @@ class TimeFeatures:
         return [interpolate(t, self.knots, self.readings)[0]] if self.count else []
 
 
+def finer_of(plain: Scan | None, inner: Scan | None) -> Scan | None:
+    """The scan of the coefficients, joined by that of their inner parts if those show more."""
+    if not (plain and inner):
+        return plain
+    known = np.isclose(inner.breaks[:, None], plain.breaks, DISTINCT, 0).any(1)
+    if known.all() and (_rises_briefly(plain) or not _rises_briefly(inner)):
+        return plain
+    breaks = np.append(plain.breaks, inner.breaks[~known])
+    sizes = np.append(plain.sizes, inner.sizes[~known])
+    kept = np.argsort(-sizes, kind="stable")[:MAX_BREAKS]
+    kept = kept[np.argsort(breaks[kept])]
+    return Scan(
+        breaks[kept],
+        sizes[kept],
+        np.hstack([plain.values, inner.values]),
+        np.maximum(plain.variation, inner.variation),
+        plain.complete and inner.complete and len(kept) == len(breaks),
+    )
+
+
 def time_features(horizon: float, scan: Scan | None, layer: float) -> TimeFeatures:
     """The principal components of the signals' integrals."""
     knots = _knots(horizon, scan)
@@ -84,13 +105,18 @@ def time_grid(equation: Equation, scan: Scan | None, layer: float) -> TimeGrid:
     return TimeGrid(times, positions, breaks, equation.dates, variation, scan.complete)
 
 
+def _rises_briefly(scan: Scan) -> bool:
+    moved = np.append(0, np.cumsum(scan.variation))
+    return bool(np.diff(moved[:: CELLS // _WINDOWS]).max() > max(_STEEP, _BRIEF * moved[-1]))
+
+
 def _knots(horizon: float, scan: Scan | None) -> np.ndarray:
     """0, T, the breaks, and knots across any rise that is continuous but brief."""
     times = [np.array([0, horizon])]
     if scan:
         times.append(scan.breaks)
-        moved = np.append(0, np.cumsum(scan.variation))
-        if np.diff(moved[:: CELLS // _WINDOWS]).max() > max(_STEEP, _BRIEF * moved[-1]):
+        if _rises_briefly(scan):
+            moved = np.append(0, np.cumsum(scan.variation))
             # Just short of each level, so that a knot lies at the end of a rise and not after it.
             levels = np.linspace(0, moved[-1], _WINDOWS + 1)[1:-1] * 0.999
             times.append(horizon * np.searchsorted(moved, levels) / CELLS)

@@ -1,6 +1,8 @@
 """Tracing and XLA."""
 
 import functools
+import platform
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -51,6 +53,12 @@ def compiled(function: Callable[..., Result], xla: bool) -> Callable[..., Result
         return cache[key](*tensors)
 
     return call
+
+
+def has_xla() -> bool:
+    """Not on Apple's Metal plug-in, which registers a GPU that XLA cannot compile for."""
+    apple = sys.platform == "darwin" and platform.machine() == "arm64"
+    return not (apple and tf.config.list_physical_devices("GPU"))
 
 
 def compiles(function: Callable[..., tf.Tensor], *arguments: tf.Tensor) -> bool:

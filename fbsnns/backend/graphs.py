@@ -3,6 +3,7 @@
 import base64
 import functools
 import hashlib
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -76,6 +77,17 @@ class Graph:
             each: Replay(definition, self.dtype, each) for each in (tf.float32, tf.float64)
         }
         self.nodes = self._replays[self.dtype].order(self.outputs)
+
+    def __deepcopy__(self, memo: dict) -> "Graph":
+        return self  # It never changes.
+
+    def __reduce__(self) -> tuple:
+        if self.calls_python or self._tables:
+            raise pickle.PicklingError(
+                "A function that calls Python or holds a lookup table cannot be pickled. Write it "
+                "with TensorFlow's arithmetic and tf.gather, or build the problem in each process."
+            )
+        return Graph, (self.definition, self.inputs, self.outputs, self.pullback)
 
     def node(self, name: str) -> Node:
         return self._by_name[name]
@@ -176,6 +188,16 @@ class Graph:
             if node.name in found and node.op != "StopGradient":
                 found.update(name.partition(":")[0] for name in node.input)
         return found
+
+    def has_slope(self, argument: int) -> bool:
+        """Whether an input reaches the output through real numbers alone."""
+        reached = {self.inputs[argument]}
+        for node in self.nodes:
+            if node.op not in operations.SHAPE_ONLY | operations.COMPARISONS and any(
+                name.partition(":")[0] in reached for name in node.input
+            ):
+                reached.add(node.name)
+        return self.outputs[0].partition(":")[0] in reached
 
     @property
     def inputs_read(self) -> frozenset[int]:

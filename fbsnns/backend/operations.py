@@ -56,5 +56,11 @@ _CONTROL = _names("""
 """)
 ALLOWED = COMMON | _ARITHMETIC | _MATRICES | _ARRANGING | _CONTROL
 PYTHON_CALLS = _names("EagerPyFunc PyFunc PyFuncStateless")
+COMPARISONS = _names("Equal Greater GreaterEqual Less LessEqual NotEqual")
+# Each entry of their result is an entry of their first input.
+REARRANGING = _names("""
+    BroadcastTo EnsureShape ExpandDims GatherV2 Identity Reshape ReverseV2 Slice SplitV Squeeze
+    StridedSlice Tile Transpose Unpack
+""")
 # These read an argument's shape, and none of its values.
 SHAPE_ONLY = _names("OnesLike Rank Shape ShapeN Size ZerosLike")

@@ -1,5 +1,6 @@
 """Checks of plain arguments, and the size limits."""
 
+import datetime
 import difflib
 import math
 import numbers
@@ -14,8 +15,24 @@ MAX_TIME_STEPS = 10_000
 MAX_BYTES = 16e9
 
 
+def _refuse_calendar(name: str, value: Any) -> None:
+    """NumPy would read one day as the number 1."""
+    try:
+        values = np.asarray(value)
+    except ValueError:
+        return
+    kinds = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+    objects = values.flat if values.dtype.kind == "O" else ()
+    if values.dtype.kind in "mM" or any(isinstance(each, kinds) for each in objects):
+        raise ValueError(
+            f"{name} must hold plain numbers, not dates or durations; got {value!r:.80}. For "
+            'years, write (date - today) / np.timedelta64(365, "D").'
+        )
+
+
 def array(name: str, value: Any, *, infinite: bool = False) -> np.ndarray:
     """`value` as a float64 copy, free of NaN."""
+    _refuse_calendar(name, value)
     try:
         if np.asarray(value).dtype.kind in "cSU":
             raise TypeError
@@ -30,6 +47,7 @@ def array(name: str, value: Any, *, infinite: bool = False) -> np.ndarray:
 
 
 def positive(name: str, value: Any) -> float:
+    _refuse_calendar(name, value)
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not 0 < value < math.inf:
         raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
@@ -68,6 +86,12 @@ def box(name: str, value: Any, size: int, *, infinite: bool = False) -> np.ndarr
         i = int(np.argmax(low > high))
         raise ValueError(f"{name} is crossed at index {i}: low {low[i]} is above high {high[i]}.")
     return np.stack(sides)
+
+
+def close(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two functions' values agree as far as float32 can tell."""
+    sizes = np.abs(second[np.isfinite(second)])
+    return np.allclose(first, second, 1e-5, 1e-5 * sizes.mean() if sizes.size else 0, True)
 
 
 def memory(what: str, size: float, remedy: str) -> None:

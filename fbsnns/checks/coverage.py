@@ -5,48 +5,57 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis.analysis import Analysis
-from fbsnns.analysis.pilot import MOST_BREAKS
 from fbsnns.backend import compilation
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import NATURAL, Steering, as_controlled, mixed_changes
 from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.simulation import draw, guide, simulate
 
-_SPANS = 10
+_SPANS, _BREAKS = 10, 64
 _NUMBERS, _PATHS = 2**23, (32, 512)  # The memory for the paths, and the range of their count.
 _MARGIN = 1.6  # Times the furthest path's distance, so that fresh paths do not warn.
+# At the start, u holds within so many deviations of the first span's moves, and a share of the
+# scale. Together they stay below the distance between the two values of a state that only jumps.
+_START_REACH, _START_SHARE = 1.7, 0.1
+_AT_START = 1e-3  # Of the horizon.
 _FLOOR = 1e-4  # Of a state's scale, so that a state that does not move has a box too.
 
 
 class Coverage(NamedTuple):
-    """For each tenth of the horizon, a box (10, d) around the paths and a radius (10,) in it."""
+    """For each tenth of the horizon, a box (10, d) around the paths and a radius (10,) in it.
+
+    `start` (2, d) is a tighter box for t = 0, before the paths have spread. Format 2 has none.
+    """
 
     low: np.ndarray
     high: np.ndarray
     center: np.ndarray
     spread: np.ndarray
     radius: np.ndarray
+    start: np.ndarray | None = None
 
     @classmethod
-    def of(cls, analysis: Analysis, u: Ansatz) -> "Coverage":
-        equation, refinement = analysis.equation, u.form.blueprint.refinement
+    def of(cls, numerics: Numerics, u: Ansatz) -> "Coverage":
+        equation, refinement = numerics.equation, u.form.blueprint.refinement
         steps, width = 2 * _SPANS * refinement, equation.dim ** (2 if equation.hessian else 1)
         n = int(np.clip(_NUMBERS // (steps * width), *_PATHS))
         noise = Noise(0, Purpose.ANALYSIS, u.dtype)
         start = noise.starts(equation, n)
         steering = Steering(tf.minimum(mixed_changes(noise.uniform(n, 1)), NATURAL), u.x_scale)
         times = even_times(equation.horizon, steps, n, u.dtype)
-        times, places = analysis.grid.with_breaks(times, MOST_BREAKS)
-        draws = draw(analysis.scheme, noise, len(times) - 1, n, favour_rare=True)
+        times, places = numerics.grid.with_breaks(times, _BREAKS)
+        draws = draw(numerics.scheme, noise, len(times) - 1, n, favour_rare=True)
         controlled = as_controlled(equation, start)
         field = guide(equation, u.continuation_value, bool(controlled))
         run = compilation.as_graph(
-            lambda: simulate(analysis.scheme, field, times, start, draws, controlled or steering).x
+            lambda: simulate(numerics.scheme, field, times, start, draws, controlled or steering).x
         )
         x = run().numpy()[places[:: 2 * refinement, 0].numpy()].astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)
+        reach = _START_REACH * (x[1] - x[0]).std(0) + _START_SHARE * u.x_scale.numpy()
+        first = np.array([x[0].min(0) - reach, x[0].max(0) + reach])
         x = np.concatenate([x[:-1], x[1:]], 1)
         center, floor = x.mean(1), _FLOOR * u.x_scale.numpy()
         below, above = center - x.min(1) + floor, x.max(1) - center + floor
@@ -54,7 +63,15 @@ class Coverage(NamedTuple):
         margin = _MARGIN * np.maximum(np.stack([below / above, above / below]), 1) ** 0.5
         spread = x.std(1) + floor
         radius = _MARGIN * _distance(x, center[:, None], spread[:, None]).max(1)
-        return cls(center - margin[0] * below, center + margin[1] * above, center, spread, radius)
+        return cls(
+            center - margin[0] * below, center + margin[1] * above, center, spread, radius, first
+        )
+
+    @classmethod
+    def unknown(cls, u: Ansatz) -> "Coverage":
+        """For a run that has not finished. No point counts as far."""
+        center, spread = (np.tile(each.numpy(), (_SPANS, 1)) for each in (u.x_mean, u.x_scale))
+        return cls(center - np.inf, center + np.inf, center, spread, np.full(_SPANS, np.inf))
 
     @staticmethod
     def span(share: np.ndarray) -> np.ndarray:
@@ -64,6 +81,8 @@ class Coverage(NamedTuple):
         """Which of the points x (n, d), at shares (n,) of the horizon, lie far from all paths."""
         span = self.span(share)
         beyond = ((x < self.low[span]) | (x > self.high[span])).any(1)
+        if self.start is not None:
+            beyond |= (share < _AT_START) & ((x < self.start[0]) | (x > self.start[1])).any(1)
         return beyond | (_distance(x, self.center[span], self.spread[span]) > 1 + self.radius[span])
 
 

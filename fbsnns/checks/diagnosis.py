@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Jet, policy_input
 from fbsnns.equation.equation import Equation
@@ -13,20 +12,31 @@ from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import as_controlled
 from fbsnns.paths.noise import Noise, Purpose
-from fbsnns.paths.simulation import draw, flat, guide, simulate
+from fbsnns.paths.numerics import Numerics
+from fbsnns.paths.simulation import OVERFLOW, draw, flat, guide, simulate
 
 _STEPS, _BREAKS = 50, 64
 _NUMBERS, _PATHS = 2**22, (8, 1024)  # The memory for the paths, and the range of their count.
 _ROWS = 2**14  # Read at once.
 
 
-def source_of_nan(analysis: Analysis, u: Ansatz) -> str:
+def source_of_nan(numerics: Numerics, u: Ansatz) -> str:
     """A sentence or two that name the first function to give a non-finite result."""
-    t, x, last = _fresh_points(analysis, u)
+    t, x, last = _fresh_points(numerics, u)
     lost = ~np.isfinite(x).all(1)
+    huge = (
+        np.abs(x) > OVERFLOW * (np.abs(u.form.blueprint.x0) + np.nanmedian(np.abs(x), 0) + 1)
+    ).any(1)
+    if huge.any():
+        return (
+            f"The paths overflow: by t = {t[huge.argmax()].item():.4g} one is past "
+            f"{np.nanmax(np.abs(x[huge.argmax()])):.1g}. The drift or the diffusion grows faster "
+            "than x does, and the steps cannot follow it. Cap it far from x0, or write the "
+            "equation in a variable in which it grows more slowly, such as log x."
+        )
     for rows in np.array_split(np.flatnonzero(~lost), 1 + len(x) // _ROWS):
         at = tf.constant(t[rows]), tf.constant(x[rows])
-        for name, values in _readings(analysis.equation, u, *at, last[rows]):
+        for name, values in _readings(numerics.equation, u, *at, last[rows]):
             values = values.numpy().reshape(len(values), -1)
             if (bad := ~np.isfinite(values).all(1)).any():
                 row = bad.argmax()
@@ -48,17 +58,17 @@ def _blame(name: str, value: np.ndarray, t: np.ndarray, x: np.ndarray) -> str:
     )
 
 
-def _fresh_points(analysis: Analysis, u: Ansatz) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fresh_points(numerics: Numerics, u: Ansatz) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """t and x in the order of time, by the step that training takes, and which of them are at T."""
-    equation, steps = analysis.equation, _STEPS * analysis.scheme.refinement
+    equation, steps = numerics.equation, _STEPS * numerics.scheme.refinement
     n = int(np.clip(_NUMBERS // (steps * equation.numbers_a_point), *_PATHS))
     noise = Noise(0, Purpose.ANALYSIS, u.dtype)
-    times = analysis.grid.with_breaks(even_times(equation.horizon, steps, n, u.dtype), _BREAKS)[0]
-    start, draws = noise.starts(equation, n), draw(analysis.scheme, noise, len(times) - 1, n, True)
+    times = numerics.grid.with_breaks(even_times(equation.horizon, steps, n, u.dtype), _BREAKS)[0]
+    start, draws = noise.starts(equation, n), draw(numerics.scheme, noise, len(times) - 1, n, True)
     steering = as_controlled(equation, start)
     field = guide(equation, u.continuation_value, bool(steering))
     x = compilation.as_graph(
-        lambda: simulate(analysis.scheme, field, times, start, draws, steering).x
+        lambda: simulate(numerics.scheme, field, times, start, draws, steering).x
     )()
     return flat(times).numpy(), flat(x).numpy(), flat(times == times[-1]).numpy()
 

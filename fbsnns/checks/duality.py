@@ -121,7 +121,7 @@ def _one_batch(
 
 def _at_date(sampler: Sampler, t: float, x: np.ndarray, discount: np.ndarray) -> _AtDate:
     at = tf.constant(np.full((len(x), 1), t)), tf.constant(x)
-    choice, value = sampler.equation.choice, sampler.simulate.value(*at).numpy()[:, 0]
+    choice, value = sampler.numerics.scheme.choice, sampler.simulate.value(*at).numpy()[:, 0]
     assert choice
     offer = sampler.simulate.offer(choice, *at)
     reward, continuation, worthwhile, taken = (part.numpy()[:, 0] for part in offer)

@@ -126,6 +126,13 @@ def from_the_tails(sums: Sums) -> float:
     return abs(float(np.sum(weights[far] * (missed[far] - np.nanmedian(missed))))) / len(weights)
 
 
+def is_rare(sums: Sums) -> bool:
+    """Whether paths over three deviations out give most of the path sums' variance."""
+    missed, weights = (sums.earned - sums.hedge)[:, -1], sums.weights
+    variance = np.nan_to_num(weights * (missed - np.nanmedian(missed)) ** 2)
+    return bool(variance[weights < _FAR].sum() > variance.sum() / 2)
+
+
 def wants_finer(estimate: Estimate, sums: Sums) -> bool:
     """If the grid's own part is large, or finer steps would hedge so much better as to be free."""
     limit = estimate.limit

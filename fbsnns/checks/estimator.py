@@ -8,22 +8,30 @@ confirm it. Where the holder may stop, both follow the learned rule, and `dualit
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis import softening
-from fbsnns.analysis.analysis import Analysis
+from fbsnns.backend.derivatives import Jet
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import allowances, duality, estimates, gradients, nonlinearity, values
-from fbsnns.checks.coupling import LEVELS
+from fbsnns.checks import (
+    allowances,
+    duality,
+    estimates,
+    gradients,
+    nonlinearity,
+    sensitivities,
+    values,
+)
 from fbsnns.checks.estimates import Estimate, Sums
 from fbsnns.checks.moments import weighted_mean
 from fbsnns.checks.sampler import EvaluationPoint, Sampler
 from fbsnns.equation.event import Points
 from fbsnns.methods.ansatz import Ansatz
-from fbsnns.paths.linearization import NATURAL, STEERED, steers_noise
+from fbsnns.paths.linearization import NATURAL, steers_noise
 from fbsnns.paths.noise import Purpose
+from fbsnns.paths.numerics import Numerics
 
 _EVENTS_ERROR = 1e-4  # The share of u's size that an event's own sample may cost, at full effort.
 _STILL = 1e-9  # A state whose deviation is below this share of itself does not move.
@@ -31,30 +39,38 @@ _STILL = 1e-9  # A state whose deviation is below this share of itself does not 
 _LEAST_SLOPE, _NO_SLOPE = 1e-6, 1e-2
 
 
+class Slopes(NamedTuple):
+    """Derivatives of the network, the `correction` that each needs, and the bound on that."""
+
+    network: np.ndarray
+    correction: np.ndarray
+    error: np.ndarray
+    size: np.ndarray  # What each would be if it moved u as much as the largest does.
+
+
 @dataclasses.dataclass(frozen=True)
 class PointEstimate:
-    """`y` and `z` are the network's. The truth is `correction` and `z_correction` above them."""
+    """`y` is the network's, and the truth is `correction` above it."""
 
     y: float
     correction: float
     parts: dict[str, float]
-    z: np.ndarray
-    z_correction: np.ndarray
-    z_error: np.ndarray
+    gradient: Slopes
+    sensitivities: Slopes | None  # In t, and then in the parameters.
     size: float  # |u|, or a tenth of its standard deviation along the paths if that is larger.
-    z_size: np.ndarray  # (d,): what each entry of Du would be if it moved u as much as the largest.
     asymptotic: bool  # Whether the grids follow one order of convergence.
     backward: float  # The share of the time in which the equation is not parabolic.
+    rare: bool  # Whether most of the noise comes from paths far in the tails.
 
 
 class Estimator:
     """With `by_residual`, the form of u is exact at T and smooth before it."""
 
     def __init__(
-        self, analysis: Analysis, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
+        self, numerics: Numerics, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
     ) -> None:
-        self.analysis, self.equation, self.u, self.seed = analysis, analysis.equation, u, seed
-        self.sampler = Sampler(analysis, u, by_residual, seed, effort, xla)
+        self.numerics, self.equation, self.u, self.seed = numerics, numerics.equation, u, seed
+        self.sampler = Sampler(numerics, u, by_residual, seed, effort, xla)
 
     def warm_up(self) -> None:
         """Trace and compile, which another thread can do while the network trains."""
@@ -63,48 +79,76 @@ class Estimator:
         with strict_arithmetic(), np.errstate(all="ignore"):
             self.sampler.simulate(grid, start, NATURAL, self.sampler.noise(), levels=range(1))
 
-    def estimate(self, t: float, x: np.ndarray, tolerance: float | None = None) -> PointEstimate:
-        """Until the bound is within `tolerance` of the solution's size, or is not worth more."""
+    def estimate(
+        self, t: float, x: np.ndarray, tolerance: float | None = None, sensitive: bool = False
+    ) -> PointEstimate:
+        """Until the bound is within `tolerance` of the solution's size, or is not worth more.
+
+        With `sensitive`, the derivatives in t and in the parameters are estimated too.
+        """
         sampler = self.sampler
         sampler.restart()
         point = sampler.visit(t, x)
         self._renew_events(point, tolerance)
         estimate, sums = values.estimate_value(sampler, point, tolerance)
         assert point.first and point.first.points
-        seen, moving = point.first.points, slice(self.equation.states)
+        seen, states = point.first.points, self.equation.states
         own = {"sampling": estimate.sampling.item(), "time_steps": estimate.time_steps.item()}
-        own |= {
-            "nonlinearity": self._bend(estimate, sums, seen),
-            "rounding": self._cancelled(seen.x),
-        }
+        own["nonlinearity"] = self._bend(estimate, sums, seen)
+        own["rounding"] = allowances.CANCELLATION * self.u.cancellation(seen.x[len(seen.x) // 2])
         sampled = {
             name: allowances.SIGMAS * error
             for event in sampler.simulate.events
             for name, error in event.standard_errors(sampler.simulate.field, seen).items()
         }
         dual = duality.excess(sampler, point, estimate, sums) if self.equation.choice else {}
-        deviation = self._deviation(point)
-        typical = self._typical_slope(point, seen, deviation)
+        # What these parts may add to a slope, for each deviation of a state.
         added = allowances.VALUE_TO_GRADIENT * sum(sampled.values())
-        slope = gradients.estimate_gradient(
-            sampler, point, deviation, typical, estimate.by_residual, added
-        )
-        z_error = slope.bound + allowances.GRADIENT_MISS * np.abs(slope.correction) + added
-        z_error += allowances.VALUE_TO_GRADIENT * (own["nonlinearity"] + sum(dual.values()))
-        if not (estimate.by_residual or self.analysis.payoff.smooth):
+        carried = added + allowances.VALUE_TO_GRADIENT * (own["nonlinearity"] + sum(dual.values()))
+        if not (estimate.by_residual or self.numerics.smooth_payoff):
             # Too few pairs of paths part across a step that is far out.
-            z_error += allowances.FAR_STEP * estimates.from_the_tails(sums)
+            carried += allowances.FAR_STEP * estimates.from_the_tails(sums)
+        deviation, by_residual = self._deviation(point), estimate.by_residual
+
+        def slopes(moving: slice) -> Slopes:
+            typical = self._typical_slope(point, seen, deviation, moving)
+            found = gradients.estimate_gradient(
+                sampler, point, deviation, moving, typical, by_residual, added
+            )
+            error = found.bound + allowances.GRADIENT_MISS * np.abs(found.correction) + carried
+            if dual:
+                error += gradients.stopping_allowance(
+                    sampler, point, deviation, moving, by_residual
+                )
+            unit = deviation[moving]
+            return Slopes(point.z[moving], found.correction / unit, error / unit, typical / unit)
+
+        gradient, others = slopes(slice(states)), []
+        if sensitive and math.isfinite(estimate.bound.item()):
+            others = [self._in_time(point, by_residual, carried)]
+            if self.equation.parameters:
+                others.append(slopes(slice(states, None)))
         return PointEstimate(
             point.y,
             estimate.correction.item(),
             own | sampled | dual,
-            point.z[moving],
-            slope.correction / deviation[moving],
-            z_error / deviation[moving],
+            gradient,
+            Slopes(*map(np.concatenate, zip(*others, strict=True))) if others else None,
             point.size,
-            typical / deviation[moving],
             bool(estimate.limit.asymptotic.all()),
             point.first.backward,
+            estimates.is_rare(sums),
+        )
+
+    def _in_time(self, point: EvaluationPoint, by_residual: bool, carried: float) -> Slopes:
+        at = tf.constant([[point.t]], "float64"), tf.constant(point.x[None])
+        slope, left = (
+            Jet(self.sampler.simulate.value, *at).rate.numpy().item(),
+            self.u.horizon - point.t,
+        )
+        correction, error = sensitivities.error_in_time(self.sampler, point, slope, by_residual)
+        return Slopes(
+            *np.array([[slope], [correction], [error + carried / left], [point.size / left]])
         )
 
     def rollout(self) -> tuple[float, Estimate]:
@@ -113,23 +157,6 @@ class Estimator:
         estimate = values.estimate_value(self.sampler, point, None, rollout=True)[0]
         return point.y + estimate.correction.item(), estimate
 
-    def spots(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Quickly: u at `starts` (m, d) at t = 0, and by how much it is surely wrong there."""
-        sampler = self.sampler
-        grid = sampler.grid(0.0, 2 * sampler.fewest_steps(0.0))
-        group, levels = np.arange(sampler.paths) % len(starts), range(LEVELS - 2, LEVELS)
-        batch = sampler.simulate(grid, starts[group], STEERED, sampler.noise(), levels=levels)
-        y = sampler.network(0.0, starts)[0]
-        errors = batch.earned - batch.hedge - y[group, None]
-        errors = batch.residual if sampler.simulate.with_residuals else errors
-        wrong = []
-        for i in range(len(starts)):
-            coarse, fine = errors[group == i].T
-            slack = allowances.SPOT_SIGMAS * fine.std() / len(fine) ** 0.5
-            slack += allowances.SPOT_STEPS * abs((fine - coarse).mean())
-            wrong.append(max(abs(fine.mean()) - slack, 0))
-        return y, np.array(wrong)
-
     def _renew_events(self, point: EvaluationPoint, tolerance: float | None) -> None:
         """So that they share no sample with training."""
         effort, seed = self.sampler.effort, [self.seed, int(Purpose.CHECK)]
@@ -137,7 +164,7 @@ class Estimator:
         error = size * min(_EVENTS_ERROR / effort**0.5, (tolerance or 1) / 10)
         self.sampler.simulate.events = tuple(
             event.for_check(self.equation, seed, error, effort)
-            for event in self.analysis.scheme.events
+            for event in self.numerics.scheme.events
         )
 
     def _bend(self, estimate: Estimate, sums: Sums, seen: Points) -> float:
@@ -155,21 +182,6 @@ class Estimator:
             bend += allowances.UNSTEERED * abs(correction)
         return allowances.NONLINEARITY * bend
 
-    def _cancelled(self, x: np.ndarray) -> float:
-        """What a softened payoff loses to rounding, as max(x, K) − K does far below K.
-
-        Its derivatives lose nothing, so the residual cannot show it.
-        """
-        found, x = self.u.form.blueprint.kinks, x[len(x) // 2]
-        if not (found and self.u.form.holds_payoff):
-            return 0.0
-        narrow = tf.constant(x, self.u.dtype)
-        ours, true = (
-            softening.evenly(found, each, 1.0).numpy()
-            for each in (narrow, tf.cast(narrow, "float64"))
-        )
-        return allowances.CANCELLATION * float(np.sqrt(np.nanmean((ours - true) ** 2)))
-
     def _deviation(self, point: EvaluationPoint) -> np.ndarray:
         """The standard deviation of each state at T, or its scale if it does not move."""
         assert point.first
@@ -181,11 +193,17 @@ class Estimator:
         deviation = np.sqrt(
             weighted_mean((ends - weighted_mean(ends, weights, 0)) ** 2, weights, 0)
         )
-        return np.where(deviation > _STILL * np.abs(point.x), deviation, self.u.x_scale.numpy())
+        scale, family = self.u.x_scale.numpy().astype(float), self.equation.parameters
+        # A parameter that keeps its sign is moved by a share of itself, where that is less.
+        own, signed = slice(self.equation.states, None), np.multiply(family.low, family.high) > 0
+        scale[own] = np.where(signed, np.minimum(scale[own], np.abs(point.x[own])), scale[own])
+        return np.where(deviation > _STILL * np.abs(point.x), deviation, scale)
 
-    def _typical_slope(self, point: EvaluationPoint, seen: Points, deviation: np.ndarray) -> float:
+    def _typical_slope(
+        self, point: EvaluationPoint, seen: Points, deviation: np.ndarray, moving: slice
+    ) -> float:
         """The usual size along the paths of Du's largest entry, in units of the `deviation`."""
-        largest = np.abs(seen.z * deviation)[..., : self.equation.states].max(-1, keepdims=True)
+        largest = np.abs(seen.z * deviation)[..., moving].max(-1, keepdims=True)
         typical = math.sqrt(weighted_mean(largest**2, values.likelihoods(self.equation, seen)))
         least = _LEAST_SLOPE if self.equation.pays_by_state else _NO_SLOPE
         return max(typical, least * point.size, 1e-300)

@@ -8,13 +8,13 @@ each path is differentiated instead.
 import math
 
 import numpy as np
+import tensorflow as tf
 from scipy import special
 
-from fbsnns.analysis import kinks
 from fbsnns.checks import allowances, work
+from fbsnns.checks.coupling import LEVELS
 from fbsnns.checks.estimates import Estimate, Sums
 from fbsnns.checks.moments import limit_of_each
-from fbsnns.checks.richardson import SLOWEST_ORDER
 from fbsnns.checks.sampler import EvaluationPoint, Sampler, without_lost_tails
 from fbsnns.paths.linearization import STEERED
 from fbsnns.paths.noise import Noise
@@ -37,21 +37,21 @@ def estimate_gradient(
     sampler: Sampler,
     point: EvaluationPoint,
     deviation: np.ndarray,
+    moving: slice,
     typical: float,
     by_residual: bool,
     added: float,
 ) -> Estimate:
-    """`typical` is the usual size of Du's largest entry. The bound will have `added` on top."""
-    equation, n, states = sampler.equation, sampler.paths // 2, sampler.equation.states
-    sigmas = allowances.EXTRA_SIGMAS - special.ndtri(0.025 / states)  # For all entries at once.
-    clearances = (e.clearance(equation, point.t, point.x, point.y) for e in sampler.simulate.events)
-    apart = min(
-        [_APART_WITH_A_CHOICE if equation.choice else _APART, *(_CLEARANCE * c for c in clearances)]
-    )
+    """In the `moving` entries of x, whose largest slope is `typical`.
+
+    The bound will have `added` on top.
+    """
+    equation, n, entries = sampler.equation, sampler.paths // 2, len(deviation[moving])
+    sigmas = allowances.EXTRA_SIGMAS - special.ndtri(0.025 / entries)  # For all entries at once.
+    apart = _distance(sampler, point)
 
     def one(noise: Noise) -> Sums:
-        signs = np.random.default_rng([sampler.seed, noise.step]).choice([-1, 1], (n, states))
-        move = np.pad(signs, ((0, 0), (0, len(deviation) - states))) * (apart * deviation)
+        signs, move = _signed_moves(sampler, noise, apart * deviation, moving)
         start, grid = point.x + np.concatenate([move, -move]), sampler.grid(point.t, steps)
         batch = sampler.simulate(grid, start, STEERED, noise, point.importance.of(n), copies=2)
         # The network's own difference, by Simpson's rule, which rounding cannot spoil.
@@ -77,9 +77,9 @@ def estimate_gradient(
         )
 
     # Du needs less precision than u, so it starts again on the coarsest grids.
-    slowest = SLOWEST_ORDER if sampler.analysis.degenerate else 1.0
+    slowest = sampler.slowest_slope
     sums, count, spent, steps = None, 2, 0.0, sampler.fewest_steps(point.t)
-    pathwise = states > _MANY and _is_differentiable(sampler)
+    pathwise = entries > _MANY and sampler.numerics.differentiable
     budget = work.WORK * sampler.effort * (2 if equation.events else 1)
     while True:
         sums, each = sampler.gather(one, count, sums), sampler.work(point, steps)
@@ -88,7 +88,7 @@ def estimate_gradient(
         if bound <= np.clip(useful, _FINEST * typical, _COARSEST * typical):
             return estimate
         if pathwise and _HOPELESS * typical < bound < math.inf:
-            pathwise, other = False, _pathwise(sampler, point, deviation, typical, sigmas)
+            pathwise, other = False, _pathwise(sampler, point, deviation, moving, typical, sigmas)
             slack = other.bound + allowances.PATHWISE_AGREEMENT * estimate.bound
             agree = np.abs(other.correction - estimate.correction) <= slack
             if agree.all() and other.bound.max() < bound / 2:
@@ -104,27 +104,76 @@ def estimate_gradient(
             return estimate
 
 
-def _is_differentiable(sampler: Sampler) -> bool:
-    """Whether the mean of a path sum's derivative is the derivative of its mean."""
-    equation, payoff = sampler.equation, sampler.analysis.payoff
-    if equation.events or equation.hessian or sampler.analysis.degenerate:
-        return False
-    if not (payoff.smooth or payoff.kinks and not any(k.jumps for k in payoff.kinks.kinks)):
-        return False
-    return not any(
-        kinks.is_discontinuous(function.graph("float64"), i)
-        for function in equation.functions
-        if function is not equation.terminal
-        for i, name in enumerate(function.probe)
-        if name in ("x", "y", "z")
+def _signed_moves(
+    sampler: Sampler, noise: Noise, sizes: np.ndarray, moving: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """Random signs for half a batch, and the moves (n, d) of these sizes that they make."""
+    n, count = sampler.paths // 2, len(sizes[moving])
+    signs = np.random.default_rng([sampler.seed, noise.step]).choice([-1, 1], (n, count))
+    move = np.zeros((n, len(sizes)))
+    move[:, moving] = signs * sizes[moving]
+    return signs, move
+
+
+def _distance(sampler: Sampler, point: EvaluationPoint) -> float:
+    equation = sampler.equation
+    clearances = (e.clearance(equation, point.t, point.x, point.y) for e in sampler.simulate.events)
+    usual = _APART_WITH_A_CHOICE if equation.choice else _APART
+    return min([usual, *(_CLEARANCE * clearance for clearance in clearances)])
+
+
+def stopping_allowance(
+    sampler: Sampler,
+    point: EvaluationPoint,
+    deviation: np.ndarray,
+    moving: slice,
+    by_residual: bool,
+) -> np.ndarray:
+    """What the differences miss because they follow the learned rule, and not the best one.
+
+    The rule's loss can change far faster than u does: near the free boundary, or where little
+    noise smooths it. So its duality gap is measured beside the point as well. And where the rule
+    changes between the two paths of a pair, the network's secant is not its slope.
+    """
+    n, apart = sampler.paths // 2, _distance(sampler, point)
+    grid, finest = sampler.grid(point.t, sampler.fewest_steps(point.t)), range(LEVELS - 1, LEVELS)
+
+    def one(noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+        signs, move = _signed_moves(sampler, noise, apart * deviation, moving)
+        start = point.x + np.concatenate([move, 0 * move])
+        batch = sampler.simulate(grid, start, STEERED, noise, levels=finest, copies=2)
+        gap = batch.residual_duality_gap if by_residual else batch.duality_gap
+        return signs, gap[:n] - gap[n:]
+
+    found = sampler.side_by_side(one, [sampler.noise() for _ in range(2)])
+    signs, more = map(np.concatenate, zip(*found, strict=True))
+    allowance = np.abs((signs * more).mean(0)) / apart + max(more.mean(), 0) / (2 * apart)
+    signs, move = _signed_moves(sampler, sampler.noise(), apart * deviation, moving)
+    start, choice = (
+        point.x + np.concatenate([move, -move, 0 * move[:1]]),
+        sampler.numerics.scheme.choice,
     )
+    assert choice
+    taken = sampler.simulate.offer(
+        choice, tf.constant(0 * start[:, :1] + point.t), tf.constant(start)
+    ).taken
+    if sampler.simulate.is_open(point.t) and np.ptp(taken.numpy().astype(int)):
+        y = sampler.network(point.t, start)[0]
+        bent = (y[:n] - y[n:-1]) / 2 - move @ point.z
+        allowance += np.abs((signs * bent[:, None]).mean(0)) / apart
+    return allowance
 
 
 def _pathwise(
-    sampler: Sampler, point: EvaluationPoint, deviation: np.ndarray, typical: float, sigmas: float
+    sampler: Sampler,
+    point: EvaluationPoint,
+    deviation: np.ndarray,
+    moving: slice,
+    typical: float,
+    sigmas: float,
 ) -> Estimate:
     start, shifts = np.tile(point.x, (sampler.paths, 1)), point.importance.of(sampler.paths)
-    steps, moving = sampler.fewest_steps(point.t), slice(sampler.equation.states)
+    steps = sampler.fewest_steps(point.t)
 
     def one(noise: Noise) -> tuple[np.ndarray, np.ndarray]:
         grid = sampler.grid(point.t, steps)

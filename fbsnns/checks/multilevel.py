@@ -3,12 +3,12 @@
 States and sums are float64, whatever the network is. One compiled step serves every grid.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import ZERO, value_and_gradient
 from fbsnns.checks import coupling, stopping
@@ -19,6 +19,7 @@ from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.diffusion import Interval, PathState
 from fbsnns.paths.linearization import Steering
 from fbsnns.paths.noise import Noise, signs_of
+from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.residuals import residuals
 from fbsnns.paths.step import Draws, take_step
 from fbsnns.paths.sums import Integrand, PathSums
@@ -96,22 +97,24 @@ class _Level(NamedTuple):
 
 
 class MultilevelSimulator:
-    def __init__(self, analysis: Analysis, u: Ansatz, with_residuals: bool, xla: bool) -> None:
-        self.analysis, self.u, self.with_residuals = analysis, u, with_residuals
-        self.equation = equation = analysis.equation
+    def __init__(self, numerics: Numerics, u: Ansatz, with_residuals: bool, xla: bool) -> None:
+        self.numerics, self.u, self.with_residuals = numerics, u, with_residuals
+        self.equation = equation = numerics.equation
         self.events = (
-            analysis.scheme.events
+            numerics.scheme.events
         )  # Those that draw the noise. The estimator renews them.
-        forgets = analysis.scheme.stiff_rates.any() and equation.diffusion.motions <= _FEW_MOTIONS
+        forgets = numerics.scheme.stiff_rates.any() and equation.diffusion.motions <= _FEW_MOTIONS
         self.blocks = _BLOCKS if forgets else 1
+        self.progress: Callable[[], object] = lambda: None  # Called for each of the coarsest steps.
         self._dates = set(equation.dates)
-        choice = equation.choice or PathEvent()
+        choice = numerics.scheme.choice or PathEvent()
         self._anytime, self._open = choice.continuous, set(choice.dates)
         self._kinked = {date for each in u.wrappers for date in each.layer_dates.tolist()}
         self._reach = u.x_scale.numpy().astype(np.float64)
         self._advance = compilation.compiled(self._step, xla)
         self._retreat = compilation.compiled(self._step_back, xla)
-        self._payoff = compilation.as_graph(equation.terminal)
+        self._payoff = compilation.as_graph(equation.final_value)
+        self._missed = compilation.as_graph(self._missed_at_horizon)
         self._value = compilation.as_graph(self.value)
         self._field = compilation.as_graph(self.field)
 
@@ -123,6 +126,10 @@ class MultilevelSimulator:
     def value(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return tf.cast(self.u(tf.cast(t, self.u.dtype), tf.cast(x, self.u.dtype)), x.dtype)
 
+    def _missed_at_horizon(self, x: tf.Tensor) -> tf.Tensor:
+        """How far the user's payoff is above what the form of u ends in, which was only guessed."""
+        return self.equation.final_value(x) - self.u.form.blueprint.terminal(x)
+
     def offer(self, choice: PathEvent, t: tf.Tensor, x: tf.Tensor) -> Offer:
         dtype = self.u.dtype
         return choice.offer(t, x, self.u.continuation(tf.cast(t, dtype), tf.cast(x, dtype)))
@@ -133,7 +140,7 @@ class MultilevelSimulator:
         now = _Instant(*(zero + number for number in tf.unstack(inputs.instant)))
         raw, length = tf.cast(inputs.normal, zero.dtype), now.end - now.t
         step = take_step(
-            self.analysis.scheme,
+            self.numerics.scheme,
             self.field,
             Interval(now.t, now.end, now.last > 0),
             PathState(level.x, level.drift, now.last_step),
@@ -145,12 +152,12 @@ class MultilevelSimulator:
         if self.with_residuals and not bare:
             # The state does not depend on this step's noise, so that can give the signs.
             signs = signs_of(raw), 2 * tf.math.floormod(tf.floor(_FINE_DIGIT * raw), 2) - 1
-            trace = self.analysis.hutchinson
+            trace = self.numerics.hutchinson
             pair = residuals(self.equation, point.jet, signs, point.gamma, None, trace, step.terms)
         node = Integrand(point.discount_rate, point.source, *pair)
         before, stops, backward = _Totals.of(tf.split(level.totals, level.totals.shape[1], 1))
         sums = before.arrive(node, now.last_step, now.on_date)
-        if choice := self.equation.choice:
+        if choice := self.numerics.scheme.choice:
             offer = self.offer(choice, now.t, level.x)
             sums = stopping.step_down(sums, offer, now.kinked)
             anytime = before if self._anytime else None
@@ -205,6 +212,7 @@ class MultilevelSimulator:
         summed, seen = [tf.zeros((n, motions))] * self.blocks, []
         events = EventCoupling(self.events, noise, n, copies)
         for i, (times, block) in enumerate(zip(grid, block_of, strict=True)):
+            self.progress()
             nodes = times[:: min(len(times) - 1, PARTS // 2 ** levels[-1])]
             steps, merging = coupling.plan(nodes, levels)
             fine = noise.fork(noise.step * 2**20 + i).normal(len(nodes) - 1, n * motions)
@@ -260,6 +268,11 @@ class MultilevelSimulator:
             [self._payoff(x) if at_horizon else self._value(0 * x[:, :1] + t, x) for x in ends]
         )
         carried, stopped = np.exp(sums.log_discount) * sums.weight, stops.stopped > 0
+        if at_horizon and self.with_residuals:  # Dynkin's formula has this term too.
+            missed = np.where(carried == 0, 0, carried * np.hstack([self._missed(x) for x in ends]))
+            sums = sums._replace(
+                residual=sums.residual + missed, other_residual=sums.other_residual + missed
+            )
         to_the_end = np.where(carried == 0, 0, carried * worth) - sums.cost
         earned = np.where(stopped, stops.earned, to_the_end)
         hedge = np.where(stopped, stops.hedge, sums.hedge)

@@ -10,7 +10,6 @@ from typing import TypeVar
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.checks import allowances, estimates, work
 from fbsnns.checks.coupling import PARTS
@@ -21,6 +20,7 @@ from fbsnns.checks.richardson import SLOWEST_ORDER
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.linearization import NATURAL
 from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.numerics import Numerics
 
 Result = TypeVar("Result")
 _NUMBERS = 2**15  # In half a batch's state, so that a step stays in the processor's cache.
@@ -51,23 +51,24 @@ class EvaluationPoint:
 
 class Sampler:
     def __init__(
-        self, analysis: Analysis, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
+        self, numerics: Numerics, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
     ) -> None:
-        self.analysis, self.u, self.seed, self.effort = analysis, u, seed, effort
-        self.equation, self._batches = analysis.equation, itertools.count()
-        self.simulate = MultilevelSimulator(analysis, u, by_residual, xla)
+        self.numerics, self.u, self.seed, self.effort = numerics, u, seed, effort
+        self.equation, self._batches = numerics.equation, itertools.count()
+        self.simulate = MultilevelSimulator(numerics, u, by_residual, xla)
         self.dated = any(wrapper.dated for wrapper in u.wrappers)
         # The factor on the allowance for a layer in the residual.
         self.layer = allowances.LAYER_AT_DATES if self.dated else 0.0
-        if analysis.degenerate or any(wrapper.free_boundary for wrapper in u.wrappers):
-            self.layer = allowances.LAYER_AT_A_JUMP if analysis.discontinuous else 1.0
+        if numerics.degenerate or any(wrapper.free_boundary for wrapper in u.wrappers):
+            self.layer = allowances.LAYER_AT_A_JUMP if numerics.discontinuous else 1.0
+        self.slowest_slope = SLOWEST_ORDER if numerics.degenerate else 1.0  # The order, for Du.
         cost = work.point_cost(self.equation, u, by_residual)
         self.paths = 2 * self._pairs(cost)
         cost *= (1 if xla else work.WITHOUT_XLA) * work.hessian_factor(self.equation)
         self.cost = cost + work.BATCH_OVERHEAD / self.paths
 
     def _pairs(self, cost: float) -> int:
-        few = len(self.analysis.grid.breaks) + len(self.analysis.grid.dates) < _MANY_NODES
+        few = len(self.numerics.grid.breaks) + len(self.numerics.grid.dates) < _MANY_NODES
         most = _FULL if self.effort > _LOW_EFFORT and few else _SMALL
         # On a long grid, the first batches alone must not spend all the work.
         affordable = work.WORK / (4 * PARTS * cost * len(self.grid(0.0, self.fewest_steps(0.0), 1)))
@@ -88,12 +89,12 @@ class Sampler:
         return y.numpy()[:, 0], z.numpy()
 
     def grid(self, t: float, steps: int, parts: int = PARTS) -> list[np.ndarray]:
-        return self.analysis.grid.nested(t, steps, parts)
+        return self.numerics.grid.nested(t, steps, parts)
 
     def fewest_steps(self, t: float) -> int:
         """Of the coarsest level, so that it is stable and misses no swing of a coefficient."""
-        grid = self.analysis.grid
-        stable = _STABLE * self.analysis.scheme.other_rate * (grid.horizon - t)
+        grid = self.numerics.grid
+        stable = _STABLE * self.numerics.scheme.other_rate * (grid.horizon - t)
         # Paths that end between nodes leave a bias that coarser levels would not extrapolate.
         # So would a residual that starts anew after each break.
         watched = any(event.continuous for event in self.equation.events)

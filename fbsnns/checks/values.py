@@ -90,7 +90,7 @@ def estimate_value(
             return estimate, sums
         stable = math.isfinite(bound)
         # Only shorter steps see into the layer where the noise jumps.
-        blurred = sampler.analysis.discontinuous and not noisy
+        blurred = sampler.numerics.discontinuous and not noisy
         if (
             point.steps < work.MOST_STEPS
             and left > _BATCHES_AFTER_HALVING * sampler.work(point, 2 * point.steps)

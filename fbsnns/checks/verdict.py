@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.backend.derivatives import Jet, value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import allowances, duality
+from fbsnns.checks import allowances, duality, ranges
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import Estimator, PointEstimate
 from fbsnns.equation.times import SAME_TIME
 from fbsnns.methods.ansatz import Ansatz
-from fbsnns.paths.noise import X0_EVERY, Noise, Purpose
 
 # What `converged` promises, as shares of the sizes: u's bound, the network's error, and Du's bound.
 TOLERANCE, POOR, GRADIENT_TOLERANCE = 0.01, 0.02, 0.05
-_SPOTS = 8  # Other starts that get a quick check.
+# The network has diverged if it is off by so many times u's size, or if u seems to be so many times
+# all that the pilot paths earn.
+_DIVERGED, _RUNAWAY = 10, 1e3
 # A correction is put into u only past this share of its bound, which is about one standard error.
 # For Du it is the mean square of that share.
 _SIGNIFICANT, _SIGNIFICANT_SQUARE = 0.4, 0.3
@@ -26,7 +27,7 @@ _TOO_NONLINEAR = 0.5  # Of the size. Past it, linearising around the network say
 _BACKWARD = 0.05  # The share of the time for which a network's noisy Γ may seem not parabolic.
 _MORE_EFFORT = "Try a larger effort, such as four times this one."
 _ADVICE = {
-    "sampling": "the check's sampling: its hedged sums are too noisy, as with a rare payoff",
+    "sampling": "the check's sampling: its hedged sums are too noisy",
     "time_steps": "the check's time steps, which are still too long for these coefficients",
     "nonlinearity": "the equation's nonlinearity, which lets the network's error into the check",
     "network": "the network, which differs from the check",
@@ -37,11 +38,29 @@ _ADVICE = {
 }
 
 
-class Rollout(NamedTuple):
-    """The learned policy's mean cost on fresh paths. The optimum is no higher."""
-
+class _Pair(NamedTuple):
     cost: float
     standard_error: float
+
+
+class Rollout(_Pair):
+    """The learned policy's mean cost on fresh paths. The optimum is no higher.
+
+    `error` is a 95% bound on the error of `cost`, the time steps included. It is no entry of the
+    tuple, which programs unpack as a pair.
+    """
+
+    error: float
+
+    def __new__(cls, cost: float, standard_error: float, error: float = math.inf) -> "Rollout":
+        rollout = super().__new__(cls, cost, standard_error)
+        rollout.error = error
+        return rollout
+
+    def __repr__(self) -> str:
+        return (
+            f"Rollout(cost={self.cost}, standard_error={self.standard_error}, error={self.error})"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +79,9 @@ class Check:
     size: float = math.nan
     rollout: Rollout | None = None
     limits: tuple[float, float] | None = None  # With early exercise, the truth's own two bounds.
+    # By the name of each parameter, and by "t". Only a check from a point has them.
+    sensitivities: dict[str, float] = dataclasses.field(default_factory=dict)
+    sensitivity_errors: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -88,21 +110,31 @@ def unchecked(u: Ansatz, t: float, x: np.ndarray, reason: str) -> Check:
 
 
 def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
-    """The best estimate of u and Du at a point."""
-    u = estimator.u
+    """The best estimate of u, of Du and of the sensitivities at a point."""
+    u, equation = estimator.u, estimator.equation
     with strict_arithmetic(), np.errstate(all="ignore"):
-        equation, at = estimator.equation, (tf.constant([[t]], "float64"), tf.constant(x[None]))
+        at = tf.constant([[t]], "float64"), tf.constant(x[None])
         outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
         if t < u.horizon * (1 - 2 * SAME_TIME) and not outside:
-            t = estimator.analysis.grid.snapped(t)
-            return _judge(estimator, estimator.estimate(t, x), t, x, corrects=True)
-        final = equation.payoff if t >= u.horizon else equation.terminal
-        known = outside.value_outside if outside else lambda t, x: final(x)
-        g, slope = value_and_gradient(known, *at)
-        value, gradient = float(g[0, 0]), slope.numpy()[0, : equation.states]
+            t = estimator.numerics.grid.snapped(t)
+            return _judge(estimator, estimator.estimate(t, x, sensitive=True), t, x, corrects=True)
         # Nothing is left but a payment, or too little time for a path.
+        final = equation.terminal if t >= u.horizon else equation.final_value
+        known = Jet(outside.value_outside if outside else lambda t, x: final(x), *at)
+        value, (gradient, others) = float(known.y[0, 0]), np.split(known.z[0], [equation.states])
         y, z = network_at(u, t, x)
-        return Check(value, abs(y - value), gradient, np.abs(z - gradient), None)
+        slopes = dict(zip(equation.parameters.names, others.tolist(), strict=True))
+        # At T, u's derivative in t may be infinite.
+        rate, error = (float(known.rate[0, 0]), 0.0) if outside else (math.nan, math.inf)
+        return Check(
+            value,
+            abs(y - value),
+            gradient,
+            np.abs(z - gradient),
+            None,
+            sensitivities={"t": rate, **slopes},
+            sensitivity_errors={"t": error, **dict.fromkeys(slopes, 0.0)},
+        )
 
 
 def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) -> Check:
@@ -151,19 +183,21 @@ def _judge(
     estimator: Estimator, e: PointEstimate, t: float, x: np.ndarray, corrects: bool
 ) -> Check:
     u, bound = estimator.u, sum(e.parts.values())
-    if not np.isfinite([e.correction, bound, *e.z_correction, *e.z_error]).all():
-        cause = source_of_nan(estimator.analysis, u)
+    if not np.isfinite([e.correction, bound, *e.gradient.correction, *e.gradient.error]).all():
+        cause = source_of_nan(estimator.numerics, u)
         return unchecked(u, t, x, f"The check met a NaN. {cause}")
     # A difference that may be the check's own noise is not put into u.
     shifted = corrects and abs(e.correction) > _SIGNIFICANT * (
         e.parts["sampling"] + e.parts["time_steps"]
     )
     tilted = (
-        corrects and np.mean((e.z_correction / (e.z_error + 1e-300)) ** 2) > _SIGNIFICANT_SQUARE
+        corrects
+        and np.mean((e.gradient.correction / (e.gradient.error + 1e-300)) ** 2)
+        > _SIGNIFICANT_SQUARE
     )
     value, gradient = (
         e.y + e.correction if shifted else e.y,
-        e.z + e.z_correction if tilted else e.z,
+        e.gradient.network + e.gradient.correction if tilted else e.gradient.network,
     )
     unit = float(np.finfo(u.dtype).eps)
     # The network sees the point rounded, and so the payoff's constants, such as a strike.
@@ -175,13 +209,28 @@ def _judge(
     )
     parts = {**e.parts, "network": 0.0 if shifted else abs(e.correction)}
     parts["rounding"] += rounding
-    z_error = e.z_error + (allowances.GRADIENT_ROUNDING * unit + bend) * (np.abs(e.z) + e.z_size)
+    z_error = e.gradient.error + (allowances.GRADIENT_ROUNDING * unit + bend) * (
+        np.abs(e.gradient.network) + e.gradient.size
+    )
     if not tilted:
-        z_error = z_error + np.abs(e.z_correction)
+        z_error = z_error + np.abs(e.gradient.correction)
     if parts["nonlinearity"] > _TOO_NONLINEAR * e.size:
         # The check rests on linearising around the network, which is too far off for that.
         parts["nonlinearity"], z_error = math.inf, z_error + math.inf
     check = Check(value, sum(parts.values()), gradient, z_error, None, parts, e.size)
+    if found := e.sensitivities:
+        names = "t", *estimator.equation.parameters.names
+        errors = found.error + allowances.GRADIENT_ROUNDING * unit * (
+            np.abs(found.network) + found.size
+        )
+        errors = np.where(np.isnan(errors) | math.isinf(check.error), math.inf, errors)
+        check = dataclasses.replace(
+            check,
+            sensitivities=dict(
+                zip(names, (found.network + found.correction).tolist(), strict=True)
+            ),
+            sensitivity_errors=dict(zip(names, errors.tolist(), strict=True)),
+        )
     if duality.PART in parts:
         above = check.error - parts["network"]
         below = sum({**parts, "network": 0.0, duality.PART: 0.0}.values())
@@ -197,7 +246,9 @@ def _with_rollout(
     cost, found = estimator.rollout()
     beyond = abs(cost - check.value) - allowances.ROLLOUT * found.bound.item() - check.error
     parts = {**check.error_parts, "rollout": float(np.nan_to_num(max(beyond, 0)))}
-    rollout = Rollout(cost, found.limit.standard_error.item())
+    rollout = Rollout(
+        cost, found.limit.standard_error.item(), found.bound.item() + check.error_parts["rounding"]
+    )
     check = dataclasses.replace(
         check, error=sum(parts.values()), error_parts=parts, rollout=rollout
     )
@@ -206,22 +257,10 @@ def _with_rollout(
 
 def _elsewhere(estimator: Estimator, size: float) -> str | None:
     """An objection from other starts of the region, and other values of the parameters."""
-    equation = estimator.equation
-    starts = Noise(estimator.seed, Purpose.CHECK, "float64", -1).starts(equation, 2 * _SPOTS)
-    starts = starts.numpy()[np.arange(2 * _SPOTS) % X0_EVERY != X0_EVERY - 1][:_SPOTS]
-    y, wrong = estimator.spots(starts)
-    share = np.nan_to_num(wrong / np.maximum(np.abs(y), max(size, np.abs(y).mean())), nan=np.inf)
-    if share.max() <= TOLERANCE:
-        return None
-    i, states = int(share.argmax()), equation.states
-    place = [f"x = {np.array2string(starts[i, :states], precision=4, threshold=6)}"]
-    place += [
-        f"{name} = {v:.4g}"
-        for name, v in zip(equation.parameters.names, starts[i, states:], strict=True)
-    ]
-    return (
-        f"Y0 is sound, but the network is not at other starts: at {', '.join(place)} it gives "
-        f"{y[i]:.6g}, which is off by at least {wrong[i]:.2g}. {_MORE_EFFORT} Or narrow the ranges."
+    poor = ranges.poor_starts(estimator.sampler, size, TOLERANCE)
+    return poor and (
+        f"The network is close at x0, but not at other starts: {poor}. {_MORE_EFFORT} Or narrow "
+        "the ranges."
     )
 
 
@@ -232,37 +271,48 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
             "generator grows with gamma faster than the diffusion term does, so it has no stable "
             "solution. Check the sign of gamma in the generator."
         )
-    if not estimator.analysis.grid.complete:
+    if not estimator.numerics.grid.complete:
         return "The coefficients jump in time more often than a grid can follow. Coarsen the table."
     own, wide = check.error - check.error_parts["network"], not check.error <= TOLERANCE * e.size
+    trained, slopes = estimator.u.form.trained, e.gradient
+    more = _MORE_EFFORT if trained else "A u that is nearer to the solution tightens it."
     if _is_poor(e):
         found = f"the check on fresh paths gives {e.y + e.correction:.6g} ± {own:.2g}"
         if own > TOLERANCE * e.size:
             found += ", and is itself wide"
         used = "The value given here is the check's. " if corrects and math.isfinite(own) else ""
+        if not trained:
+            return f"u is not the solution: it gives {e.y:.6g}, but {found}. {used}".strip()
+        if abs(e.correction) > _DIVERGED * e.size or e.size > _RUNAWAY * estimator.u.natural_size():
+            return (
+                f"Training diverged: the network gives {e.y:.6g}, but {found}. {used}More effort "
+                "is unlikely to help. Check the generator's sign, and that the solution stays "
+                'finite up to t = 0. Then try a shorter horizon, or method="regression".'
+            )
         return (
             f"Training stalled: the network gives {e.y:.6g}, but {found}. {used}"
-            f"Do not trust the network at other points. {_MORE_EFFORT}"
+            f"Do not trust the network at other points. {more}"
         )
-    worst = int(np.argmax(check.gradient_error / e.z_size))
+    worst = int(np.argmax(check.gradient_error / slopes.size))
     slope = (
         f"bound on Du, {check.gradient_error[worst]:.2g} for state {worst + 1}, is above "
-        f"{GRADIENT_TOLERANCE:.0%} of Du's typical size, {e.z_size[worst]:.3g}"
+        f"{GRADIENT_TOLERANCE:.0%} of Du's typical size, {slopes.size[worst]:.3g}"
     )
-    steep = check.gradient_error[worst] > GRADIENT_TOLERANCE * e.z_size[worst]
-    if steep and abs(e.z_correction[worst]) > e.z_error[worst]:
+    steep = check.gradient_error[worst] > GRADIENT_TOLERANCE * slopes.size[worst]
+    if steep and abs(slopes.correction[worst]) > slopes.error[worst]:
         # A wrong Du hedges badly, so it is also the cause if the value's bound is wide.
-        return f"The {slope}, and the fault is the network's. {_MORE_EFFORT}"
+        return f"The {slope}, and the fault is the network's. {more}"
     if wide and not e.asymptotic:
         return (
             "The check's time grids do not settle: its estimate still moves as the steps are "
-            f"halved. The coefficients may be too rough or too fast. {_MORE_EFFORT}"
+            f"halved. The coefficients may be too rough or too fast. {more}"
         )
     if wide:
+        rare = " Most of the noise is from a rare payoff." if e.rare else ""
         return (
             f"The error bound {check.error:.2g} is above {TOLERANCE:.0%} of the solution's size, "
-            f"{e.size:.3g}. Its largest part is from {check.obstacle}. {_MORE_EFFORT}"
+            f"{e.size:.3g}. Its largest part is from {check.obstacle}.{rare} {more}"
         )
     if steep:
-        return f"The value is sound, but the {slope}, from the check's noise. {_MORE_EFFORT}"
+        return f"The value's bound is within {TOLERANCE:.0%}, but the {slope}. {more}"
     return None

@@ -1,6 +1,7 @@
 """Writes a table of points out again, with results beside each row."""
 
 import csv
+import math
 import re
 from collections.abc import Sequence
 from typing import Any, TextIO
@@ -94,14 +95,19 @@ def check(solution: Solution, table: Table, output: TextIO) -> bool:
             "check takes seconds a row. `fbsnns evaluate` has no limit."
         )
     slopes = [*_numbered("du", table.dim), *_numbered("du_error", table.dim)]
-    writer, sound = _Writer(table, ["u", "u_error", *slopes, "converged", "reason"], output), True
+    named = "t", *table.parameters
+    others = [f"du_{name}{suffix}" for name in named for suffix in ("", "_error")]
+    names = ["u", "u_error", *slopes, "converged", "reason", *others]
+    writer, sound = _Writer(table, names, output), True
     for rows, points in table.chunks():
         for row, point in zip(rows, points, strict=True):
             t, x, values = _arguments(table, point[None])
             found = solution.check(t, x, **values)
             numbers = [found.value, found.error, *found.gradient, *found.gradient_error]
             verdict = [str(found.converged).lower(), found.reason or ""]
-            writer.write(row, point.tolist(), [*(f"{value:.12g}" for value in numbers), *verdict])
+            pairs = found.sensitivities, found.sensitivity_errors
+            more = [f"{each.get(name, math.nan):.12g}" for name in named for each in pairs]
+            writer.write(row, point.tolist(), [*(f"{v:.12g}" for v in numbers), *verdict, *more])
             output.flush()
             sound &= found.converged
     return sound

@@ -61,7 +61,8 @@ class Numerals:
             value = float(text.replace(_OTHER[mark], "").replace(mark, "."))
             if math.isfinite(value):
                 return value
-        raise ValueError(f"{where} is not a number.")
+        hint = " Write a percentage as a share: 0.2 for 20%." if "%" in cell else ""
+        raise ValueError(f"{where} is not a number.{hint}")
 
     def _decimal_mark(self, where: str, digits: str, exponent: bool) -> str | None:
         """The mark that these digits use, or None if they are no number."""

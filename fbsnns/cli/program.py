@@ -118,7 +118,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             converged = commands.COMMANDS[options.command](options)
         _flush()
     except KeyboardInterrupt:
-        _say("interrupted." + " The same command goes on from here." * (options.command == "solve"))
+        _say(
+            "interrupted."
+            + (" The same command goes on from here." if options.command == "solve" else "")
+        )
         return INTERRUPTED
     except BrokenPipeError:  # As after `| head`.
         _flush()

@@ -54,8 +54,12 @@ def detect_encoding(path: Path) -> str:
     return "utf-8"
 
 
+def _bare(name: str) -> str:
+    return re.sub(r"[\s\ufeff\u200b]", "", name)
+
+
 def _key(name: str) -> str:
-    return re.sub(r"[\s_\ufeff\u200b]", "", name).casefold()
+    return _bare(name).replace("_", "").casefold()
 
 
 @dataclasses.dataclass
@@ -72,15 +76,13 @@ class Table:
 
     def __post_init__(self) -> None:
         self._names = ["t", *(f"x{i + 1}" for i in range(self.dim)), *self.parameters]
-        self._keys = [_key(name) for name in self._names]
-        if len(set(self._keys)) < len(self._keys):
-            raise ValueError(
-                f"A table cannot tell t and the parameters {', '.join(self.parameters)} apart, "
-                "for it ignores letter case and underscores. Rename one in the problem."
-            )
+        # Letter case and underscores count only where they alone tell two names apart, as t and T.
+        loose = [_key(name) for name in self._names]
+        self._exact = {key for key in loose if loose.count(key) > 1}
+        self._keys = [self._key(name) for name in self._names]
         needs = ", ".join([f"x1..x{self.dim}", *self.parameters])
         self._find_header()
-        keys = [_key(name) for name in self.header]
+        keys = [self._key(name) for name in self.header]
         where = f"{self.label}, row {self._header_row}"
         wanted, seen = set(self._keys), set()
         for key in (key for key in keys if key in wanted or _OURS.fullmatch(key)):
@@ -90,7 +92,7 @@ class Table:
                 cause = "is an output" if "u" in key else f"is not among x1..x{self.dim}"
                 raise ValueError(f"{where}: column {key} {cause}. Remove or rename it.")
             seen.add(key)
-        if missing := [name for name in self._names if _key(name) not in seen]:
+        if missing := [name for name in self._names if self._key(name) not in seen]:
             raise ValueError(
                 f"{where}: column {missing[0]} is missing. This run needs t and {needs}."
             )
@@ -98,6 +100,9 @@ class Table:
         self.columns = [position[key] for key in self._keys]
         for name, column in zip(self._names, self.columns, strict=True):
             self.header[column] = name
+
+    def _key(self, name: str) -> str:
+        return _bare(name) if _key(name) in self._exact else _key(name)
 
     def _lines(self, file: TextIO) -> Iterator[str]:
         try:
@@ -119,7 +124,7 @@ class Table:
         with self._open() as file:
             for number, line in enumerate(itertools.islice(self._lines(file), _HEADER_WITHIN), 1):
                 for delimiter in ",;\t|":
-                    keys = {_key(cell).strip('"') for cell in line.split(delimiter)}
+                    keys = {self._key(cell.strip().strip('"')) for cell in line.split(delimiter)}
                     if len(keys & wanted) > best:
                         best, self._header_row, self._delimiter = (
                             len(keys & wanted),

@@ -11,6 +11,7 @@ from fbsnns.equation.event import PathEvent
 from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
+from fbsnns.equation.times import just_before
 
 
 def probe(
@@ -37,8 +38,6 @@ class Equation:
     `starts` is a region: the corners of a box (2, d), or a bank of draws (n, d).
     With a `control`, the drift and the generator come from its best action.
     The `parameters` are the last entries of x, and of `x0` and `starts`.
-    `terminal` is u's limit just before T. Where an event makes that differ from what the user
-    wrote, theirs is `given_terminal`.
     """
 
     x0: np.ndarray
@@ -53,7 +52,6 @@ class Equation:
     breaks: tuple[float, ...] = ()
     parameters: Parameters = Parameters()
     events: tuple[PathEvent, ...] = ()
-    given_terminal: UserFunction | None = None
 
     def __post_init__(self) -> None:
         for array in (self.x0, self.starts):
@@ -86,10 +84,12 @@ class Equation:
         shared = [f for f in own if f] + (self.control.functions if self.control else [])
         return shared + [function for event in self.events for function in event.functions]
 
-    @property
-    def payoff(self) -> UserFunction:
-        """What is paid at T itself."""
-        return self.given_terminal or self.terminal
+    def final_value(self, x: tf.Tensor) -> tf.Tensor:
+        """u's limit just before T, where an event may still pay more than `terminal`."""
+        t, value = 0 * x[:, :1] + just_before(self.horizon), self.terminal(x)
+        for event in self.events:
+            value = event.before_horizon(t, x, value)
+        return value
 
     @property
     def dates(self) -> tuple[float, ...]:

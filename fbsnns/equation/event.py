@@ -65,11 +65,17 @@ class Pilot(NamedTuple):
     t: np.ndarray
     x: np.ndarray
     scale: np.ndarray
+    # Whether to measure the form of u on as few points as format 2 did, so that its runs resume.
+    format_2: bool = False
 
     def thinned(self) -> "Pilot":
         """At about nine times, which is enough to show where paths go."""
         stride = max(1, (len(self.t) - 1) // 8)
         return self._replace(t=self.t[::stride], x=self.x[::stride])
+
+    def at_every_time(self) -> "Pilot":
+        """So that no stretch between two breaks is left out."""
+        return self.thinned() if self.format_2 else self
 
     def points(self) -> tuple[tf.Tensor, tf.Tensor]:
         """t and x at all times, one point a row."""
@@ -129,6 +135,10 @@ class PathEvent:
         """A copy that holds whatever its steps need. Only such a copy is asked to act."""
         return self
 
+    def terminal_for_form(self, equation: "Equation", points: np.ndarray) -> UserFunction:
+        """The simplest function that is `final_value` at some points. Only a form of u gets it."""
+        return equation.terminal
+
     def measure(self, equation: "Equation", pilot: Pilot) -> ContractFeatures:
         """How it wraps a form of u, as pilot paths show it."""
         return ContractFeatures()
@@ -184,6 +194,10 @@ class PathEvent:
     def before_ending(self, t: tf.Tensor, x: tf.Tensor, payment: tf.Tensor) -> tf.Tensor:
         """What a path earns where another event is about to end it with this payment."""
         return payment
+
+    def before_horizon(self, t: tf.Tensor, x: tf.Tensor, payoff: tf.Tensor) -> tf.Tensor:
+        """What a path earns at the last time t before T, if it would earn this payoff at T."""
+        return payoff
 
     # At a point.
 

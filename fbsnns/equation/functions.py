@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend import compilation, operations
+from fbsnns.backend import compilation, intervals, operations, polynomials
 from fbsnns.backend.graphs import Graph, with_constants
+from fbsnns.backend.intervals import Range
+from fbsnns.backend.polynomials import Polynomial
 from fbsnns.equation.hints import hint
 from fbsnns.equation.parameters import Parameters
 
@@ -71,9 +73,13 @@ class UserFunction:
             self._check_rows_are_independent()
 
     def __call__(self, *values: tf.Tensor | np.ndarray) -> tf.Tensor:
+        return self.apply(*self.graph_inputs(*values))
+
+    def graph_inputs(self, *values: tf.Tensor | np.ndarray) -> list[tf.Tensor]:
+        """The arguments of a call, with the parameters that it names taken out of x."""
         arguments = [tf.convert_to_tensor(value) for value in values]
         if not self._parameters:
-            return self.apply(*arguments)
+            return arguments
         d, x = self.probe["x"].shape[1], arguments[self.usual.index("x")]
         given = x[:, d:] if x.shape[1] > d else 0 * x[:, :1] + self._parameters.middle
         own = [
@@ -81,7 +87,7 @@ class UserFunction:
             for name, value in zip(self.usual, arguments, strict=True)
         ]
         indices = map(self._parameters.index, self._named)
-        return self.apply(*own, *(given[:, i : i + 1] for i in indices))
+        return [*own, *(given[:, i : i + 1] for i in indices)]
 
     def apply(self, *arguments: tf.Tensor) -> tf.Tensor:
         """On arguments like those of `probe`."""
@@ -99,6 +105,22 @@ class UserFunction:
     def graph(self, dtype: str) -> Graph:
         return self.graphs.get(dtype) or self.graphs[self.dtype]
 
+    def range(self, **known: float) -> Range:
+        """What it is proved never to leave, with some arguments known and the others free."""
+        family = self._parameters
+        ranges = {name: Range(value, value) for name, value in known.items()}
+        ranges |= dict(zip(family.names, map(Range, family.low, family.high), strict=True))
+        inputs = [ranges.get(name, Range()) for name in self.probe]
+        return intervals.enclose(self.graph("float64"), inputs)
+
+    def polynomial(self, argument: str) -> Polynomial | None:
+        """Its form in one argument, if it is proved to be of degree 2 at most."""
+        return polynomials.polynomial(self.graph("float64"), list(self.probe).index(argument))
+
+    def has_degree(self, argument: str, most: int) -> bool:
+        found = self.polynomial(argument)
+        return bool(found and found.degree <= most)
+
     def require(self, dtype: str) -> None:
         """Make sure that float64 work does not quietly rest on float32 constants."""
         if dtype == "float64" and dtype in self._refusals:
@@ -108,7 +130,8 @@ class UserFunction:
         """Make sure that it can be computed at a time."""
         arguments = {**self.probe, "t": np.full_like(self.probe["t"], time)}
         try:
-            self.apply(*(tf.constant(value, self.dtype) for value in arguments.values()))
+            with tf.device("CPU"):  # On a GPU, an index past the end of a table gives 0.
+                self.apply(*(tf.constant(value, self.dtype) for value in arguments.values()))
         except tf.errors.OpError as error:
             raise ValueError(
                 f"{self.label} fails at {words}: {_cause(error)}. A table by time needs a slot "
@@ -199,9 +222,11 @@ class UserFunction:
             return (width,), False
         if not self.reads and matrix and len(got) == 2 and got[0] == width:
             return got, False
+        sliced = n not in got and "StridedSlice" in self.graphs[self.dtype].kinds
+        rows = "x[0] is the first point: the first state is x[:, 0]. " if sliced else ""
         wanted = f"(n, {width})" + (f" or (n, {width}, k)" if matrix else "")
         raise ValueError(
-            f"{self._branch_hint()}{self.label} returned shape {_text(got, n)} for n = {n} "
+            f"{self._branch_hint() or rows}{self.label} returned shape {_text(got, n)} for n = {n} "
             f"points, but must return {wanted}. Reduce with axis=-1, keepdims=True, and do not "
             "mix (n,) with (n, 1)."
         )

@@ -16,7 +16,7 @@ from fbsnns.equation import minimizers
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.parameters import Parameters
-from fbsnns.equation.policy import Control, has_hessian
+from fbsnns.equation.policy import Control
 
 _MOST_FULL = 16  # States. Past it, noise that is independent keeps D²u diagonal.
 _MOST_CONTROLS = 100
@@ -62,11 +62,9 @@ class NoisyControl(Control):
         self.hessian = (
             "diagonal" if noise.independent and dynamics.shape[0] > _MOST_FULL else "full"
         )
-        t, x, z, a = (tf.constant(value, "float32") for value in probe.values())
-        bent = tf.ones_like(x) if self.hessian == "diagonal" else x[:, None] * x[..., None]
-        cost = self._cost(t, x, z, bent)
-        curvature = minimizers.curvature(cost, 0 * a).numpy().astype(np.float64)
-        free = np.isinf(bounds).all() and has_hessian(cost, curvature, a)
+        t, x = (tf.constant(probe[name], "float32") for name in ("t", "x"))
+        degrees = zip(self.functions, (2, 2, 1), strict=True)
+        free = np.isinf(bounds).all() and all(each.has_degree("a", most) for each, most in degrees)
         self.minimization = "derived" if free else "searched"
         self.usual = np.clip(np.ones(self.controls) / self.controls, *bounds)
         self._choose_usual(terminal, t, x)

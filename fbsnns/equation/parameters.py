@@ -13,6 +13,7 @@ import numpy as np
 from fbsnns.backend import validation
 
 MAX_PARAMETERS = 32
+_DECADES = 20  # Past this ratio of its ends, even draws would give a range's low end too few.
 # The arguments of users' functions and of a solution's methods, and the columns of a table.
 _TAKEN = re.compile(
     r"[txyzau]|gamma|mark|stop|self|diagonal|paths|steps|seed|(x|du|control)\d+|du_.*"
@@ -55,6 +56,13 @@ class Parameters:
     @property
     def middle(self) -> np.ndarray:
         return (np.array(self.low) + np.array(self.high)) / 2
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        """Which ranges keep one sign and span decades."""
+        low, high = np.abs([self.low, self.high])
+        signed = np.multiply(self.low, self.high) > 0
+        return signed & (np.maximum(low, high) > _DECADES * np.minimum(low, high))
 
     def named_by(self, function: Callable[..., Any], usual: int) -> list[str]:
         """Those that a function takes after its `usual` arguments."""

@@ -85,14 +85,13 @@ class Control:
         def running(a: tf.Tensor) -> tf.Tensor:
             return self.running_cost(t, x, a)
 
-        def moving(a: tf.Tensor) -> tf.Tensor:
-            return dot(self.drift(t, x, a), z)
-
         hessian = minimizers.curvature(running, zero).numpy().astype(np.float64)
-        quadratic = has_hessian(running, hessian, a) and has_hessian(moving, 0 * hessian, a)
+        # The check follows this policy too, so its form is proved, and never read off the probes.
+        form = self.running_cost.polynomial("a") if self.dynamics.has_degree("a", 1) else None
+        constant = bool(form and not form.terms.get(2))
         boxed, free = np.isfinite(self.bounds).all(), np.isinf(self.bounds).all()
         definite = False
-        if quadratic:
+        if form:
             # On the scale of its diagonal, so that the controls' units do not matter.
             size = np.sqrt(np.abs(np.einsum("nii->ni", hessian))) + 1e-150
             lowest = np.linalg.eigvalsh(hessian / size[:, None] / size[..., None]).min()
@@ -105,24 +104,17 @@ class Control:
                 )
         if self.minimizer:
             return
-        diagonal = np.allclose(hessian, hessian * np.eye(self.controls), 0, 1e-7 * hessian.max())
+        diagonal = self.controls == 1 or bool(form and form.separable)
+        if constant:
+            diagonal = np.allclose(
+                hessian, hessian * np.eye(self.controls), 0, 1e-7 * hessian.max()
+            )
         self.minimization = "derived" if definite and (free or diagonal) else "searched"
         if self.minimization == "derived":
-            if np.allclose(hessian, hessian[0], 1e-5, 1e-6 * hessian.max()):
+            if constant:
                 self._inverse = np.linalg.inv(hessian.mean(0))
         elif not boxed and np.abs(minimizers.search(cost, zero, self.bounds)).max() > 1e12:
             raise ValueError(
                 "running_cost has no minimum in the control: the search for one ran off to "
                 "infinity. Make the cost grow with a, or give finite bounds."
             )
-
-
-def has_hessian(cost: minimizers.Cost, hessian: np.ndarray, control: tf.Tensor) -> bool:
-    """Whether the cost's gradient is affine in the control, with this slope, near and far."""
-    base = minimizers.slope(cost, 0 * control)[1].numpy()
-    for factor in (0.01, -1.0, 3.0, -100.0, 1e4):
-        expected = base + factor * np.einsum("nij,nj->ni", hessian, control)
-        got = minimizers.slope(cost, factor * control)[1].numpy()
-        if not np.allclose(got, expected, 1e-3, 1e-4 * np.abs(expected).max()):
-            return False
-    return True

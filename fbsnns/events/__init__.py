@@ -7,17 +7,19 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
+import tensorflow as tf
 
+from fbsnns.backend import validation
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import PathEvent
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events.absorption import Absorption
 from fbsnns.events.dirichlet import DirichletBoundary
-from fbsnns.events.exercise import Dates, Exercise
+from fbsnns.events.exercise import Dates, Exercise, as_in_format_2
 from fbsnns.events.jumps import Jumps, PoissonJumps
 from fbsnns.events.schedule import ExerciseSchedule
 
-__all__ = ["WRAPPERS", "Dates", "attach", "require_compatible", "require_same"]
+__all__ = ["WRAPPERS", "Dates", "as_in_format_2", "attach", "require_compatible", "require_same"]
 
 # Those that a stored model can hold, in the order in which they wrap u.
 WRAPPERS = (DirichletBoundary, ExerciseSchedule)
@@ -57,8 +59,7 @@ def attach(
     """
     events: list[PathEvent] = []
     if exercise is not None:
-        right, equation = Exercise.checked(equation, exercise, reward, near)
-        events.append(right)
+        events.append(Exercise.checked(equation, exercise, reward, near("t", "x")))
     if domain is not None:
         events.append(Absorption.checked(equation, domain, boundary, near("t", "x")))
     if jumps is not None:
@@ -68,16 +69,33 @@ def attach(
     return dataclasses.replace(equation, events=tuple(events))
 
 
-def require_same(features: ContractFeatures, equation: Equation) -> None:
-    """Refuse an equation whose events are not those that a model's form of u was built around."""
-    wrappers = {type(each): each for each in features.wrappers}
-    boundary, schedule = wrappers.get(DirichletBoundary), wrappers.get(ExerciseSchedule)
-    had_domain = isinstance(boundary, DirichletBoundary) and not boundary.is_cap
-    has_domain = any(isinstance(event, Absorption) for event in equation.events)
-    right = equation.choice
-    if (had_domain, bool(schedule)) != (has_domain, bool(right)):
+def require_same(
+    features: ContractFeatures,
+    terminal: Callable[[tf.Tensor], tf.Tensor],
+    equation: Equation,
+    t: tf.Tensor,
+    x: tf.Tensor,
+) -> None:
+    """Refuse an equation that differs, at these points, from what a model's form has built in."""
+    boundary = next((w for w in features.wrappers if isinstance(w, DirichletBoundary)), None)
+    schedule = next((w for w in features.wrappers if isinstance(w, ExerciseSchedule)), None)
+    domain = next((event for event in equation.events if isinstance(event, Absorption)), None)
+    right = next((event for event in equation.events if isinstance(event, Exercise)), None)
+    if (bool(boundary and not boundary.is_cap), bool(schedule)) != (bool(domain), bool(right)):
         raise ValueError("problem and this model differ in having a domain, or early exercise.")
-    if isinstance(schedule, ExerciseSchedule) and right:
+    pairs = {"terminal": ((schedule.final if schedule else terminal)(x), equation.terminal(x))}
+    if schedule and right:
         dates = None if schedule.dates is None else tuple(schedule.dates)
         if dates != (None if right.continuous else right.dates):
             raise ValueError("problem has other dates of exercise than this model was built for.")
+        pairs["reward"] = schedule.reward(t, x), right.reward(t, x)
+    if boundary and domain:
+        pairs["boundary"] = boundary.boundary(t, x), domain.boundary(t, x)
+        # A norm's tip is rounded inside, so the two agree only outside and in where that is.
+        pairs["domain"] = tuple(
+            tf.minimum(tf.reduce_min(faces(t, x), 1), 0)
+            for faces in (boundary.faces, domain.inside)
+        )
+    for name, (theirs, ours) in pairs.items():
+        if not validation.close(ours.numpy(), theirs.numpy()):
+            raise ValueError(f"problem has another {name} than the one this model was built for.")

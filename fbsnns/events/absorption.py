@@ -13,7 +13,6 @@ import tensorflow as tf
 
 from fbsnns.analysis import kinks
 from fbsnns.backend import validation
-from fbsnns.backend.derivatives import Field
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Origin, PathEvent, Pilot, Transition
 from fbsnns.equation.functions import UserFunction
@@ -32,7 +31,6 @@ class Absorption(PathEvent):
 
     inside: UserFunction
     boundary: UserFunction
-    faces: Field  # Positive just where `inside` is. Once prepared, each entry is smooth.
 
     name = "domain"
     continuous = holds_paths = True
@@ -58,7 +56,7 @@ class Absorption(PathEvent):
         for function in (inside, value):
             if "t" in function.reads:  # A path's last step reads both at T.
                 function.require_at(equation.horizon, f"t = T = {equation.horizon:g}")
-        return cls(inside, value, inside)
+        return cls(inside, value)
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -75,12 +73,10 @@ class Absorption(PathEvent):
     def identity(self) -> bytes:
         return b""
 
-    def prepared(self, equation: Equation) -> "Absorption":
-        return dataclasses.replace(self, faces=smooth_faces(equation, self.inside))
-
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
         payment = functools.partial(self.payment, equation)
-        features = DirichletBoundary.measured(equation, self.faces, self.boundary, payment, pilot)
+        faces = smooth_faces(equation, self.inside, pilot)
+        features = DirichletBoundary.measured(equation, faces, self.boundary, payment, pilot)
         if any(kinks.is_discontinuous(each.graph("float64"), 0) for each in self.functions):
             roughness = "its domain or its boundary's value steps in time"
             return dataclasses.replace(features, roughness=roughness)
@@ -98,8 +94,8 @@ class Absorption(PathEvent):
     ) -> Transition:
         """With distances a and b from a face, the bridge crosses with probability exp(−2ab/σ²h)."""
         t, x, ahead, zero = origin.t, origin.x, transition.x, 0 * origin.t
-        before, variance, normals = geometry(origin.equation, self.faces, t, x, origin.y)
-        after = self.faces(origin.end, ahead)
+        before, variance, normals = geometry(origin.equation, self.inside, t, x, origin.y)
+        after = self.inside(origin.end, ahead)
         exponent = 2 * before * after / tf.maximum(variance * origin.step, 1e-30)
         exponent = tf.where(exponent < _LARGEST_EXPONENT, exponent, _LARGEST_EXPONENT + zero)
         exponent = tf.where((before > 0) & (after > 0), exponent, zero)
@@ -144,7 +140,7 @@ class Absorption(PathEvent):
 
     def clearance(self, equation: Equation, t: float, x: np.ndarray, y: float) -> float:
         at = tf.constant([[t]], "float64")
-        values, variance, _ = geometry(equation, self.faces, at, tf.constant(x[None]), 0 * at + y)
+        values, variance, _ = geometry(equation, self.inside, at, tf.constant(x[None]), 0 * at + y)
         room = values.numpy() / np.sqrt(variance.numpy() * (equation.horizon - t) + 1e-300)
         return float(np.nan_to_num(room, nan=np.inf).min())
 
@@ -158,6 +154,16 @@ def _require_start(inside: UserFunction, x0: np.ndarray) -> None:
         raise ValueError(
             "domain(t, x) must return numbers that cross zero at the boundary, such as "
             "x - 90, and not truth values such as x > 90."
+        )
+    if "x" not in inside.reads:
+        raise ValueError(
+            "domain(t, x) does not read x, so it ends every path at one time. Make that time the "
+            "horizon."
+        )
+    if not inside.graph("float64").has_slope(1):
+        raise ValueError(
+            "domain(t, x) must return numbers that cross zero at the boundary, such as x - 90, "
+            "and not a cast of a comparison."
         )
     entries = inside(tf.zeros((1, 1), "float64"), tf.constant(x0[None])).numpy()[0]
     if not (entries > 0).all():

@@ -17,8 +17,9 @@ from fbsnns.backend.graphs import Graph
 from fbsnns.backend.replay import Node, Run
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Pilot
+from fbsnns.equation.times import just_before
 from fbsnns.equation.wrapper import ContractFeatures
-from fbsnns.events.dirichlet import DirichletBoundary, SilentFaceError
+from fbsnns.events.dirichlet import DirichletBoundary
 
 FLAT = 1e-3  # A reward is flat at a value if this share of the pilot's points has just that value.
 _ROUNDING = 1e-9  # Of its range. A spread's cap is a difference of two ramps, and so is uneven.
@@ -43,18 +44,17 @@ def measure(equation: Equation, reward: Field, pilot: Pilot) -> ContractFeatures
     capped = rewards >= most - slack
     if capped.mean() < FLAT:
         return nothing
-    cost = equation.coefficients(t, x, 0 * t + most, 0 * x)[1].numpy()
+    times, states = pilot.at_every_time().points()
+    times = tf.minimum(times, just_before(equation.horizon))
+    cost = equation.coefficients(times, states, 0 * times + most, 0 * states)[1].numpy()
     if (cost < 0).any() or (equation.terminal(x).numpy() > most + slack).any():
         return nothing
     faces = _faces(lambda x: reward(0 * x[:, :1], x), pilot.thinned().x, capped)
     if not (faces and (faces(t[:1], tf.constant(equation.x0[None])).numpy() > 0).all()):
         return nothing
-    try:
-        found = DirichletBoundary.measured(
-            equation, faces, reward, lambda t, x: 0 * t + most, pilot, is_cap=True
-        )
-    except SilentFaceError:
-        return nothing
+    found = DirichletBoundary.measured(
+        equation, faces, reward, lambda t, x: 0 * t + most, pilot, is_cap=True
+    )
     return nothing if found.roughness else ContractFeatures(found.wrappers)
 
 

@@ -35,16 +35,15 @@ _SATURATED = 6  # erf is 1 there in float64, and further out its high derivative
 # Unbounded, u could be B everywhere but in a layer before T that no residual sees.
 _STEEPNESS, _LATER_STEEPNESS = 1.5, 3
 _NEXT_ORDERS_GAIN = 3  # The outputs start small, and these terms must soon be of the size of u.
+# The faces' factors multiply. Past this many, their outputs shrink, so that a step of training
+# moves the product no further.
+_FEW_FACES = 4
 _MOST_PROJECTED = 8  # Faces. Each costs a gradient and two calls of the boundary's value.
 _NEAREST = 20  # One pilot point in this many counts as near a face.
 _SILENT = 1e-6  # Noise below this share of a face's range is rounding.
 _LEAST_WIDTH = 1e-2  # A width is at least this share of the next larger one, so never zero.
 _NUMBERS = 2**23  # The memory for the faces' gradients at the pilot's points.
 _MARGIN, _TIME_SCALE = 0.05, 0.2  # Of the horizon: the test of smoothness stays within [0, T].
-
-
-class SilentFaceError(ValueError):
-    """The noise does not move a face."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +58,7 @@ class DirichletBoundary(Wrapper):
     spread: np.ndarray  # Their standard deviation.
     start: np.ndarray  # Their values at x0.
     is_cap: bool = False  # Of a reward. Paths go on beyond it, but the holder stops.
+    gain: float = 1.0  # On the outputs for each face.
 
     key: ClassVar[str] = "edge"
     constrains: ClassVar[bool] = True
@@ -81,7 +81,10 @@ class DirichletBoundary(Wrapper):
         t, x = t[rows], x[rows]
         g = equation.terminal(x)
         values, variance, _ = (part.numpy() for part in geometry(equation, faces, t, x, g))
-        reach, inside = _reach(values, variance, start, equation.horizon), (values > 0).all(1)
+        (reach, silent), inside = (
+            _reach(values, variance, start, equation.horizon),
+            (values > 0).all(1),
+        )
 
         def smooth(function: Field) -> bool:
             points = t.numpy()[inside], x.numpy()[inside]
@@ -92,9 +95,12 @@ class DirichletBoundary(Wrapper):
             extension = _projected(faces, payment, reach, pilot.scale)
         if not roughness and not smooth(extension):
             roughness = "the value on its boundary has a kink or a jump"
+        if silent:
+            roughness = "the noise does not move a face of its domain"
         gap = np.sqrt(np.nanmean((g - extension(t, x)).numpy()[inside] ** 2))
         mean, spread = values[inside].mean(0), np.fmax(values[inside].std(0), _LEAST_WIDTH * reach)
-        wrapper = cls(faces, boundary, extension, reach, mean, spread, start, is_cap)
+        gain = 1.0 if pilot.format_2 else min(1.0, _FEW_FACES / len(start))
+        wrapper = cls(faces, boundary, extension, reach, mean, spread, start, is_cap, gain)
         return ContractFeatures((wrapper,), float(np.nan_to_num(gap)), roughness)
 
     @property
@@ -124,6 +130,7 @@ class _Corner(Wrapping):
         return [self._context.tamed((self._faces - self._boundary.mean) / self._boundary.spread)]
 
     def apply(self, draft: Draft, outputs: tf.Tensor) -> Draft:
+        outputs = self._boundary.gain * outputs
         boundary, faces, own = self._boundary, self._faces, _OUTPUTS * len(self._boundary.reach)
 
         def damping(age: tf.Tensor) -> tf.Tensor:
@@ -187,18 +194,17 @@ def _product(factors: tf.Tensor, terms: tf.Tensor | None = None) -> tuple[tf.Ten
 
 def _reach(
     values: np.ndarray, variance: np.ndarray, start: np.ndarray, horizon: float
-) -> np.ndarray:
-    """The standard deviation by T of each face's value, for paths near that face."""
+) -> tuple[np.ndarray, bool]:
+    """The standard deviation by T of each face's value near that face, and whether one has none.
+
+    Only the drift or a jump takes a path across such a silent face, and u may jump there. Its
+    corner is given no width.
+    """
     nearest = np.argsort(np.abs(np.nan_to_num(values, nan=np.inf)), 0)[: len(values) // _NEAREST]
     reach = np.sqrt(np.nanmean(np.take_along_axis(variance, nearest, 0), 0) * horizon)
     silent = ~(reach > _SILENT * np.nanstd(values, 0)) & (values <= 0).any(0)
-    if silent.any():
-        raise SilentFaceError(
-            f"The noise does not move entry {silent.argmax()} of the domain, as with a barrier on "
-            "an average, on time alone, or on a cast of a comparison. Such a domain is not "
-            "supported: each entry must cross zero smoothly, and be moved by the diffusion."
-        )
-    return np.where(reach > 0, reach, _LEAST_WIDTH * start)
+    reach = np.where(reach > 0, reach, _LEAST_WIDTH * start)
+    return np.where(silent, _SILENT * start, reach), bool(silent.any())
 
 
 def _is_smooth(

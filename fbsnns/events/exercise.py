@@ -1,6 +1,7 @@
 """Early exercise: the holder may stop, on dates or at any time, and then earns a reward."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -14,7 +15,7 @@ from fbsnns.backend import validation
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Offer, PathEvent, Pilot
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.times import MAX_DATES, distinct_dates, just_before
+from fbsnns.equation.times import MAX_DATES, SAME_TIME, distinct_dates, just_before
 from fbsnns.equation.wrapper import Continuation, ContractFeatures
 from fbsnns.events import caps
 from fbsnns.events.absorption import Absorption
@@ -32,7 +33,7 @@ class Exercise(PathEvent):
     payoff: UserFunction  # The user's terminal, which is the reward unless one is given.
     dates: tuple[float, ...] = ()  # In [0, T).
     continuous: bool = False
-    raises_terminal: bool = False  # Whether stopping just before T can pay more than the payoff.
+    floor: float = -math.inf  # Once prepared: going on is proved to be worth this much.
 
     name = "exercise"
     is_choice = True
@@ -43,33 +44,14 @@ class Exercise(PathEvent):
         equation: Equation,
         exercise: Dates,
         reward: Callable[..., object] | None,
-        near: Callable[..., dict[str, np.ndarray]],
-    ) -> tuple["Exercise", Equation]:
-        """The event, and the equation with u's limit just before T for its terminal."""
+        probe: dict[str, np.ndarray],
+    ) -> "Exercise":
         family, dates = equation.parameters, checked_dates(exercise, equation.horizon)
-        given = (
-            None if reward is None else UserFunction("reward", reward, near("t", "x"), 1, family)
-        )
-        event = cls(given, equation.terminal, dates or (), dates is None)
-        last = _better_at_the_end(equation, given) if given and dates is None else None
-        if last is None:
-            return event, equation
-
-        def terminal(x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
-            return last(tf.concat([x, *map(values.get, family.names)], 1))
-
-        return dataclasses.replace(event, raises_terminal=True), dataclasses.replace(
-            equation,
-            terminal=UserFunction("terminal", terminal, near("x"), 1, family),
-            given_terminal=equation.terminal,
-        )
+        given = None if reward is None else UserFunction("reward", reward, probe, 1, family)
+        return cls(given, equation.terminal, dates or (), dates is None)
 
     @property
     def functions(self) -> list[UserFunction]:
-        return [*self.read_at_nodes, self.payoff] if self.raises_terminal else self.read_at_nodes
-
-    @property
-    def read_at_nodes(self) -> list[UserFunction]:
         return [self.given_reward] if self.given_reward else []
 
     @property
@@ -82,16 +64,42 @@ class Exercise(PathEvent):
     def reward(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.given_reward(t, x) if self.given_reward else self.payoff(x)
 
+    def prepared(self, equation: Equation) -> "Exercise":
+        """A constant below every payment is below u too, if the generator never lowers it."""
+        domain, generator = _domain_of(equation), equation.given_generator
+        least = min(f.range().low for f in (self.payoff, *([domain.boundary] if domain else [])))
+        for floor in (least, min(least, 0.0)):
+            if floor > -math.inf and (not generator or generator.range(y=floor, z=0).high <= 0):
+                return dataclasses.replace(self, floor=floor)
+        return self
+
     def offer(self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation) -> Offer:
-        value = tf.cast(continuation.value, x.dtype)
-        return Offer(self.reward(t, x), value, continuation.worthwhile, continuation.stops)
+        """The rule may pass over a reward on a guess. The dual bound does so only on a proof."""
+        value, reward = tf.cast(continuation.value, x.dtype), self.reward(t, x)
+        return Offer(reward, value, reward > self.floor, continuation.stops)
+
+    def before_horizon(self, t: tf.Tensor, x: tf.Tensor, payoff: tf.Tensor) -> tf.Tensor:
+        return self.before_ending(t, x, payoff) if self.given_reward else payoff
+
+    def terminal_for_form(self, equation: Equation, points: np.ndarray) -> UserFunction:
+        """A maximum whose two sides touch, and never cross, would be softened as a false kink."""
+        if not (self.continuous and self.given_reward):
+            return equation.terminal
+        last, family = _better_at_the_end(equation, self.given_reward, points), equation.parameters
+        if last is None:
+            return equation.terminal
+
+        def terminal(x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
+            return last(tf.concat([x, *map(values.get, family.names)], 1))
+
+        return UserFunction("terminal", terminal, {"x": equation.terminal.probe["x"]}, 1, family)
 
     def before_ending(self, t: tf.Tensor, x: tf.Tensor, payment: tf.Tensor) -> tf.Tensor:
         return tf.maximum(payment, self.reward(t, x)) if self.continuous else payment
 
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
         horizon, thin = equation.horizon, pilot.thinned()
-        domain = next((each for each in equation.events if isinstance(each, Absorption)), None)
+        domain = _domain_of(equation)
         t, x = thin._replace(t=thin.t.clip(0, just_before(horizon))).points()
         rewards = self.reward(t, x).numpy()
         sparse = np.diff(np.unique([0, *self.dates, horizon])) >= _DENSE * horizon
@@ -109,7 +117,7 @@ class Exercise(PathEvent):
             kinked,
             found,
             bool(self.given_reward and "t" in self.given_reward.reads),
-            _floor(equation, domain, t, x, rewards),
+            self._likely_floor(equation, pilot),
             mean,
             deviation or abs(mean) or 1.0,
             horizon,
@@ -118,6 +126,18 @@ class Exercise(PathEvent):
         if self.continuous and not (domain or schedule.changes):
             return caps.measure(equation, self.reward, pilot) + features
         return features
+
+    def _likely_floor(self, equation: Equation, pilot: Pilot) -> float | None:
+        """The reward's least value, if it is flat there and going on seems never worth less."""
+        pilot = pilot.at_every_time()
+        t, x = pilot._replace(t=pilot.t.clip(0, just_before(equation.horizon))).points()
+        rewards, domain = self.reward(t, x).numpy(), _domain_of(equation)
+        least = float(np.nanmin(rewards))
+        if np.mean(rewards == least) < caps.FLAT:
+            return None
+        others = [equation.terminal(x), *([domain.payment(equation, t, x)] if domain else [])]
+        cost = equation.coefficients(t, x, 0 * t + least, 0 * x)[1].numpy()
+        return None if (cost > 0).any() or any((v.numpy() < least).any() for v in others) else least
 
     def _reward_kinks(self, pilot: Pilot) -> tuple[Kinks | None, str]:
         def joined(both: tf.Tensor) -> tf.Tensor:
@@ -152,22 +172,27 @@ def checked_dates(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
             f'exercise must be "american" or a sequence of times in the units of the horizon, '
             f"got {exercise!r:.80}."
         )
+    # Counted first, for dates that are each the same as the next would all merge into one.
+    count, given = (
+        len(np.unique(np.round(dates / (8 * SAME_TIME * horizon)))),
+        np.unique(dates).size,
+    )
     dates = distinct_dates("exercise dates", dates, horizon)
-    if len(dates) > MAX_DATES:
+    if len(dates) > MAX_DATES or count > 2 * MAX_DATES + 2:
         raise ValueError(
-            f"There are {len(dates):,} exercise dates, and the limit is {MAX_DATES:,}. "
+            f"There are {given:,} exercise dates, and the limit is {MAX_DATES:,}. "
             'Use exercise="american".'
         )
     return tuple(dates.tolist())
 
 
 def _better_at_the_end(
-    equation: Equation, reward: UserFunction
+    equation: Equation, reward: UserFunction, seen: np.ndarray
 ) -> Callable[[tf.Tensor], tf.Tensor] | None:
     """The better of stopping and the terminal, if stopping at the last moment can pay more."""
     points, final = equation.probe("x", rows=_PROBES)["x"], equation.terminal
     further = np.where(np.arange(equation.dim) < equation.states, _FURTHER, 1)
-    points = np.concatenate([points, equation.x0 + further * (points - equation.x0)])
+    points = np.concatenate([points, equation.x0 + further * (points - equation.x0), seen])
 
     def last(x: tf.Tensor) -> tf.Tensor:
         return reward(0 * x[:, :1] + just_before(equation.horizon), x)
@@ -179,13 +204,24 @@ def _better_at_the_end(
     return (lambda x: tf.maximum(last(x), final(x))) if (stopped < held - slack).any() else last
 
 
-def _floor(
-    equation: Equation, domain: Absorption | None, t: tf.Tensor, x: tf.Tensor, rewards: np.ndarray
-) -> float | None:
-    """The reward's least value, if it is flat there and nothing can make going on worth less."""
-    least = float(np.nanmin(rewards))
-    if np.mean(rewards == least) < caps.FLAT:
-        return None
-    others = [equation.terminal(x), *([domain.payment(equation, t, x)] if domain else [])]
-    cost = equation.coefficients(t, x, 0 * t + least, 0 * x)[1].numpy()
-    return None if (cost > 0).any() or any((v.numpy() < least).any() for v in others) else least
+def _domain_of(equation: Equation) -> Absorption | None:
+    return next((event for event in equation.events if isinstance(event, Absorption)), None)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _AsInFormat2(Exercise):
+    @property
+    def functions(self) -> list[UserFunction]:
+        return [*super().functions, self.payoff]
+
+
+def as_in_format_2(equation: Equation) -> Equation:
+    """What format 2 hashed: the form's terminal, and the user's after the reward."""
+    right = equation.choice
+    if not isinstance(right, Exercise):
+        return equation
+    terminal = right.terminal_for_form(equation, np.zeros((0, equation.dim)))
+    if terminal is equation.terminal:
+        return equation
+    events = _AsInFormat2(**vars(right)), *equation.events[1:]
+    return dataclasses.replace(equation, terminal=terminal, events=events)

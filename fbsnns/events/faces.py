@@ -14,6 +14,7 @@ from fbsnns.backend.derivatives import Field, dot, value_and_gradient
 from fbsnns.backend.graphs import Graph
 from fbsnns.backend.replay import Node, Run
 from fbsnns.equation.equation import Equation
+from fbsnns.equation.event import Pilot
 from fbsnns.equation.functions import UserFunction
 
 _BRANCHES: dict[str, list[Callable[..., tf.Tensor]]] = {
@@ -54,11 +55,14 @@ def geometry(
     return Geometry(values, variance, tf.reshape(sigma(loadings), (n, count, -1)))
 
 
-def smooth_faces(equation: Equation, inside: UserFunction) -> Field:
-    """A function (n, k) of (t, x) whose entries are all positive just where the domain's are."""
+def smooth_faces(equation: Equation, inside: UserFunction, pilot: Pilot) -> Field:
+    """A function (n, k) of (t, x) whose entries are all positive just where the domain's are.
+
+    That is tried on sample points, so it shapes only the form of u. Paths meet the user's own.
+    """
     if any(graph.calls_python or graph.pullback for graph in inside.graphs.values()):
         return inside
-    points = _points(equation)
+    points = _points(equation, pilot)
     specs = [tf.TensorSpec((None, part.shape[1]), "float64") for part in points]
     written = graph = Graph.trace(inside, specs)
     # A round tip is made of switches, so it comes last.
@@ -72,8 +76,8 @@ def smooth_faces(equation: Equation, inside: UserFunction) -> Field:
     return inside if graph is written else graph
 
 
-def _points(equation: Equation) -> Points:
-    """The start, and points at every distance from it that a path can reach."""
+def _points(equation: Equation, pilot: Pilot) -> Points:
+    """The start, points at every distance from it that a path can reach, and every time."""
     n = int(np.clip(_NUMBERS // equation.dim, *_POINTS))
     t, x = (tf.constant(part) for part in equation.probe("t", "x", rows=n).values())
     start = tf.concat(
@@ -82,7 +86,10 @@ def _points(equation: Equation) -> Points:
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(n, equation.diffusion.motions)) * rng.uniform(0, _FURTHEST, (n, 1))
     moves = equation.diffusion(t, start, 0 * t)(tf.constant(noise * equation.horizon**0.5))
-    return tf.concat([0 * t[:1], t, t], 0), tf.concat([equation.x0[None], start + moves, x], 0)
+    paths = 0 if pilot.format_2 else max(2, n // len(pilot.t))
+    times, states = pilot._replace(t=pilot.t[:, :paths], x=pilot.x[:, :paths]).points()
+    states = tf.concat([equation.x0[None], start + moves, x, states], 0)
+    return tf.concat([0 * t[:1], t, t, times], 0), states
 
 
 def _rewritten(graph: Graph, node: Node, points: Points) -> Field | None:

@@ -7,6 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis import softening
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.backend import compilation
@@ -29,6 +30,8 @@ class Form(abc.ABC):
     tames = False
     # How many of its own inputs it offers to the wrappers' network.
     shared = 0
+    # Whether it holds a network that more effort would improve.
+    trained = True
 
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         self.blueprint, self.dim = blueprint, len(blueprint.x0)
@@ -147,7 +150,14 @@ class Ansatz(keras.layers.Layer):
         return tf.where(ended, g, value)
 
     def standard(self, x: tf.Tensor) -> tf.Tensor:
-        return (x - self.x_mean) / self.x_scale
+        standard, scales = (x - self.x_mean) / self.x_scale, self.form.blueprint.scales
+        if not scales or scales.logarithmic is None:
+            return standard
+        middle, deviation = scales.logarithmic
+        ratio = tf.where(deviation > 0, tf.maximum(x / middle, 1e-30), tf.ones_like(x))
+        return tf.where(
+            deviation > 0, tf.math.log(ratio) / np.where(deviation, deviation, 1), standard
+        )
 
     def tamed(self, standard: tf.Tensor) -> tf.Tensor:
         """An input that grows slowly far out, where jumps land and the check's tails go."""
@@ -162,6 +172,27 @@ class Ansatz(keras.layers.Layer):
         if not self.own_layers:
             return [standard * min(1.0, 2 / self.dim**0.5)]
         return layers.with_squares(standard)
+
+    def natural_size(self) -> float:
+        """That of the payoff and of the running costs, on the pilot paths."""
+        return float(
+            sum(np.abs(each.numpy()) for each in (self.g_mean, self.g_scale, self.u_scale))
+        )
+
+    def cancellation(self, x: np.ndarray) -> float:
+        """What a softened payoff loses to rounding at points x, as max(x, K) − K does far below K.
+
+        Its derivatives lose nothing, so the residual cannot show it.
+        """
+        found = self.form.blueprint.kinks
+        if not (found and self.form.holds_payoff):
+            return 0.0
+        narrow = tf.constant(x, self.dtype)
+        ours, true = (
+            softening.evenly(found, each, 1.0).numpy()
+            for each in (narrow, tf.cast(narrow, "float64"))
+        )
+        return float(np.sqrt(np.nanmean((ours - true) ** 2)))
 
     def compiles(self) -> bool:
         """Whether XLA has kernels for the network, and for its derivatives."""

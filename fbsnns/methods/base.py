@@ -4,6 +4,7 @@ import abc
 from typing import Generic, NamedTuple, TypeVar
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
@@ -39,6 +40,15 @@ class Loss(abc.ABC, Generic[Batch]):
         self.analysis, self.equation, self.scheme = analysis, analysis.equation, analysis.scheme
         self.u, self.recipe, self.paths, self.xla = u, recipe, paths, xla
         self.grid = analysis.grid_for(u.form.time_features.layer)
+
+    def starts(self, noise: Noise) -> tf.Tensor:
+        """Of a step's paths. Every other one is moved in the states that have little noise."""
+        starts, jitter = noise.starts(self.equation, self.paths), self.analysis.jitter
+        if not jitter.any():
+            return starts
+        moved = starts + (2 * noise.uniform(*starts.shape) - 1) * jitter
+        kept = np.arange(self.paths)[:, None] % 2 == 1
+        return tf.where(self.equation.admits(0 * starts[:, :1], moved) & ~kept, moved, starts)
 
     def new_epoch(self) -> None:  # noqa: B027
         """Forget whatever was kept between steps, so that a resumed run repeats exactly."""

@@ -20,6 +20,8 @@ _TIGHT = 1e-6  # u lies on the reward if it is above it by less than this share 
 
 
 class _GivenForm(Form):
+    trained = False
+
     def __init__(self, blueprint: Blueprint, function: Field) -> None:
         super().__init__(blueprint, None)
         self._function = function
@@ -53,7 +55,7 @@ def given_ansatz(analysis: Analysis, function: Field, dtype: str) -> Ansatz:
     blueprint = Blueprint(
         x0=equation.x0,
         horizon=equation.horizon,
-        terminal=equation.terminal,
+        terminal=equation.final_value,
         policy=None,
         origin=None,
         recipe=Recipe("", "", width=0, depth=0, paths=0, time_steps=0, steps=0, rate=0.0),

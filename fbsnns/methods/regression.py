@@ -82,7 +82,7 @@ class RegressionLoss(Loss[RegressionBatch]):
         times = self.grid.with_dates(times) if self._holds_dates else times
         steps = times.shape[0] - 1
         normal = noise.normal(steps, n, equation.diffusion.motions)
-        start, change = noise.starts(equation, n), mixed_changes(noise.uniform(n, 1))
+        start, change = self.starts(noise), mixed_changes(noise.uniform(n, 1))
         draws = Draws(normal, self.scheme.draw(lambda: noise.uniform(steps, n)))
         return RegressionBatch(times, start, draws, change)
 
@@ -109,7 +109,7 @@ class RegressionLoss(Loss[RegressionBatch]):
         y, z = value_and_gradient(field, flat(times[:-1]), flat(paths.x[:-1]))
         on_date = self.grid.is_date(times[1:]) if self._holds_dates else False
         # The gradient flows through the hedge too, which trains Du as well as u.
-        z, payoff = tf.reshape(z, paths.z.shape), self.equation.terminal(paths.x[-1])
+        z, payoff = tf.reshape(z, paths.z.shape), self.equation.final_value(paths.x[-1])
         target = sums_to_go(paths, z, payoff, on_date, self._stops(paths, seen[0]))
         loss = tf.reduce_mean(((y - flat(target)) / u.u_scale) ** 2)
         return LossValue(loss, loss)

@@ -155,7 +155,7 @@ class ResidualLoss(Loss[ResidualBatch]):
             normal = fresh.normal(steps, n, equation.diffusion.motions) * self.volatility_factor()
             # An untrained policy can trap all paths in one spot, so it takes over by degrees.
             change = mixed_changes(fresh.uniform(n, 1)) * trust
-            start, offset = fresh.starts(equation, n), fresh.uniform(n, 1)
+            start, offset = self.starts(fresh), fresh.uniform(n, 1)
             draws = Draws(normal, self.scheme.draw(lambda: fresh.uniform(steps, n), True))
             self._pool.assign(self._points(start, draws, offset, change))
             self._round.assign(step // _ROUND)
@@ -228,7 +228,9 @@ class ResidualLoss(Loss[ResidualBatch]):
         ]
 
         def misses(homotopy: tf.Tensor | None) -> tuple[list[tf.Tensor], tf.Tensor | float]:
-            pair = residuals(equation, jet, signs, gamma, homotopy, self.analysis.hutchinson, terms)
+            pair = residuals(
+                equation, jet, signs, gamma, homotopy, self.analysis.numerics.hutchinson, terms
+            )
             pair, penalty = [weight * part for part in pair], 0.0
             for wrapper in u.wrappers:
                 pair, own = wrapper.complementarity(t, seen[0], pair, u.u_scale * far)

@@ -85,8 +85,13 @@ def diffuse(
         sigma = _sigma(equation, point, t + step / 2, x + drifted / 2)
         variance = sigma.row_product(sigma)
         unit = tf.math.divide_no_nan(sigma(noise), tf.sqrt(variance))
-        variance = variance * step * weights.noise**2
-        near, bounded = feller.increment(boundaries, x + drifted, variance, unit)
+        near, bounded = feller.increment(
+            boundaries, x + drifted, variance * step * weights.noise**2, unit
+        )
+        # The boundaries were found on sample points, so each step confirms that the noise dies.
+        there = feller.nearest(boundaries, x + drifted, near, x + drifted / 2)
+        there = _sigma(equation, point, t + step / 2, there)
+        near &= ~(there.row_product(there) > feller.DIED * variance)
         increment = tf.where(near, bounded / weights.noise, increment)
         ahead = feller.held(boundaries, x + (drifted + weights.noise * increment), near)
     if equation.drift_reads & {"t", "x"}:

@@ -13,6 +13,7 @@ import tensorflow as tf
 # Andersen's ψ is a step's variance over the squared distance from the boundary.
 _NEAR = 0.03  # Below this ψ, a normal step crosses less than once in 10⁸ times.
 _SWITCH = 1.5  # His value of ψ between the quadratic law and the exponential one.
+DIED = 0.25  # The noise has died at a boundary if its variance there is below this share.
 _LARGEST, _SMALLEST = 1e12, 1e-30  # These keep float32 finite.
 
 
@@ -22,6 +23,12 @@ def held(boundaries: np.ndarray, x: tf.Tensor, where: tf.Tensor) -> tf.Tensor:
 
 def inside(boundaries: np.ndarray, x: tf.Tensor) -> tf.Tensor:
     return (x >= boundaries[0]) & (x <= boundaries[1])
+
+
+def nearest(boundaries: np.ndarray, x: tf.Tensor, where: tf.Tensor, rest: tf.Tensor) -> tf.Tensor:
+    """The nearer boundary of some entries of x, and `rest` for the others."""
+    low, high = (tf.constant(side, x.dtype) for side in boundaries)
+    return tf.where(where, tf.where(x - low <= high - x, low, high), rest)
 
 
 def increment(

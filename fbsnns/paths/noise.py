@@ -55,7 +55,7 @@ class Noise:
     def signs(self, *shape: int) -> tf.Tensor:
         return signs_of(self.uniform(*shape) - 0.5)
 
-    def starts(self, equation: Equation, paths: int) -> tf.Tensor:
+    def starts(self, equation: Equation, paths: int, logarithmic: bool = True) -> tf.Tensor:
         """Starts (paths, d) across the problem's region. Some are x0, as are any not admitted."""
         x0 = at_x0(equation, paths, self.dtype)
         if equation.starts is None:
@@ -69,8 +69,20 @@ class Noise:
             ends = np.arange(equation.dim) >= equation.states
             share -= tf.sin(2 * np.pi * share) * (_TOWARDS_ENDS * ends)
             drawn = bank[0] + (bank[1] - bank[0]) * share
+        if logarithmic and equation.parameters.logarithmic.any():
+            drawn = _half_in_logarithms(equation, drawn)
         at_start = tf.range(paths)[:, None] % X0_EVERY == X0_EVERY - 1
         return tf.where(equation.admits(0 * x0[:, :1], drawn) & ~at_start, drawn, x0)
+
+
+def _half_in_logarithms(equation: Equation, drawn: tf.Tensor) -> tf.Tensor:
+    """Every other start, with the parameters that span decades drawn evenly in their logarithms."""
+    family, still = equation.parameters, (equation.states, 0)
+    wide = np.pad(family.logarithmic, still)
+    low = np.where(wide, np.pad(family.low, still), 1)
+    high = np.where(wide, np.pad(family.high, still), 2)
+    spaced = low * tf.exp((drawn - low) * (np.log(high / low) / (high - low)))
+    return tf.where(wide & (np.arange(drawn.shape[0])[:, None] % 2 == 0), spaced, drawn)
 
 
 def at_x0(equation: Equation, paths: int, dtype: str | tf.DType) -> tf.Tensor:

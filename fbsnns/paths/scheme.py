@@ -19,6 +19,10 @@ class Scheme:
         np.ndarray | None
     )  # (2, d): the states' Feller boundaries, infinite where there is none.
 
+    @property
+    def choice(self) -> PathEvent | None:
+        return next((event for event in self.events if event.is_choice), None)
+
     def draw(self, uniform: Uniforms, favour_rare: bool = False) -> tuple[tuple, ...]:
         """Each event's noise, from uniform numbers (steps, n)."""
         return tuple(event.draw(uniform, favour_rare) for event in self.events)

@@ -12,6 +12,8 @@ from fbsnns.paths.noise import Noise
 from fbsnns.paths.scheme import Scheme
 from fbsnns.paths.step import Draws, take_step
 
+OVERFLOW = 1e9  # Times a state's usual size. No sound path gets there.
+
 
 class Paths(NamedTuple):
     """Time comes first: `t` and `x` have steps + 1 entries, the others one for each step.

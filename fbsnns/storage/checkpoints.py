@@ -8,6 +8,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import pandas as pd
 
 from fbsnns.backend import files
 from fbsnns.training import guards
@@ -52,6 +53,10 @@ def restore(folder: Path, model: FBSNN) -> list[list[float]]:
             model.progress.settle(model.optimizer)
             return history
     return []
+
+
+def table(history: list[list[float]]) -> pd.DataFrame:
+    return pd.DataFrame(history, columns=["step", "loss", "y0"]).astype({"step": int})
 
 
 class Recorder(keras.callbacks.Callback):

@@ -13,6 +13,7 @@ from typing import Any
 import filelock
 import keras
 
+from fbsnns import events
 from fbsnns.backend import files
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.identity import fingerprint, format_1_fingerprint, format_1_is_blind
@@ -67,6 +68,7 @@ def stored(folder: Path) -> dict[str, Any] | None:
 def same_equation(folder: Path, record: dict[str, Any], equation: Equation) -> bool:
     """Whether the record is of this equation. Warns where format 1 cannot tell."""
     if record["format"] > 1:
+        equation = events.as_in_format_2(equation) if record["format"] == 2 else equation
         return record.get("equation") == fingerprint(equation)
     same = record.get("equation") == format_1_fingerprint(equation)
     if same and (blind := format_1_is_blind(equation)):

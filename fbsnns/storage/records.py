@@ -7,12 +7,19 @@ from typing import Any
 from fbsnns.backend import files
 from fbsnns.training.configs import FORMAT, check_format
 
+REWRITE = (
+    "Delete summary.json and solve again: the folder is then rewritten from its last checkpoint."
+)
+
 
 def read(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
-        raise ValueError(f"{path} is damaged, or fbsnns did not write it: {error}.") from None
+        remedy = f" {REWRITE}" if path.name == "summary.json" else ""
+        raise ValueError(
+            f"{path} is damaged, or fbsnns did not write it: {error}.{remedy}"
+        ) from None
     check_format(str(path), content.get("format") if isinstance(content, dict) else None)
     return content
 

@@ -4,6 +4,8 @@
 """
 
 import contextlib
+import hashlib
+import json
 import math
 import os
 import re
@@ -22,10 +24,10 @@ import tensorflow as tf
 from fbsnns import plots
 from fbsnns.backend import files
 from fbsnns.checks.coverage import Coverage
-from fbsnns.checks.verdict import Check, Rollout, network_at
+from fbsnns.checks.verdict import Check, Rollout, network_at, unchecked
 from fbsnns.problem import Problem
 from fbsnns.solution import Solution
-from fbsnns.storage import ownership, records
+from fbsnns.storage import checkpoints, ownership, records
 from fbsnns.training.model import FBSNN
 from fbsnns.version import __version__
 
@@ -34,6 +36,12 @@ _OLDER = (
     "coefficients, stiff drift and rare payoffs, and did not bound Du. solution.check(0, x0) "
     "runs today's."
 )
+
+
+def begin(folder: Path, model: FBSNN) -> None:
+    """Keep all of the model but its weights, so that a checkpoint can be opened by itself."""
+    with files.atomic(folder / "model.json") as partial:
+        partial.write_text(json.dumps(keras.saving.serialize_keras_object(model)), "utf-8")
 
 
 def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[str, Any]) -> None:
@@ -64,7 +72,9 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
         "converged": solution.converged,
         "reason": solution.reason,
         "error_parts": {name: _finite(value) for name, value in solution.error_parts.items()},
-        "rollout": solution.rollout and solution.rollout._asdict(),
+        "rollout": solution.rollout
+        and {**solution.rollout._asdict(), "error": _finite(solution.rollout.error)},
+        "saved_model": _digests(folder / "saved_model"),
         **notes,
         "problem": {"dim": problem.dim, "horizon": problem.horizon, **(problem.origin or {})},
         "settings": {**record["settings"], **record["resolved"]},
@@ -95,14 +105,22 @@ def _write_reports(folder: Path, solution: Solution, problem: Problem) -> None:
             plots.errors(ax, table)
 
 
+def _digests(folder: Path) -> dict[str, str]:
+    paths = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {
+        p.relative_to(folder).as_posix(): hashlib.sha256(p.read_bytes()).hexdigest() for p in paths
+    }
+
+
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None  # JSON has no infinity.
 
 
 def load(folder: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
-    """The solution in a finished run folder. Evaluating it needs none of the user's code.
+    """The solution in a run folder. Evaluating it needs none of the user's code.
 
-    Drawing paths does: pass `problem` again, unless it is from the catalogue.
+    Drawing paths does: pass `problem` again, unless it is from the catalogue. A run that has not
+    finished gives its last checkpoint, with no bounds.
     """
     folder = files.located(folder)
     solution = read(folder, problem)
@@ -120,7 +138,7 @@ def load(folder: str | os.PathLike[str], problem: Problem | None = None) -> Solu
 def read(folder: Path, problem: Problem | None) -> Solution:
     if not (folder / "summary.json").is_file():
         if (folder / "run.json").is_file():
-            raise ValueError(f"{folder} holds an unfinished run. The same command finishes it.")
+            return _unfinished(folder, problem)
         raise FileNotFoundError(f"{folder} is not a run folder: it has no summary.json.")
     summary = records.read(folder / "summary.json")
     with _reading(folder / "model.keras") as path:
@@ -133,11 +151,48 @@ def read(folder: Path, problem: Problem | None) -> Solution:
         coverage = Coverage(**stored)
     with _reading(folder / "history.csv") as path:
         history = pd.read_csv(path, float_precision="round_trip")
+    _warn_of_damage(folder, summary, history, model.progress.count)
     if problem is not None:
         model.problem = problem
     with _reading(folder / "summary.json"):
         verdict = _verdict(summary, model)
     return Solution(model, verdict, history, coverage, _OLDER if summary["format"] == 1 else None)
+
+
+def _unfinished(folder: Path, problem: Problem | None) -> Solution:
+    records.read(folder / "run.json")  # It refuses a newer format.
+    if not (folder / "model.json").is_file():
+        raise ValueError(f"{folder} holds an unfinished run. The same command finishes it.")
+    with _reading(folder / "model.json") as path:
+        model = keras.saving.deserialize_keras_object(json.loads(path.read_bytes()))
+    history = checkpoints.table(checkpoints.restore(folder / "checkpoints", model))
+    if problem is not None:
+        model.problem = problem
+    reason = (
+        f"The run is unfinished, at step {model.progress.count:,} of {model.recipe.steps:,}, and "
+        "has not been checked. The same command finishes it."
+    )
+    verdict = unchecked(model.u, 0.0, model.blueprint.x0, reason)
+    return Solution(model, verdict, history, Coverage.unknown(model.u))
+
+
+def _warn_of_damage(
+    folder: Path, summary: dict[str, Any], history: pd.DataFrame, steps: int
+) -> None:
+    """In the files that have no checksum of their own. The solution does not rest on them."""
+    damaged = []
+    whole = (folder / "history.csv").read_bytes().endswith(b"\n") and "step" in history
+    if not whole or [0, *history["step"]][-1] != steps:
+        damaged.append("history.csv")
+    if found := _digests(folder / "saved_model"):  # The user may have moved it to a server.
+        written = summary.get("saved_model", {})
+        damaged += [f"saved_model/{name}" for name in written if found.get(name) != written[name]]
+    if damaged:
+        warnings.warn(
+            f"In {folder}, {' and '.join(damaged)} is cut short or has changed. {records.REWRITE}",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _verdict(summary: dict[str, Any], model: FBSNN) -> Check:
@@ -147,6 +202,7 @@ def _verdict(summary: dict[str, Any], model: FBSNN) -> Check:
     slopes = (
         summary["z0"] if summary["format"] > 1 else network_at(model.u, 0, model.blueprint.x0)[1]
     )
+    rollout = summary["rollout"]
     return Check(
         numbers(summary["y0"], math.nan).item(),
         numbers(summary["y0_error"], math.inf).item(),
@@ -155,7 +211,8 @@ def _verdict(summary: dict[str, Any], model: FBSNN) -> Check:
         summary["reason"],
         {name: numbers(part, math.inf).item() for name, part in summary["error_parts"].items()},
         numbers(summary.get("size"), math.nan).item(),
-        summary["rollout"] and Rollout(**summary["rollout"]),
+        rollout
+        and Rollout(rollout["cost"], rollout["standard_error"], rollout.get("error") or math.inf),
         None if None in (bounds := summary.get("y0_bounds", [None])) else tuple(bounds),
     )
 
@@ -174,6 +231,5 @@ def _reading(path: Path) -> Iterator[Path]:
                 "The folder's saved_model needs no such code."
             ) from error
         raise ValueError(
-            f"Could not read {path}: {cause[:300]}. If it is damaged, delete summary.json "
-            "and solve again: the folder is then rewritten from its last checkpoint."
+            f"Could not read {path}: {cause[:300]}. It may be damaged. {records.REWRITE}"
         ) from error

@@ -8,6 +8,19 @@ import keras
 from tqdm import tqdm
 
 _FORMAT = "{percentage:3.0f}% |{bar:24}| step {n}/{total}{postfix}"
+_PATIENCE = 10  # Seconds between two lines of a log.
+
+
+def step_counter(shown: bool) -> tqdm:
+    """For the check, whose length is not known beforehand. It appears only if that is long."""
+    return tqdm(
+        file=sys.stderr,
+        disable=not shown,
+        delay=_PATIENCE,
+        mininterval=0.2 if sys.stderr.isatty() else _PATIENCE,
+        miniters=1,
+        bar_format="{n:,} time steps of fresh paths in {elapsed}",
+    )
 
 
 class ProgressBar(keras.callbacks.Callback):
@@ -22,7 +35,7 @@ class ProgressBar(keras.callbacks.Callback):
             total=self._steps,
             initial=self.model.progress.count,
             file=sys.stderr,
-            mininterval=0.2 if sys.stderr.isatty() else 10,
+            mininterval=0.2 if sys.stderr.isatty() else _PATIENCE,
             miniters=1,
             bar_format=_FORMAT,
         )

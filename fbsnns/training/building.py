@@ -22,11 +22,13 @@ _COARSE = 1e4  # A state that is this many times its moves is too coarse in floa
 _MOST_EFFORT = 10_000  # The paper's recipe then has a billion steps.
 # Multiplications in an epoch at most: some 20 s on two cores. They are counted so that runs repeat.
 _EPOCH_WORK = 2e11
+# To compare two problems: the memory for the points, how many are near x0, and the others' scales.
+_NUMBERS, _NEAR, _FAR = 2**20, 8, 2.5
 
 
 def precision(problem: Problem, dtype: str | tf.DType | None, own_network: bool) -> str:
     """The type that was asked for, or else float32 unless it cannot resolve a state's moves."""
-    equation = _accepted(problem)
+    equation = accepted(problem)
     if dtype is not None:
         dtype = dtype_name(dtype)
         for function in equation.functions:
@@ -90,20 +92,28 @@ def plan(
     blueprint = Blueprint(
         **_from_problem(problem),
         recipe=settings,
-        smooth=analysis.payoff.smooth,
-        refinement=analysis.scheme.refinement,
-        scales=analysis.scales,
-        time_features=analysis.time_features,
-        kinks=analysis.payoff.kinks if chosen.form.holds_payoff else None,
-        features=analysis.features,
+        **form_of(analysis, chosen),
         aside="" if analysis.payoff.smooth else next(filter(None, refusals.values()), ""),
     )
     return blueprint, analysis
 
 
+def form_of(analysis: Analysis, method: Method) -> dict[str, Any]:
+    """The fields of a blueprint that the analysis decides."""
+    return {
+        "terminal": analysis.terminal,
+        "smooth": analysis.payoff.smooth,
+        "refinement": analysis.scheme.refinement,
+        "scales": analysis.scales,
+        "time_features": analysis.time_features,
+        "kinks": analysis.payoff.kinks if method.form.holds_payoff else None,
+        "features": analysis.features,
+    }
+
+
 def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
     """The blueprint for a problem supplied again, which must fit the trained network."""
-    equation = _accepted(problem)
+    equation = accepted(problem)
     if equation.parameters != blueprint.parameters:
         raise ValueError("problem has other parameters than the one this model was built for.")
     if not np.array_equal(equation.x0, blueprint.x0) or equation.horizon != blueprint.horizon:
@@ -111,11 +121,23 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
             f"problem must have the x0 and the horizon ({blueprint.horizon}) that this model, "
             f"of dimension {blueprint.states}, was built for; got {problem!r}."
         )
-    x = tf.constant(equation.probe("x")["x"], dtype)
-    if not np.allclose(equation.terminal(x), blueprint.terminal(x), 1e-5, 0, equal_nan=True):
-        raise ValueError("problem has another terminal than the one this model was built for.")
-    events.require_same(blueprint.features, equation)
-    return dataclasses.replace(blueprint, **_from_problem(problem))
+    t, x = (tf.constant(part, dtype) for part in _trial_points(equation, blueprint))
+    events.require_same(blueprint.features, blueprint.terminal, equation, t, x)
+    # The stored copy has lost any custom gradient, so the user's own is taken where u ends in it.
+    own = validation.close(equation.terminal(x).numpy(), blueprint.terminal(x).numpy())
+    terminal = equation.terminal if own else blueprint.terminal
+    return dataclasses.replace(blueprint, terminal=terminal, **_from_problem(problem))
+
+
+def _trial_points(equation: Equation, blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
+    """Points near x0, and then points at all times and as far out as paths go."""
+    rows = int(np.clip(_NUMBERS // equation.dim, 4 * _NEAR, 4096))
+    x = equation.probe("x", rows=rows)["x"]
+    t = equation.horizon * (np.arange(rows)[:, None] + 0.5) / rows
+    if scales := blueprint.scales:
+        far = scales.x_mean + _FAR * scales.x_scale * np.random.default_rng(0).normal(size=x.shape)
+        x[_NEAR:, : equation.states] = far[_NEAR:, : equation.states]
+    return t, x
 
 
 def _from_problem(problem: Problem) -> dict[str, Any]:
@@ -123,7 +145,6 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
     return {
         "x0": equation.x0,
         "horizon": equation.horizon,
-        "terminal": equation.terminal,
         "policy": equation.control and equation.control.policy,
         "policy_hessian": equation.control and equation.control.hessian,
         "parameters": equation.parameters,
@@ -132,7 +153,7 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _accepted(problem: Problem) -> Equation:
+def accepted(problem: Problem) -> Equation:
     if not isinstance(problem, Problem):
         hint = f" Use fbsnns.problems.get({problem!r})." if isinstance(problem, str) else ""
         raise TypeError(f"problem must be a fbsnns.Problem, got {problem!r:.80}.{hint}")

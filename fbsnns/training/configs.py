@@ -18,7 +18,7 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import Recipe
 from fbsnns.problem import Problem
 
-FORMAT = 2
+FORMAT = 3
 # The fields of wrappers that hold functions, with the names that users know them by.
 _FUNCTIONS = {"faces": "domain", "boundary": "boundary", "extension": "boundary"}
 _FUNCTIONS |= {"reward": "reward", "final": "terminal"}

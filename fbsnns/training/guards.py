@@ -49,7 +49,7 @@ class Guard(keras.callbacks.Callback):
         model.stop_training = True
         model.failure = (
             f"Training met a NaN or an infinity, and keeps its weights from step "
-            f"{model.progress.count}. {source_of_nan(model.analysis(), model.u)}"
+            f"{model.progress.count}. {source_of_nan(model.analysis().numerics, model.u)}"
         )
 
 

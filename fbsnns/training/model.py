@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis, analyse
-from fbsnns.backend import validation
+from fbsnns.backend import compilation, validation
 from fbsnns.backend.derivatives import ZERO, Jet, policy_input
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
@@ -141,7 +141,8 @@ class FBSNN(keras.Model):
 
     def uses_xla(self) -> bool:
         """Whether XLA is wanted, and has kernels for all that the user wrote."""
-        return self._xla and all(f.compiles for f in self.equation.functions) and self.u.compiles()
+        wanted = self._xla and compilation.has_xla()
+        return wanted and all(f.compiles for f in self.equation.functions) and self.u.compiles()
 
     def call(self, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
         t, x = feeding.points(inputs, self.blueprint, self.dtype)
@@ -186,7 +187,7 @@ class FBSNN(keras.Model):
         with self.distribute_strategy.scope():
             optimizer = self.method.optimizer(self.recipe) if optimizer is None else optimizer
             if isinstance(optimizer, SOAP):
-                optimizer.xla = self._xla
+                optimizer.xla = self._xla and compilation.has_xla()
             # XLA goes around the loss alone, so that the noise is the same without it.
             super().compile(optimizer, jit_compile=False, auto_scale_loss=False, **kwargs)
             if not self.optimizer.built:

@@ -9,6 +9,7 @@ from typing import Any
 import tensorflow as tf
 
 from fbsnns.backend import files, graphs, operations
+from fbsnns.backend.replay import Replay
 from fbsnns.methods.blueprint import Blueprint
 
 
@@ -27,6 +28,11 @@ def export(
     concrete = serve.get_concrete_function()
     kinds = graphs.kinds_in(concrete.graph.as_graph_def())
     graphs.refuse_strangers("This model", kinds & operations.PYTHON_CALLS)
+    if any("_gradient_op_type" in node.attr for node in concrete.graph.as_graph_def().node):
+        serve = tf.function(
+            _without_own_gradients(concrete), input_signature=specs, autograph=False
+        )
+        concrete = serve.get_concrete_function()
     module = tf.Module()  # Only what `serve` reads is stored.
     module.serve, module.weights = serve, list(concrete.variables)  # type: ignore[attr-defined]
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
@@ -41,6 +47,22 @@ def export(
         else:
             tf.saved_model.save(module, written, {"serving_default": serve}, options)
         shutil.copytree(written, files.located(path), dirs_exist_ok=True)
+
+
+def _without_own_gradients(concrete: graphs.Concrete) -> Callable[..., dict[str, tf.Tensor]]:
+    """The same operations. Du is among them, and a loader warns of each gradient that it lacks."""
+    dtype, variables = concrete.inputs[0].dtype, {id(v.handle): v for v in concrete.variables}
+    replay = Replay(concrete.graph.as_graph_def(), dtype, dtype)
+    captured = {
+        inner.op.name: variables.get(id(outer), outer) for outer, inner in concrete.graph.captures
+    }
+
+    def serve(t: tf.Tensor, x: tf.Tensor, *values: tf.Tensor) -> dict[str, tf.Tensor]:
+        given = {each.op.name: v for each, v in zip(concrete.inputs, (t, x, *values), strict=False)}
+        outputs = replay({**given, **captured}, [each.name for each in concrete.outputs])
+        return dict(zip(sorted(concrete.structured_outputs), outputs, strict=True))
+
+    return serve
 
 
 def _save_without_variables(concrete: graphs.Concrete, names: list[str], path: str) -> None:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import fbsnns
 from benchmarks import contracts
-from fbsnns.analysis.analysis import choose_scheme
+from fbsnns.analysis.analysis import analyse, choose_scheme
 from fbsnns.analysis.scan import scan
 from fbsnns.analysis.timing import time_features, time_grid
 from fbsnns.backend.compilation import as_graph
@@ -140,3 +140,43 @@ def test_coupled_states_are_stable_at_the_documented_limit():
     )
     end = run(problem, 20 * choose_scheme(problem.equation).refinement, n=500).x[-1].numpy()
     assert 1 / 1600 < end[:, 0].var() < 1 / 400  # It is 1/800, and an unstable step overflows.
+
+
+@pytest.mark.parametrize("shape", ["step", "bump"])
+def test_a_brief_event_that_acts_only_far_from_x0_is_on_the_grid(shape):
+    def cost(t, x, y, z):
+        step = tf.cast((t > 0.4) & (t < 0.401), t.dtype)
+        brief = step if shape == "step" else tf.exp(-((2000 * (t - 0.4005)) ** 2))
+        return t + brief * tf.nn.relu(x - 2)
+
+    grid = analyse(linear(x0=[0], generator=cost).equation).numerics.grid
+    assert (np.abs(np.concatenate(grid.nested(0, 8, 8)) - 0.4005) < 0.0015).sum() >= 6
+
+
+def test_a_feller_boundary_holds_no_path_once_the_noise_there_is_alive():
+    def diffusion(t, x, y):
+        return tf.where(t < 0.6, 0.1 * tf.sqrt(tf.nn.relu(x)), 1)
+
+    problem = linear(x0=[0.1], generator=None, diffusion=diffusion)
+    assert choose_scheme(problem.equation).feller[0] == 0
+    assert np.mean(run(problem, 50).x[-1] < 0) == pytest.approx(0.437, abs=0.01)
+
+
+@pytest.mark.parametrize("interpolated", [True, False])
+def test_a_table_counts_as_a_jump_in_the_noise_only_if_it_is_one(interpolated):
+    def diffusion(t, x, y):
+        knots, values = (tf.constant(v, x.dtype) for v in ([-9, -0.5, 0.3, 9], [1, 1.2, 0.8, 1]))
+        i = tf.searchsorted(knots[1:-1], x[:, 0])[:, None]
+        (a, b), (low, high) = ((tf.gather(v, i), tf.gather(v, i + 1)) for v in (knots, values))
+        return low + interpolated * (high - low) * (x - a) / (b - a)
+
+    problem = linear(x0=[0], generator=None, diffusion=diffusion)
+    assert analyse(problem.equation).numerics.discontinuous != interpolated
+
+
+def test_steps_are_shortened_where_pilot_paths_overflow_far_from_x0():
+    terms = {"drift": lambda t, x, y, z: -4 * x * (x**2 - 1), "generator": None}
+    equation = linear(x0=[-0.3], horizon=10, diffusion=0.63, **terms).equation
+    found = analyse(equation)
+    assert found.scheme.refinement > choose_scheme(equation).refinement
+    assert 0.5 < found.scales.x_scale < 1

@@ -9,7 +9,7 @@ import tensorflow as tf
 import fbsnns
 from fbsnns.backend import files, operations
 from fbsnns.backend.graphs import Graph
-from tests.helpers import linear, total
+from tests.helpers import call_option, linear, total
 
 SPEC = [tf.TensorSpec((None, 1))]
 
@@ -35,6 +35,27 @@ def test_export_refuses_python(tmp_path):
     with pytest.raises(ValueError, match="PyFunc"):
         fbsnns.FBSNN(linear(terminal=terminal)).export(tmp_path / "served")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_softened_model_is_exported_with_its_variables_and_no_gradient_of_ours(tmp_path):
+    model, point = fbsnns.FBSNN(call_option()), {"t": [[0.5]], "x": [[105.0]]}
+    model.export(tmp_path)
+    assert b"CustomGradient" not in (tmp_path / "saved_model.pb").read_bytes()
+    loaded = tf.saved_model.load(str(tmp_path))
+    served = loaded.signatures["serving_default"](**point)
+    assert len(loaded.weights) > 4
+    np.testing.assert_allclose(
+        served["du"], model(tuple(map(np.array, point.values())))["du"], 1e-5
+    )
+
+
+def test_xla_is_off_on_apples_metal(monkeypatch):
+    model = fbsnns.FBSNN(linear())
+    assert model.uses_xla()
+    monkeypatch.setattr("sys.platform", "darwin")
+    monkeypatch.setattr("platform.machine", lambda: "arm64")
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda kind: ["METAL"])
+    assert not model.uses_xla()
 
 
 def test_threads_leave_tensorflow_as_it_was():

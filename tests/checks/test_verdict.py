@@ -22,9 +22,9 @@ HEAT = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=lambda x: total
 @pytest.mark.parametrize(
     ("formula", "blame"),
     [
-        (lambda t, x: heat(t, x) + 0.3 * (1 - t), "network gives 3.55"),
+        (lambda t, x: heat(t, x) + 0.3 * (1 - t), "not the solution: it gives 3.55"),
         (lambda t, x: heat(t, x) + (1 - t) * (x[:, :1] - 1), "bound on Du.*fault is the network's"),
-        (lambda t, x: heat(t, x, 1.2), "network gives 3.65"),
+        (lambda t, x: heat(t, x, 1.2), "not the solution: it gives 3.65"),
     ],
     ids=["shifted", "tilted", "another equation"],
 )

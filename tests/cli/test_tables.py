@@ -79,6 +79,7 @@ def test_files_as_people_save_them(run, content):
             (CLEAN + f"c,0,1,{v}\n", "row 4, column x2.*not a number")
             for v in ("a", "nan", "1_0", "1e999")
         ),
+        (CLEAN + "c,0,1,20%\n", "row 4, column x2.*0.2 for 20%"),
         (CLEAN + "c,1.5,1,1\n", r"row 4, column t: 1.5 is outside \[0, 1.0\]"),
         (CLEAN + "c,0,5,1,1\n", "row 4, column 5"),
         (CLEAN + 'c,0,1,"2,5"\n', "row 4, column x2.*decimal comma"),
@@ -96,6 +97,13 @@ def test_files_as_people_save_them(run, content):
 def test_faults_are_located_before_any_output(run, content, message):
     with pytest.raises(ValueError, match=message):
         run(content)
+
+
+def test_letter_case_counts_only_where_it_tells_a_parameter_from_t(tmp_path):
+    path = tmp_path / "points.csv"
+    path.write_text('"T",X1,t,VOL\n2,3,0.5,0.25\n')
+    table = Table(path, "points.csv", 1, 1.0, "utf-8", None, ("T", "vol"))
+    assert next(table.chunks()).points.tolist() == [[0.5, 3, 2, 0.25]]
 
 
 def test_decimal_option_settles_doubt(run):

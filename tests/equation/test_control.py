@@ -9,6 +9,10 @@ from tests.helpers import assert_on_the_device, skip_checks, solve, total
 COUPLING = np.array([[2.0, 1.0], [1.0, 1.0]])
 
 
+def late(t):
+    return tf.cast((t > 0.92) | (t < 0), t.dtype)
+
+
 def steering(**changes):
     definition = {
         "x0": [1, -1],
@@ -48,6 +52,18 @@ def test_bad_control_problems_are_named(changes, message):
         ({"running_cost": lambda t, x, a: total(a @ COUPLING * a + a * x)}, "derived"),
         ({"running_cost": lambda t, x, a: total((1 + x**2) * a**2)}, "derived"),
         ({"bounds": (-0.3, None)}, "derived"),
+        ({"running_cost": lambda t, x, a: tf.norm(a, axis=1) ** 2}, "derived"),
+        ({"running_cost": lambda t, x, a: total((1 + x**2) * a * a), "bounds": (-1, 1)}, "derived"),
+        # Each of these three is otherwise only outside the times (0.1, 0.9) of the probes.
+        ({"running_cost": lambda t, x, a: total((1 + 9 * late(t)) * a**2)}, "derived"),
+        ({"running_cost": lambda t, x, a: total(a**2 + late(t) * a**4)}, "searched"),
+        (
+            {
+                "running_cost": lambda t, x, a: total(a**2) + late(t) * total(a) ** 2,
+                "bounds": (-0.1, 1),
+            },
+            "searched",
+        ),
         ({"minimizer": lambda t, x, z: -z / 2, "bounds": (-0.3, 0.5)}, "given"),
         (
             {"running_cost": lambda t, x, a: total(a @ COUPLING * a), "bounds": (-0.3, 1)},
@@ -80,6 +96,8 @@ def test_policy_rollout_and_saved_model(tmp_path):
     solution, truth = solve(problem, 0.15, out=tmp_path), problem.exact(0, problem.x0)[0]
     assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error < 5e-3 * truth
     cost, error = solution.rollout
+    assert abs(cost - truth) <= solution.rollout.error + 2e-4 * truth < 5e-3 * truth
+    assert fbsnns.load(tmp_path).rollout.error == solution.rollout.error
     assert abs(cost - truth) < 4 * error + 5e-4 * truth and "policy's cost" in repr(solution)
     along = solution.paths(4)
     x, t = along.x[:, 25], np.full((4, 1), 0.5, "float32")

@@ -1,13 +1,19 @@
+import copy
+import datetime
 import math
+import pickle
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fbsnns
-from tests.helpers import linear, total
+from fbsnns.equation.identity import fingerprint
+from tests.helpers import call_option, jumps, linear, total
 
 X = tf.constant([[1.0, 2.0], [3.0, 5.0], [0.0, 1.0]])
 T = tf.zeros((3, 1))
@@ -23,6 +29,8 @@ T = tf.zeros((3, 1))
         ({"x0": np.zeros(200_000)}, "x0 is 200,000, and the limit is 100,000.* GB"),
         ({"horizon": 0}, "horizon must be a positive"),
         ({"horizon": -1.0}, "horizon must be a positive"),
+        ({"horizon": np.timedelta64(1, "D")}, "horizon must hold plain numbers, not dates"),
+        ({"breaks": [datetime.date(2027, 1, 1)]}, "breaks must hold plain numbers.*timedelta64"),
         ({"horizn": 1}, "horizn"),
         ({"terminal": lambda x: x}, r"terminal\(x\) returned shape \(n, 2\).*\(n, 1\)"),
         ({"terminal": lambda x: tf.reduce_sum(x)}, r"terminal\(x\) returned shape \(\)"),
@@ -133,6 +141,12 @@ def test_noise_that_reads_another_state_is_noticed(dim, data):
         (lambda t, x, y, z: math.exp(t) * y, "tf.exp for math.exp"),
         (lambda t, x, y, z: [1, 2][int(t)] * y, "tf.gather"),
         (lambda t, x, y, z: np.interp(t, [0, 1], [1, 2]) * y, "tf.searchsorted"),
+        (lambda t, x, y, z: x.mean(axis=1), "tf.reduce_mean(x, axis=1)"),
+        (lambda t, x, y, z: x.sum(1), "tf.reduce_mean(x, axis=1)"),
+        (lambda t, x, y, z: max(x), "tf.reduce_max(x, axis=1)"),
+        (lambda t, x, y, z: x[0] - x[1], "x[:, 0]"),
+        (lambda t, x, y, z: tf.maximum(0, y), "tf.maximum(x, 0)"),
+        (lambda t, x, y, z: total(pd.Series([1.0, 2]) * x), "x * series.to_numpy()"),
     ],
 )
 def test_the_fix_comes_first(generator, fix):
@@ -148,3 +162,38 @@ def test_table_with_no_slot_for_the_end_is_named():
     with pytest.raises(ValueError, match=r"diffusion\(t, x, y\) fails at t = T"):
         linear(diffusion=lambda t, x, y: by_month(t))
     assert linear(generator=lambda t, x, y, z: by_month(t)).generator.reads == {"t"}
+
+
+def test_a_region_that_looks_like_a_pair_for_each_state_says_how_it_was_read():
+    with pytest.warns(RuntimeWarning, match=r"region=\(\[40.0, 90.0\], \[60.0, 110.0\]\)"):
+        linear(x0=[50, 100], region=[(40, 60), (90, 110)])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for x0, region in [([50, 100], ([40, 90], [60, 110])), ([0, 0], ([-1, -1], [1, 1]))]:
+            linear(x0=x0, region=region)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: call_option(
+            exercise="american",
+            domain=lambda t, x: x - 80,
+            jumps=jumps(),
+            region=lambda rng, n: rng.uniform(90, 110, (n, 1)),
+        ),
+        lambda: fbsnns.problems.get("portfolio", dim=2),
+        lambda: fbsnns.problems.get("knock-out"),
+    ],
+)
+def test_a_problem_is_pickled_and_copied_whole(build):
+    problem = build()
+    for other in (pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem)):
+        assert fingerprint(other.equation) == fingerprint(problem.equation)
+        assert not problem.exact or other.exact(0, other.x0) == problem.exact(0, problem.x0)
+
+
+def test_a_call_of_python_cannot_be_pickled_and_says_so():
+    problem = linear(generator=lambda t, x, y, z: tf.numpy_function(np.cos, [t], t.dtype))
+    with pytest.raises(pickle.PicklingError, match="calls Python"):
+        pickle.dumps(problem)

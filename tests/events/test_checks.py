@@ -6,18 +6,19 @@ import tensorflow as tf
 from scipy import special
 
 import fbsnns
-from fbsnns import accuracy
 from fbsnns.analysis.analysis import choose_scheme
 from fbsnns.checks import duality
 from fbsnns.checks.coverage import Coverage
+from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point, check_start
+from fbsnns.problems import accuracy
 from tests.helpers import call_option, judge, jumps, linear
 
 
 def untrained(problem, by_residual=False, effort=0.05, method="regression"):
     model = fbsnns.FBSNN(problem, method=method)
-    return Estimator(model.analysis(), model.u, by_residual, 0, effort, xla=False)
+    return Estimator(model.analysis().numerics, model.u, by_residual, 0, effort, xla=False)
 
 
 def walk(**terms):
@@ -67,7 +68,9 @@ def test_a_rate_that_reads_the_state_shows_in_paths_and_in_coverage():
     ends = accuracy.sample(model.analysis(), model.u, 4000, 200, 0).x[:, -1]
     assert ends.mean() == pytest.approx(np.e, rel=0.05)
     assert np.abs(ends - ends.round()).max() < 0.1
-    far = Coverage.of(model.analysis(), model.u).outside(np.ones(2), np.array([[6.0], [200.0]]))
+    far = Coverage.of(model.analysis().numerics, model.u).outside(
+        np.ones(2), np.array([[6.0], [200.0]])
+    )
     assert far.tolist() == [False, True]
 
 
@@ -112,3 +115,25 @@ def test_a_residual_is_not_believed_where_u_steps_just_before_t(monkeypatch):
     monkeypatch.setattr(type(estimator.u), "continuation_value", lambda self, t, x: 0 * x)
     found = check_start(estimator, True, None)
     assert abs(found.value - 0.02 * 0.733) <= found.error < 0.12
+
+
+def test_a_few_steps_are_taken_in_parts_so_that_they_hold_many_jumps():
+    counting = jumps(5, lambda rng, n: np.ones((n, 1)), lambda t, x, mark: mark)
+    model = fbsnns.FBSNN(walk(diffusion=0, terminal=lambda x: x, jumps=counting))
+    ends = accuracy.sample(model.analysis(), model.u, 4000, 4, 0).x[:, -1]
+    assert ends.mean() == pytest.approx(5, abs=0.12) and ends.var() == pytest.approx(5, rel=0.15)
+
+
+def test_coverage_knows_that_no_path_has_jumped_at_the_start():
+    flip = jumps(3, lambda rng, n: np.ones((n, 1)), lambda t, x, mark: (1 - 2 * x) * [0, 1])
+    model = fbsnns.FBSNN(linear(diffusion=[1, 0], generator=None, jumps=flip))
+    seen = Coverage.of(model.analysis().numerics, model.u)
+    far = seen.outside(np.array([0, 0, 0.05]), np.array([[0.3, 0], [0, 1], [0, 1]]))
+    assert far.tolist() == [False, True, False]
+
+
+def test_a_nan_that_only_a_jump_reaches_is_traced_to_its_function():
+    down = jumps(1, lambda rng, n: np.full((n, 1), -50.0), lambda t, x, mark: mark)
+    problem = walk(terminal=tf.sin, generator=lambda t, x, y, z: tf.sqrt(x + 20), jumps=down)
+    model = fbsnns.FBSNN(problem)
+    assert source_of_nan(model.analysis().numerics, model.u).startswith("generator gave NaN")

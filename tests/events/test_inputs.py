@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fbsnns
-from fbsnns.analysis.analysis import analyse, choose_scheme
+from fbsnns.analysis.analysis import analyse
 from fbsnns.equation.identity import fingerprint
 from fbsnns.events.exercise import checked_dates
 from tests.helpers import call_option, jumps, linear, total
@@ -26,6 +26,7 @@ def above(t, x):
         ({"exercise": "bermudan"}, '"american" or a sequence of times'),
         ({"exercise": True}, '"american" or a sequence of times'),
         ({"exercise": np.linspace(0, 0.9, 4097)}, "4,097 exercise dates, and the limit is 4,096"),
+        ({"exercise": np.linspace(0, 1, 10**7)}, "10,000,000 exercise dates"),
         ({"reward": lambda t, x: x}, "needs exercise"),
         ({"exercise": "american", "reward": lambda x: x}, "reward must take 2 arguments"),
         ({"boundary": 3}, "needs a domain"),
@@ -33,6 +34,8 @@ def above(t, x):
         ({"domain": lambda t, x: x - 100}, "x0 is outside the domain"),
         ({"domain": lambda t, x: x > 90}, "not truth values"),
         ({"domain": lambda t, x: tf.tile(x, (1, 129))}, "129 entries, and the limit is 128"),
+        ({"domain": lambda t, x: 0.5 - t}, "does not read x.*horizon"),
+        ({"domain": lambda t, x: tf.cast(x > 90, x.dtype)}, "not a cast of a comparison"),
         ({"domain": above, "boundary": [1, 2]}, "boundary must be a number"),
         ({"jumps": 0.1}, "must be a fbsnns.Jumps"),
         ({"jumps": jumps(-1)}, "rate of jumps must not be negative"),
@@ -53,8 +56,6 @@ def test_bad_terms_are_named(terms, message):
     [
         ({"jumps": jumps(lambda t, x: (x - 90) / 10)}, "must not be negative"),
         ({"jumps": jumps(marks=lambda rng, n: np.log(rng.random((n, 1)) - 1e-5))}, "finite"),
-        ({"domain": lambda t, x: 0.5 - t}, "noise does not move entry 0"),
-        ({"domain": lambda t, x: tf.cast(x > 90, x.dtype)}, "noise does not move entry 0"),
     ],
 )
 def test_what_only_paths_show_is_refused_before_training(terms, message):
@@ -116,10 +117,11 @@ def test_marks_that_change_later_are_refused():
 )
 def test_every_spelling_of_a_domain_gives_smooth_faces(domain, count):
     equation = linear(domain=domain).equation
+    (wrapper,) = analyse(equation).features.wrappers
     x = tf.constant(np.vstack([[0, 0], np.random.default_rng(0).normal(size=(200, 2))]))
     with tf.GradientTape() as tape:
         tape.watch(x)
-        faces = choose_scheme(equation).events[0].faces(0 * x[:, :1] + 0.3, x)
+        faces = wrapper.faces(0 * x[:, :1] + 0.3, x)
     assert faces.shape[1] == count and np.isfinite(tape.gradient(faces, x)).all()
     inside = equation.admits(0 * x[:, :1] + 0.3, x)[:, 0]
     np.testing.assert_array_equal((faces.numpy() > 0).all(1), inside)
@@ -141,7 +143,7 @@ def test_a_boundarys_value_is_finite_far_from_a_curved_face():
 
 
 def test_the_checks_steps_shorten_before_a_date():
-    grid = analyse(linear(exercise=[0.4, 0.5]).equation).grid.nested(0.0, 4, 8)
+    grid = analyse(linear(exercise=[0.4, 0.5]).equation).numerics.grid.nested(0.0, 4, 8)
     (steps,) = (np.diff(times) for times in grid if times[-1] == 0.5)
     assert steps.sum() == pytest.approx(0.1) and steps[-1] < steps[0] / 5
 
@@ -150,3 +152,20 @@ def test_stopping_at_the_last_moment_raises_the_payoff_before_t_only():
     model = fbsnns.FBSNN(call_option(exercise="american", reward=lambda t, x: 0 * x + 5))
     t, x = np.array([[1 - 1e-6], [1 - 1e-6], [1], [1]]), np.array([[90], [120], [90], [120]])
     np.testing.assert_allclose(model((t, x))["u"][:, 0], [5, 20, 0, 20], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"domain": lambda t, x: x - 89}, "domain"),
+        ({"domain": lambda t, x: tf.minimum(x - 90, tf.where(t > 0.92, 120 - x, 1e3))}, "domain"),
+        ({"boundary": 1}, "boundary"),
+        ({"reward": lambda t, x: tf.nn.relu(x - 100) + tf.nn.relu(x - 160)}, "reward"),
+    ],
+)
+def test_a_model_refuses_another_barrier_or_reward(change, name):
+    terms = {"domain": above, "exercise": [0.5]}
+    model = fbsnns.FBSNN(call_option(**terms))
+    model.problem = call_option(**terms)
+    with pytest.raises(ValueError, match=f"another {name} than"):
+        model.problem = call_option(**{**terms, **change})

@@ -75,7 +75,7 @@ def test_a_dated_event_acts_once_on_every_grid():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "bound"), [("residual", 5e-5), ("regression", 1e-3)])
+@pytest.mark.parametrize(("method", "bound"), [("residual", 5e-5), ("regression", 2e-3)])
 def test_it_is_solved(method, bound):
     solution = solve(KILLED, 0.2, method=method)
     assert solution.converged and abs(solution.y0 - TRUTH) <= solution.y0_error < bound

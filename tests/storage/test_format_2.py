@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import fbsnns
-from fbsnns.equation.identity import fingerprint
-from tests.helpers import FIXTURES, skip_checks, skip_exports, solve
+from fbsnns.storage import ownership
+from tests.helpers import FIXTURES, linear, skip_checks, skip_exports, solve
 from tests.storage import format_2_unfinished_calls as unfinished
 from tests.storage.format_2_calls import CALLS, outputs
 
@@ -23,7 +23,8 @@ def test_format_2_opens_whole_and_knows_its_equation(name):
     for key, value in outputs(solution).items():
         np.testing.assert_allclose(value, EXPECTED[name][key], 2e-4, 1e-6)
     record = json.loads((FOLDERS / name / "run.json").read_text())
-    assert record["equation"] == fingerprint(problem.equation)
+    assert ownership.same_equation(FOLDERS / name, record, problem.equation)
+    assert not ownership.same_equation(FOLDERS / name, record, linear().equation)
 
 
 def test_an_unfinished_folder_resumes(tmp_path, monkeypatch):

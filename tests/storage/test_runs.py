@@ -1,6 +1,8 @@
+import copy
 import errno
 import hashlib
 import json
+import pickle
 import shutil
 import signal
 import subprocess
@@ -47,10 +49,10 @@ class Interrupt(keras.callbacks.Callback):
 def training(tmp_path_factory):
     """A run, and a copy of its folder as a cut after six epochs would leave it."""
     folder, cut = tmp_path_factory.mktemp("whole"), tmp_path_factory.mktemp("broken") / "run"
-    copy = keras.callbacks.LambdaCallback(
+    cutting = keras.callbacks.LambdaCallback(
         on_epoch_end=lambda epoch, _: epoch == 5 and shutil.copytree(folder, cut)
     )
-    return folder, solve(problem(), EFFORT, out=folder, callbacks=[copy]), cut
+    return folder, solve(problem(), EFFORT, out=folder, callbacks=[cutting]), cut
 
 
 @pytest.fixture
@@ -66,7 +68,7 @@ def broken(training):
 def test_folder_opens_without_the_problem(whole):
     folder, solution = whole
     summary, loaded = json.loads((folder / "summary.json").read_text()), fbsnns.load(folder)
-    assert (summary["format"], summary["y0"]) == (2, solution.y0)
+    assert (summary["format"], summary["y0"]) == (3, solution.y0)
     assert summary["settings"]["effort"] == EFFORT and "tensorflow" in summary["versions"]
     assert repr(loaded) == repr(solution) and loaded.history.equals(solution.history)
     for method in ("value", "gradient", "hessian"):
@@ -88,8 +90,6 @@ def test_resumes_past_a_damaged_checkpoint_to_the_same_weights(
 ):
     skip_exports(monkeypatch)
     folder = shutil.copytree(broken, tmp_path / "run")
-    with pytest.raises(ValueError, match="unfinished"):
-        fbsnns.load(folder)
     newest = max((folder / "checkpoints").iterdir())
     newest.write_bytes(newest.read_bytes()[: newest.stat().st_size // 2])
     epochs = []
@@ -98,6 +98,34 @@ def test_resumes_past_a_damaged_checkpoint_to_the_same_weights(
         resumed = solve(problem(), EFFORT, out=folder, callbacks=[count])
     assert epochs[0] == 5 and same_weights(resumed.model, whole[1].model)
     assert resumed.history.equals(whole[1].history)
+
+
+def test_an_interrupted_run_opens_at_its_last_checkpoint_with_no_bounds(whole, broken):
+    before, loaded = contents(broken), fbsnns.load(broken)
+    assert not loaded.converged and "unfinished, at step 60 of 100" in loaded.reason
+    assert loaded.y0_error == np.inf and loaded.history.equals(whole[1].history[:6])
+    assert loaded.value(0, [0, 0]) == loaded.y0 == pytest.approx(loaded.history["y0"][5], 0.03)
+    assert contents(broken) == before
+
+
+@pytest.mark.parametrize("name", ["history.csv", "saved_model/saved_model.pb"])
+def test_a_file_that_is_cut_short_is_named(whole, tmp_path, name):
+    folder = shutil.copytree(whole[0], tmp_path / "run")
+    (folder / name).write_bytes((folder / name).read_bytes()[:-3])
+    with pytest.warns(RuntimeWarning, match=f"{name} is cut short.*Delete summary.json"):
+        assert fbsnns.load(folder).y0 == whole[1].y0
+    (folder / "summary.json").write_text('{"format": 3, "y0"')
+    with pytest.raises(ValueError, match="summary.json is damaged.*Delete summary.json"):
+        solve(problem(), EFFORT, out=folder)
+
+
+def test_a_solution_is_pickled_and_copied_whole(whole):
+    solution = whole[1]
+    for other in (pickle.loads(pickle.dumps(solution)), copy.deepcopy(solution)):
+        assert repr(other) == repr(solution) and other.model is not solution.model
+        np.testing.assert_allclose(other.paths(3).y, solution.paths(3).y, 1e-5, 1e-6)
+    with pytest.raises(ValueError, match="t must hold plain numbers, not dates"):
+        solution.value(np.timedelta64(1, "D"), [0, 0])
 
 
 def test_full_disk_is_named_and_loses_nothing(broken, tmp_path, monkeypatch):
@@ -154,7 +182,7 @@ def test_newer_format_and_damage_are_named(whole, tmp_path):
     (folder / "model.keras").write_bytes(b"PK")
     with pytest.raises(ValueError, match="model.keras"):
         fbsnns.load(folder)
-    (folder / "summary.json").write_text('{"format": 3}')
+    (folder / "summary.json").write_text('{"format": 4}')
     with pytest.raises(ValueError, match="Upgrade"):
         fbsnns.load(folder)
 

@@ -9,9 +9,9 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns import accuracy
 from fbsnns.callbacks import ErrorStatistics
 from fbsnns.methods.optimizers import SOAP
+from fbsnns.problems import accuracy
 from fbsnns.training.guards import restore, snapshot
 from tests.helpers import (
     call_option,

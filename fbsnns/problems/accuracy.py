@@ -1,5 +1,6 @@
 """Fresh paths, and errors on them against a problem's `exact`. Training never comes here."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _USUAL_PATHS, _USUAL_STEPS = (
     100,
     50,
 )  # A refusal of either count prices it with the other's default.
+_PARTS = 5  # Steps in the time of the fastest rate.
 _FEWEST_UNIFORMS = 2  # A seed's exits then stay the same whether or not the paths jump.
 
 
@@ -49,8 +51,13 @@ def sample(
     each = _BYTES * max(equation.dim, equation.diffusion.motions)
     paths = validation.count("paths", paths, validation.MAX_PATHS, each * _USUAL_STEPS)
     steps = validation.count("steps", steps, validation.MAX_TIME_STEPS, each * _USUAL_PATHS)
-    fine = steps * scheme.refinement
-    total = fine + 2 * len(analysis.grid.breaks)
+    # Few steps are each taken in parts, or they would be unstable, and hold one jump at most.
+    needed = math.ceil(
+        min(_PARTS * scheme.other_rate * equation.horizon, _USUAL_STEPS * scheme.refinement) / steps
+    )
+    parts = max(scheme.refinement, needed)
+    fine = steps * parts
+    total = fine + 2 * len(analysis.numerics.grid.breaks)
     validation.memory(f"{paths:,} paths of {steps:,} steps", each * paths * total, "Ask for fewer.")
     start = equation.parameters.beside(equation.x0[None, : equation.states], parameters, paths)
     equation.parameters.warn_outside(start[:, equation.states :])
@@ -62,7 +69,7 @@ def sample(
 
     def run(draws: Draws, exits: tf.Tensor) -> list[tf.Tensor]:
         times = even_times(equation.horizon, fine, paths, u.dtype)
-        times, places = analysis.grid.with_breaks(times, None)
+        times, places = analysis.numerics.grid.with_breaks(times, None)
         first = tf.constant(start, u.dtype)
         steering = as_controlled(equation, first)
         along = simulate(scheme, u.continuation_value, times, first, draws, steering)
@@ -72,7 +79,7 @@ def sample(
         else:
             y, z = value_and_gradient(u, times[-1], along.x[-1])
             y, z = tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
-        kept = places[:: scheme.refinement, 0]
+        kept = places[::parts, 0]
         ended = _ended(along, y, z, exits[..., None])
         return [tf.transpose(tf.gather(value, kept), (1, 0, 2)) for value in ended]
 
