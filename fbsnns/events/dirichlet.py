@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.payoff import is_smooth
-from fbsnns.backend.derivatives import Field, dot
+from fbsnns.backend.derivatives import ZERO, Field, dot
 from fbsnns.backend.graphs import Graph
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Pilot
@@ -81,10 +81,8 @@ class DirichletBoundary(Wrapper):
         t, x = t[rows], x[rows]
         g = equation.terminal(x)
         values, variance, _ = (part.numpy() for part in geometry(equation, faces, t, x, g))
-        (reach, silent), inside = (
-            _reach(values, variance, start, equation.horizon),
-            (values > 0).all(1),
-        )
+        reach, silent = _reach(values, variance, start, equation.horizon)
+        inside = (values > 0).all(1)
 
         def smooth(function: Field) -> bool:
             points = t.numpy()[inside], x.numpy()[inside]
@@ -95,8 +93,8 @@ class DirichletBoundary(Wrapper):
             extension = _projected(faces, payment, reach, pilot.scale)
         if not roughness and not smooth(extension):
             roughness = "the value on its boundary has a kink or a jump"
-        if silent:
-            roughness = "the noise does not move a face of its domain"
+        if silent.any() and (_speeds(equation, faces, t, x, g)[inside][:, silent] <= 0).any():
+            roughness = "the noise does not move a face of its domain, and the drift may cross it"
         gap = np.sqrt(np.nanmean((g - extension(t, x)).numpy()[inside] ** 2))
         mean, spread = values[inside].mean(0), np.fmax(values[inside].std(0), _LEAST_WIDTH * reach)
         gain = 1.0 if pilot.format_2 else min(1.0, _FEW_FACES / len(start))
@@ -194,8 +192,8 @@ def _product(factors: tf.Tensor, terms: tf.Tensor | None = None) -> tuple[tf.Ten
 
 def _reach(
     values: np.ndarray, variance: np.ndarray, start: np.ndarray, horizon: float
-) -> tuple[np.ndarray, bool]:
-    """The standard deviation by T of each face's value near that face, and whether one has none.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviation by T of each face's value near that face, and which have none.
 
     Only the drift or a jump takes a path across such a silent face, and u may jump there. Its
     corner is given no width.
@@ -204,7 +202,21 @@ def _reach(
     reach = np.sqrt(np.nanmean(np.take_along_axis(variance, nearest, 0), 0) * horizon)
     silent = ~(reach > _SILENT * np.nanstd(values, 0)) & (values <= 0).any(0)
     reach = np.where(reach > 0, reach, _LEAST_WIDTH * start)
-    return np.where(silent, _SILENT * start, reach), bool(silent.any())
+    return np.where(silent, _SILENT * start, reach), silent
+
+
+def _speeds(
+    equation: Equation, faces: Field, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor
+) -> np.ndarray:
+    """How fast each face's value grows along the drift.
+
+    Where that is positive at a silent face, only a jump crosses it, and the PDE needs no boundary
+    condition there (Fichera). So the residual alone fixes u.
+    """
+    drift = equation.coefficients(t, x, y, 0 * x)[0]
+    with tf.autodiff.ForwardAccumulator([t, x], [tf.ones_like(t), drift + 0 * x]) as along:
+        values = faces(t, x)
+    return along.jvp(values, unconnected_gradients=ZERO).numpy()
 
 
 def _is_smooth(

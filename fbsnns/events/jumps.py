@@ -144,7 +144,10 @@ class PoissonJumps(PathEvent):
             t = tf.zeros_like(mark[:, :1]) + self.horizon / 2
             move = self.size(t, 0 * t + x0, mark)
             typical = tf.constant(1 / np.where(x0, x0, 1)[:, None])
-            both = tf.concat([equation.final_value(x0 + move), tf.matmul(move, typical)], 1)
+            paid = equation.final_value(x0 + move)
+            for event in (each for each in equation.events if each.holds_paths):
+                paid = tf.where(event.admits(t, x0 + move), paid, event.value_outside(t, x0 + move))
+            both = tf.concat([paid, tf.matmul(move, typical)], 1)
             return tf.where(tf.math.is_finite(both), both, tf.zeros_like(both))
 
         graph, precision = compilation.as_graph(scores), self.expected / max(error, 1e-100)

@@ -169,3 +169,17 @@ def test_a_model_refuses_another_barrier_or_reward(change, name):
     model.problem = call_option(**terms)
     with pytest.raises(ValueError, match=f"another {name} than"):
         model.problem = call_option(**{**terms, **change})
+
+
+@pytest.mark.parametrize("drift", [1.0, -1.0])
+def test_a_silent_face_needs_regression_only_if_the_drift_can_cross_it(drift):
+    problem = fbsnns.Problem(
+        x0=[0.5],
+        horizon=1,
+        drift=lambda t, x, y, z: drift,
+        diffusion=0,
+        terminal=tf.sin,
+        domain=lambda t, x: x,
+        jumps=jumps(size=lambda t, x, mark: mark - 1),
+    )
+    assert bool(analyse(problem.equation).features.roughness) == (drift < 0)
