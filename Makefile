@@ -61,7 +61,7 @@ bench: $(VENV)/.run ## Solve the catalogue on SEEDS="0 1 2"; ONLY="bsb hjb" pick
 generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same defaults
 	$(BIN)/python -m benchmarks.generality $(ONLY)
 
-honesty: $(VENV)/.run ## Test the bounds on 180 random problems; SEED=1 draws others
+honesty: $(VENV)/.run ## Test the bounds on 240 random problems; SEED=1 draws others
 	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
 
 contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls, on SEEDS

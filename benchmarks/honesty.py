@@ -5,6 +5,7 @@ import multiprocessing
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,15 @@ import fbsnns
 from benchmarks import measure
 from benchmarks.event_families import EVENT_FAMILIES
 from benchmarks.families import FAMILIES
+from benchmarks.hidden_families import HIDDEN_FAMILIES, Draw
 
-# 120 problems whose paths run to T, then 20 each with early exercise, a domain and jumps.
-DRAWS = [FAMILIES[n % len(FAMILIES)] for n in range(120)] + EVENT_FAMILIES * 20
+# 120 problems whose paths run to T, then 20 each with early exercise, a domain and jumps, and
+# then 60 with a hidden feature.
+DRAWS: list[Callable[[np.random.Generator], fbsnns.Problem | Draw]] = [
+    *(FAMILIES[n % len(FAMILIES)] for n in range(120)),
+    *EVENT_FAMILIES * 20,
+    *(HIDDEN_FAMILIES[n % len(HIDDEN_FAMILIES)] for n in range(60)),
+]
 EFFORTS = (1, 0.05, 0.2, 0.1)
 
 
@@ -29,14 +36,13 @@ def _one_thread() -> None:
 def trial(job: tuple[int, int]) -> dict[str, Any]:
     (seed, number), start = job, time.perf_counter()
     family, effort = DRAWS[number], EFFORTS[number % len(EFFORTS)]
-    problem = family(np.random.default_rng([seed, number]))
+    draw = family(np.random.default_rng([seed, number]))
+    problem = draw.problem if isinstance(draw, Draw) else draw
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Not converged")
         solution = fbsnns.solve(problem, seed=number, effort=effort, verbose=0)
-    scale = solution.coverage.spread[-1]
-    slope = measure.start_derivatives(problem, np.minimum(scale, np.abs(problem.x0) + scale / 9))[0]
-    truth, misses = measure.true_y0("", problem), np.abs(solution.z0 - slope)
-    end = solution.y0_bounds[truth > solution.y0]
+    truth, slope = _truth(draw, solution)
+    end, misses = solution.y0_bounds[int(truth > solution.y0)], np.abs(solution.z0 - slope)
     row = {
         "number": number,
         "family": family.__name__,
@@ -51,7 +57,34 @@ def trial(job: tuple[int, int]) -> dict[str, Any]:
         "seconds": round(time.perf_counter() - start),
         "reason": solution.reason,
     }
+    if isinstance(draw, Draw):
+        row.update(_at_an_end(draw, solution), kind=draw.kind)
     print(json.dumps(row), file=sys.stderr, flush=True)
+    return row
+
+
+def _truth(draw: fbsnns.Problem | Draw, solution: fbsnns.Solution) -> tuple[float, Any]:
+    if isinstance(draw, Draw):
+        found = draw.truth()
+        return found["u"], found["du"]
+    scale = solution.coverage.spread[-1]
+    slope = measure.start_derivatives(draw, np.minimum(scale, np.abs(draw.x0) + scale / 9))[0]
+    return measure.true_y0("", draw), slope
+
+
+def _at_an_end(draw: Draw, solution: fbsnns.Solution) -> dict[str, float]:
+    """The check from x0, with each parameter at an end of its range, and its sensitivities."""
+    x0, truth = draw.problem.x0, draw.truth(**draw.ends)
+    check = solution.check(0, x0, **draw.ends)
+    off = [
+        abs(value - truth[name]) / check.sensitivity_errors[name]
+        for name, value in check.sensitivities.items()
+    ]
+    row = {"sensitivities bounds off": max(off)}
+    if draw.ends:
+        slope = abs(check.gradient.item() - truth["du"]) / check.gradient_error.item()
+        row["end bounds off"] = max(abs(check.value - truth["u"]) / check.error, slope)
+        row["end"] = abs(solution.value(0, x0, **draw.ends).item() / truth["u"] - 1)
     return row
 
 
@@ -64,14 +97,18 @@ def summarize(name: str, runs: pd.DataFrame) -> dict[str, Any]:
         row[f"{key} covered"] = str((off <= 1).sum())
         row[f"{key} worst, in bounds"] = f"{off.max():.2f}"
         row[f"{key} median bound / error"] = f"{1 / off.median():.1f}"
-    return row
+    for key in ("sensitivities", "end"):
+        off = sound.reindex(columns=[f"{key} bounds off"]).squeeze(axis=1).dropna()
+        row[f"{key} covered"] = f"{(off <= 1).sum()} of {len(off)}" if len(off) else ""
+        row[f"{key} worst, in bounds"] = f"{off.max():.2f}" if len(off) else ""
+    return {key: "" if cell == "nan" else cell for key, cell in row.items()}
 
 
 def main(seed: int, only: list[str]) -> None:
     names = [family.__name__ for family in DRAWS]
-    if unknown := set(only) - set(names):
+    if unknown := {start for start in only if not any(n.startswith(start) for n in names)}:
         sys.exit(f"No family {', '.join(sorted(unknown))}.")
-    jobs = [(seed, n) for n, name in enumerate(names) if name in (only or names)]
+    jobs = [(seed, n) for n, name in enumerate(names) if name.startswith(tuple(only or names))]
     with multiprocessing.get_context("spawn").Pool(2, _one_thread, maxtasksperchild=20) as pool:
         runs = pd.DataFrame(pool.imap_unordered(trial, jobs)).sort_values("number")
     rows = [summarize(str(name), part) for name, part in runs.groupby("family", sort=False)]
