@@ -69,18 +69,27 @@ def test_control(run):
 
 
 def test_correlated_basket(run):
+    """The main factor is integrated in closed form, and the others by Gauss-Hermite quadrature."""
     text, volatility = run("correlated_basket")[1], np.linspace(0.15, 0.35, 5)
-    root = np.linalg.cholesky(0.4 + 0.6 * np.eye(5))
-    normal = stats.norm.ppf(stats.qmc.Sobol(5, seed=0).random(2**20)) @ root.T
-    growth = np.exp(volatility * normal - volatility**2 / 2)
+    sizes, axes = np.linalg.eigh(np.outer(volatility, volatility) * (0.4 + 0.6 * np.eye(5)))
+    loadings, strike = axes * sizes**0.5, 100 * np.exp(-0.03)
+    main, (nodes, weights) = np.abs(loadings[:, -1]), np.polynomial.hermite_e.hermegauss(8)
+    grid = np.indices([8] * 4).reshape(4, -1).T
+    weights = (weights / weights.sum())[grid].prod(1)
 
     def price(spot):
-        """By parity with the put, whose bounded payoff Sobol points integrate far better."""
-        strike = 100 * np.exp(-0.03)
-        return (strike - spot * growth.mean(1)).clip(0).mean() + spot - strike
+        parts = np.divide(spot, 5) * np.exp(nodes[grid] @ loadings[:, :4].T - volatility**2 / 2)
+        edge = np.zeros((len(parts), 1))
+        for _ in range(
+            30
+        ):  # Newton's method, for the main factor at which the call is at the money.
+            grown = parts * np.exp(edge * main)
+            edge -= ((grown.sum(1) - strike) / (grown @ main))[:, None]
+        received = (parts * np.exp(main**2 / 2) * stats.norm.cdf(main - edge)).sum(1)
+        return weights @ (received - strike * stats.norm.cdf(-edge[:, 0]))
 
-    assert_y0(text, price(100), 3e-5, 5e-5)
-    deltas = (growth * (growth.mean(1, keepdims=True) > np.exp(-0.03))).mean(0) / 5
+    assert_y0(text, price(100), 3e-5, 1e-7)
+    deltas = [(price(100 + move) - price(100 - move)) / 0.02 for move in 0.01 * np.eye(5)]
     np.testing.assert_allclose(numbers(text, "deltas:"), deltas, 2e-3)
     np.testing.assert_allclose(numbers(text, "and 105:"), [price(95), price(105)], 1e-3)
 

@@ -1,0 +1,170 @@
+"""Equations that sample points near x0 would misread, solved at full effort."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import fbsnns
+from benchmarks import differences
+from benchmarks.differences import Coefficients
+from fbsnns.problems.references import black_scholes
+
+relu = tf.nn.relu
+
+
+def driftless(volatility, strike, times, extras):
+    """The reference's u and Du for a call at 100. `extras(t)` gives its other coefficients."""
+    u, slope, _ = differences.solve(
+        lambda t, s, _: Coefficients(-(volatility**2) / 2, volatility**2, **extras(t)),
+        lambda s: np.maximum(100 * np.exp(s) - strike, 0),
+        times,
+        np.log(2) / round(35 / volatility / times[-1] ** 0.5),
+    )
+    return u, slope / 100
+
+
+def assert_solved(problem, value, slope):
+    solution = fbsnns.solve(problem, verbose=0)
+    assert solution.converged, solution.reason
+    assert abs(solution.y0 - value) <= min(solution.y0_error, 2e-3 * value)
+    assert abs(solution.z0[0] - slope) <= solution.z0_error[0]
+
+
+def test_the_reference_gives_known_values_and_sees_a_wrong_sign():
+    plain = driftless(0.2, 100, [0, 1], lambda t: {})
+    np.testing.assert_allclose(plain, [black_scholes(100, 100, 1, 0, 0, 0.2), 0.539828], 3e-6)
+    for sign in (1, -1):
+        paid = driftless(0.2, 100, [0, 0.5, 1], lambda t, sign=sign: {"source": sign * (t > 0.5)})
+        assert paid[0] - plain[0] == pytest.approx(sign / 2, abs=1e-4)
+    put = differences.solve(
+        lambda t, s, _: Coefficients(0.04, 0.04, 0.06, reward=40 - 36 * np.exp(s)),
+        lambda s: np.maximum(40 - 36 * np.exp(s), 0),
+        [0, 1],
+        np.log(40 / 36) / 26,
+    )
+    assert put[0] == pytest.approx(4.48667, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_terminal_that_beats_the_reward_only_far_away():
+    problem = fbsnns.Problem(
+        x0=[100],
+        horizon=2,
+        diffusion=lambda t, x, y: 0.6 * x,
+        terminal=lambda x: relu(x - 200),
+        exercise="american",
+        reward=lambda t, x: 5.0,
+    )
+    assert_solved(problem, *driftless(0.6, 200, [0, 2], lambda t: {"reward": 5.0}))
+
+
+@pytest.mark.slow
+def test_a_brief_cost_that_makes_the_holder_give_up():
+    problem = fbsnns.Problem(
+        x0=[100],
+        horizon=1,
+        diffusion=lambda t, x, y: 0.2 * x,
+        generator=lambda t, x, y, z: 500 * tf.cast((t >= 0.45) & (t < 0.46), t.dtype),
+        terminal=lambda x: relu(x - 100),
+        exercise="american",
+        reward=lambda t, x: 0.0,
+    )
+    truth = driftless(
+        0.2, 100, [0, 0.45, 0.46, 1], lambda t: {"reward": 0.0, "source": -500 * (0.45 < t < 0.46)}
+    )
+    assert_solved(problem, *truth)
+
+
+@pytest.mark.slow
+def test_a_control_that_is_dear_near_the_end():
+    problem = fbsnns.ControlProblem(
+        x0=[1],
+        horizon=1,
+        controls=1,
+        dynamics=lambda t, x, a: a,
+        diffusion=0.3,
+        running_cost=lambda t, x, a: (1 + 9 * tf.cast(t > 0.92, t.dtype)) * a**2,
+        terminal_cost=lambda x: x**2,
+    )
+    # Riccati's equation: 1 / P grows backwards from 1, at the rate 1 / cost.
+    noise = 0.09 * (10 * np.log(1.008) + np.log(1.928 / 1.008))
+    assert_solved(problem, 1 / 1.928 + noise, 2 / 1.928)
+
+
+@pytest.mark.slow
+def test_an_american_put_with_no_noise():
+    problem = fbsnns.Problem(
+        x0=[100],
+        horizon=20,
+        drift=lambda t, x, y, z: -0.05 * x,
+        diffusion=lambda t, x, y: 0 * x,
+        generator=lambda t, x, y, z: 0.05 * y,
+        terminal=lambda x: relu(100 - x),
+        exercise="american",
+    )
+    assert_solved(problem, 25, -0.25)
+
+
+@pytest.mark.slow
+def test_a_variance_over_four_decades_is_right_at_both_ends():
+    problem = fbsnns.Problem(
+        x0=[100],
+        horizon=1,
+        parameters={"v": (1e-4, 1)},
+        diffusion=lambda t, x, y, v: tf.sqrt(v) * x,
+        terminal=lambda x: relu(x - 100),
+    )
+    solution, ends = fbsnns.solve(problem, verbose=0), np.array([1e-4, 1])
+    assert solution.converged, solution.reason
+    truth = black_scholes(100, 100, 1, 0, 0, np.sqrt(ends))
+    np.testing.assert_allclose(solution.value(0, [100], v=ends), truth, 2e-3)
+
+
+@pytest.mark.slow
+def test_ruin_by_a_jump_with_no_diffusion():
+    problem = fbsnns.Problem(
+        x0=[3],
+        horizon=5,
+        drift=lambda t, x, y, z: 1.25,
+        diffusion=0,
+        terminal=lambda x: 0.0,
+        domain=lambda t, x: x,
+        boundary=1,
+        jumps=fbsnns.Jumps(1, lambda rng, n: rng.exponential(size=(n, 1)), lambda t, x, m: -m),
+    )
+    assert_solved(problem, 0.204095, -0.087514)
+
+
+@pytest.mark.slow
+def test_a_rollouts_bound_covers_its_time_steps():
+    """No policy costs less than 8.6673, and coarse steps over the barrier make it seem to."""
+    problem = fbsnns.ControlProblem(
+        x0=[-1],
+        horizon=1,
+        controls=1,
+        dynamics=lambda t, x, a: a - 20 * x * (x**2 - 1),
+        running_cost=lambda t, x, a: a**2 / 2,
+        terminal_cost=lambda x: 3 * (x - 1) ** 2,
+    )
+    rollout = fbsnns.solve(problem, verbose=0).rollout
+    assert abs(rollout.cost - 8.6673) <= rollout.error < 0.5
+
+
+@pytest.mark.slow
+def test_a_committor_whose_paths_linger_at_its_faces():
+    problem = fbsnns.Problem(
+        x0=[-0.3],
+        horizon=10,
+        drift=lambda t, x, y, z: -4 * x * (x**2 - 1),
+        diffusion=0.63,
+        terminal=lambda x: (x + 1) / 2,
+        domain=lambda t, x: tf.concat([x + 1, 1 - x], 1),
+        boundary=lambda t, x: tf.cast(x > 0, x.dtype),
+    )
+
+    def equation(t, s, _):
+        x = s - 0.3
+        outside = np.abs(x) > 1 - 1e-9
+        return Coefficients(-4 * x * (x**2 - 1), 0.63**2, outside=outside, boundary=x > 0)
+
+    assert_solved(problem, *differences.solve(equation, lambda s: s / 2 + 0.35, [0, 10], 0.004)[:2])
