@@ -27,6 +27,22 @@ def clip(control: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
     return tf.minimum(tf.maximum(control, bounds[0]), bounds[1])
 
 
+def of_quadratic(hessian: tf.Tensor, slope: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
+    """The minimiser of slope'a + ½ a'Ha before clipping, or NaN where there is none.
+
+    With any finite bound, H must be diagonal. Probes found it positive, but it need not be so
+    everywhere, and the stationary point is then a maximum.
+    """
+    if np.isinf(bounds).all():
+        return -tf.linalg.cholesky_solve(tf.linalg.cholesky(hessian), slope[..., None])[..., 0]
+    bend = tf.linalg.diag_part(hessian)
+    low, high = (0 * slope + side for side in np.where(np.isfinite(bounds), bounds, np.nan))
+    # The cost at `high` less that at `low` is (high − low) times the slope in the middle.
+    middle = tf.where(bend < 0, slope + bend * (low + high) / 2, slope)
+    end = tf.where(middle > 0, low, high) + 0 * middle
+    return tf.where(bend > 0, -tf.math.divide_no_nan(slope, bend), end)
+
+
 def search(cost: Cost, zero: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
     """Projected Barzilai-Borwein descent, from the best of a few starts in a finite box.
 

@@ -67,7 +67,7 @@ class Control:
             )
         else:
             hessian = minimizers.curvature(lambda a: self.running_cost(t, x, a), zero)
-            control = -tf.linalg.solve(hessian, minimizers.slope(cost, zero)[1][..., None])[..., 0]
+            control = minimizers.of_quadratic(hessian, minimizers.slope(cost, zero)[1], self.bounds)
         return tf.stop_gradient(minimizers.clip(control, self.bounds))
 
     def drift(self, t: tf.Tensor, x: tf.Tensor, action: tf.Tensor) -> tf.Tensor:

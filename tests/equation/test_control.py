@@ -124,3 +124,16 @@ def test_searched_bounded_control_matches_finite_differences(tmp_path, monkeypat
     assert problem.minimization == "searched"
     assert solution.y0 == pytest.approx(reference.exact(0, [1])[0], rel=3e-3)
     assert fbsnns.load(tmp_path).policy(0, [1])[0, 0] == pytest.approx(-np.pi / 2, abs=0.01)
+
+
+def test_a_cost_that_turns_concave_late_gets_an_end_of_the_box_or_no_control():
+    def cost(t, x, a):
+        return (1 - 2 * late(t)) * total(a**2)
+
+    t, x, z = (
+        tf.constant(part, "float64") for part in ([[0.5], [0.95]], [[1, 1]] * 2, [[0.4, 1.5]] * 2)
+    )
+    boxed, free = (steering(running_cost=cost, bounds=b).equation.control for b in ((-1, 2), None))
+    assert boxed.minimization == free.minimization == "derived"
+    np.testing.assert_allclose(boxed.policy(t, x, z), [[-0.2, -0.75], [2, -1]])
+    np.testing.assert_allclose(free.policy(t, x, z), [[-0.2, -0.75], [np.nan, np.nan]])
