@@ -208,7 +208,8 @@ def describe(model: FBSNN) -> str:
     method = model.method.describe(model.blueprint)
     if (roughness := model.blueprint.features.roughness) and not model.method.loss.pointwise:
         method += f" by regression, since {roughness}"
-    return f"recipe {model.recipe.name}, {method}, dimension {model.blueprint.states}"
+    warm = ", from a warm start" if model.recipe.warm else ""
+    return f"recipe {model.recipe.name}, {method}, dimension {model.blueprint.states}{warm}"
 
 
 class Trajectories:

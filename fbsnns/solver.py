@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import sys
 import warnings
@@ -18,22 +19,24 @@ from fbsnns.analysis.analysis import analyse
 from fbsnns.backend import compilation, files, validation
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checking import estimator_for
-from fbsnns.checks.coverage import Coverage
+from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_start, correct, unchecked
+from fbsnns.evaluator import Evaluator
 from fbsnns.methods import METHODS
 from fbsnns.methods.recipe import Recipe
 from fbsnns.problem import Problem
 from fbsnns.problems import accuracy
 from fbsnns.solution import Solution, describe
 from fbsnns.storage import checkpoints, ownership, records, runs
-from fbsnns.training import building
+from fbsnns.training import building, warm_start
 from fbsnns.training.bar import ProgressBar, step_counter
 from fbsnns.training.meanwhile import Meanwhile
 from fbsnns.training.model import FBSNN
 from fbsnns.training.rates import rate_callbacks
 
-_WORTH_COMPILING = 300  # Steps. A shorter run ends before XLA has paid for itself.
+# A run with less effort, and fewer steps, ends before XLA has paid for itself.
+_WORTH_COMPILING, _MANY_STEPS = 0.2, 300
 _ROUNDS = 4  # With a tolerance. Each trains twice as long as the last, and checks thrice as hard.
 
 
@@ -47,6 +50,7 @@ def solve(
     *,
     callbacks: Sequence[keras.callbacks.Callback] = (),
     tolerance: float | None = None,
+    start: Solution | str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Solution:
     """Train a network on `problem`, and check it on fresh paths. Warns unless it converged.
@@ -61,11 +65,18 @@ def solve(
         callbacks: Keras callbacks for the training.
         tolerance: Go on until `y0_error` is at most this share of the solution's size, for up
             to 15 times the steps.
+        start: A solution or a run folder to begin from, with as many states and the same
+            parameter names. It is left as it is.
         **options: `network`, `method`, `paths`, `time_steps`, `terminal_gradient` and `dtype`,
             as in `FBSNN`.
     """
+    if start is not None:
+        start = _checked_start(start, problem)
+        options["network"] = options.get("network") or warm_start.network_of(start.model)
     model = FBSNN(problem, recipe, seed, effort=effort, **options)
     job = _Job(verbose, callbacks, _checked_tolerance(tolerance, model))
+    if start is not None:
+        model = warm_start.warmed(model, start.model, start.converged)
     if out is None:
         solution = _train(_compiled(model, job), None, job)
     else:
@@ -86,6 +97,16 @@ class _Job:
         """What decides where a run ends, but not whose folder it is."""
         names = [type(callback).__name__ for callback in self.callbacks]
         return {"callbacks": names, "tolerance": self.tolerance}
+
+
+def _checked_start(start: object, problem: Problem) -> Solution:
+    building.accepted(problem)
+    if isinstance(start, str | os.PathLike):
+        start = runs.load(start)
+    if not isinstance(start, Solution):
+        raise TypeError(f"start must be a Solution or a run folder, got {start!r:.80}.")
+    warm_start.require_like(start.model, problem)
+    return start
 
 
 def _checked_tolerance(tolerance: float | None, model: FBSNN) -> float | None:
@@ -195,7 +216,7 @@ def _compiled(model: FBSNN, job: _Job) -> FBSNN:
         optimizer = model.method.optimizer(recipe, _ROUNDS) if job.tolerance else None
     model.compile(
         optimizer,
-        jit_compile=recipe.steps >= _WORTH_COMPILING,
+        jit_compile=recipe.effort >= _WORTH_COMPILING or recipe.steps >= _MANY_STEPS,
         steps_per_execution=1 if stepwise else recipe.steps_per_epoch,
     )
     rate_callbacks(model.optimizer, stages, job.callbacks)  # A refusal must leave no folder.
@@ -208,15 +229,21 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
     if folder and not _agree(strategy, len(history)):
         raise ValueError(f"The workers see different checkpoints in {folder}. They must share it.")
     recorder = checkpoints.Recorder(history, folder if files.is_chief(strategy) else None)
+    if recipe.warm and folder and not history and files.is_chief(strategy):
+        checkpoints.save(folder, model, history)  # So that resuming does not need the start.
     if job.verbose:
         print(describe(model), file=sys.stderr)
-    estimator = estimator_for(model, recipe.effort)
+    estimator, origin = estimator_for(model, recipe.effort), np.zeros((1, 1))
+    with strict_arithmetic():
+        paths = training_paths(model.analysis().numerics, model.u)
+    evaluator = Evaluator(model, Coverage.unknown(model.u))
+    at_start = functools.partial(evaluator.outputs, origin, model.blueprint.x0[None])
     for number in range(_ROUNDS):
         until = recipe.steps * (2 ** (number + 1) - 1)
         if job.tolerance and until < model.progress.count and number + 1 < _ROUNDS:
             continue  # A resumed run has this round behind it.
         bar = [ProgressBar(until)] if job.verbose else []
-        with Meanwhile(estimator.warm_up) as meanwhile:
+        with strict_arithmetic(), Meanwhile(estimator.warm_up, paths, at_start) as meanwhile:
             model.fit_quietly(callbacks=[recorder, *job.callbacks, *bar, meanwhile], until=until)
         estimator.sampler.effort = recipe.effort * 3**number
         verdict = _check(model, estimator, job)
@@ -229,11 +256,10 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
     if model.method.corrected:
         verdict = correct(model.u, verdict)
     with strict_arithmetic():
-        coverage = Coverage.of(model.analysis().numerics, model.u)
-    solution = Solution(model, verdict, checkpoints.table(history), coverage)
+        evaluator.coverage = Coverage.of(model.equation, model.u, paths)
+    solution = Solution(model, verdict, checkpoints.table(history), evaluator.coverage)
     # To the last bit what `gradient` gives, which a graph computes in another order.
-    start = solution.evaluator.outputs(np.zeros((1, 1)), model.blueprint.x0[None])
-    solution.z0 = start["du"][0].astype(np.float64)
+    solution.evaluator, solution.z0 = evaluator, at_start()["du"][0].astype(np.float64)
     return solution
 
 

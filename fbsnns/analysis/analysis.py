@@ -56,6 +56,13 @@ class Analysis:
         return float(self.scheme.stiff_rates.max() * self.equation.horizon)
 
     @property
+    def coarseness(self) -> float:
+        """How many times its changes u or a state is, at most. Rounding grows with it."""
+        scales = self.scales
+        size = (abs(scales.g_mean) + scales.g_scale) / scales.change
+        return float(max(1, size, *np.abs(scales.x_mean) / scales.x_scale))
+
+    @property
     def takes_residual(self) -> bool:
         """Whether nothing but the payoff stands in the way of a residual."""
         return not self.features.roughness

@@ -46,7 +46,7 @@ def simulate_pilot(scheme: Scheme, grid: TimeGrid, logarithmic: bool) -> tuple[P
     def walk(draws: Draws, steering: Steering) -> Paths:
         return simulate(scheme, payoff, times, start, draws, steering if steered else None)
 
-    run = compilation.compiled(walk, xla=False)
+    run = compilation.Compiled(walk, xla=False)
     free = Steering(FREE * tf.ones((n, 1), noise.dtype), tf.ones(equation.dim, noise.dtype))
     paths, wide = run(usual, free), run(wild, free).x[-1].numpy()
     if steered:

@@ -45,16 +45,17 @@ def _density(ratio: tf.Tensor) -> tf.Tensor:
     return tf.exp(-0.5 * tf.square(ratio)) * (2 * math.pi) ** -0.5
 
 
-@tf.custom_gradient
-def ramp(mean: tf.Tensor, spread: tf.Tensor) -> tuple[tf.Tensor, Callable[..., tuple]]:
-    """The mean of a relu over a normal law. Its plain derivatives would be far longer."""
+def ramp(mean: tf.Tensor, spread: tf.Tensor) -> tf.Tensor:
+    """The mean of a relu over a normal law, mΦ(m/s) + sφ(m/s), exact in three derivatives.
 
-    def slopes(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        ratio = _ratio(mean, spread)  # Again, so that the tapes of higher derivatives see it.
-        return upstream * _chance(ratio), upstream * _density(ratio)
-
+    Its plain derivatives would be far longer, and a custom gradient would never free its graph.
+    So it is written as its Taylor cubic in m/s, around that ratio's own value.
+    """
     ratio = _ratio(mean, spread)
-    return mean * _chance(ratio) + spread * _density(ratio), slopes
+    held = tf.stop_gradient(ratio)
+    density, move = _density(held), ratio - held
+    bend = tf.square(move) * (density / 2 - held * density / 6 * move)
+    return mean * _chance(held) + spread * (density + bend)
 
 
 def soften(found: Kinks, x: tf.Tensor, law: Law, pool: Pool) -> tf.Tensor:

@@ -5,7 +5,7 @@ import platform
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import tensorflow as tf
 
@@ -17,42 +17,44 @@ def as_graph(function: Callable[..., Any], **options: Any) -> tf.types.experimen
     return tf.function(functools.partial(function), autograph=False, **options)
 
 
-def compiled(function: Callable[..., Result], xla: bool) -> Callable[..., Result]:
-    """`function` as a graph, under XLA if asked.
+class Compiled(Generic[Result]):
+    """`function` as a graph that is traced once, and runs under XLA while `xla` is set.
 
     Its arguments are tensors of fixed shape, or named records of them in which a field may be None.
     """
-    cache: dict[object, Callable[..., Result]] = {}
-    lock = threading.Lock()
 
-    def trace(layout: tuple, tensors: list[tf.Tensor]) -> Callable[..., Result]:
-        present = tf.nest.flatten(layout)
+    def __init__(self, function: Callable[..., Result], xla: bool) -> None:
+        self._function, self.xla = function, xla
+        self._plain: dict[object, Callable[..., Result]] = {}
+        self._fused: dict[object, Callable[..., Result]] = {}
+        self._lock = threading.Lock()
 
-        def flat(*inputs: tf.Tensor) -> Result:
-            rest = iter(inputs)
-            leaves = [next(rest) if given else None for given in present]
-            return function(*tf.nest.pack_sequence_as(layout, leaves))
-
-        # Traced outside XLA first: traced inside, a slice has no third derivative.
-        specs = [tf.TensorSpec(tensor.shape, tensor.dtype) for tensor in tensors]
-        concrete = as_graph(flat).get_concrete_function(*specs)
-        if not xla:
-            return concrete
-        fused = as_graph(lambda *inputs: concrete(*inputs), jit_compile=True)
-        return fused.get_concrete_function(*specs)
-
-    def call(*arguments: Any) -> Result:
-        leaves = tf.nest.flatten(arguments)
+    def __call__(self, *arguments: Any) -> Result:
+        leaves, xla = tf.nest.flatten(arguments), self.xla
         tensors = [leaf for leaf in leaves if leaf is not None]
         shapes = tuple(None if leaf is None else (tuple(leaf.shape), leaf.dtype) for leaf in leaves)
         key = shapes, tf.distribute.get_replica_context()  # Each replica has its own variables.
-        with lock:
-            if key not in cache:
+        with self._lock:
+            if key not in self._plain:
+                # Traced outside XLA first: traced inside, a slice has no third derivative.
                 layout = tf.nest.map_structure(lambda leaf: leaf is not None, arguments)
-                cache[key] = trace(layout, tensors)
-        return cache[key](*tensors)
+                self._plain[key] = _traced(functools.partial(self._flat, layout), tensors)
+            plain = self._plain[key]
+            if xla and key not in self._fused:
+                self._fused[key] = _traced(lambda *v: plain(*v), tensors, jit_compile=True)
+        return (self._fused[key] if xla else plain)(*tensors)
 
-    return call
+    def _flat(self, layout: tuple, *inputs: tf.Tensor) -> Result:
+        rest = iter(inputs)
+        leaves = [next(rest) if given else None for given in tf.nest.flatten(layout)]
+        return self._function(*tf.nest.pack_sequence_as(layout, leaves))
+
+
+def _traced(
+    function: Callable[..., Result], like: list[tf.Tensor], **options: Any
+) -> Callable[..., Result]:
+    specs = [tf.TensorSpec(tensor.shape, tensor.dtype) for tensor in like]
+    return as_graph(function, **options).get_concrete_function(*specs)
 
 
 def has_xla() -> bool:
@@ -71,7 +73,7 @@ def compiles(function: Callable[..., tf.Tensor], *arguments: tf.Tensor) -> bool:
         return output, tape.gradient(output, inputs)
 
     try:
-        compiled(probe, xla=True)(*arguments)
+        Compiled(probe, xla=True)(*arguments)
     except (tf.errors.OpError, LookupError):
         return False
     return True

@@ -64,3 +64,10 @@ REARRANGING = _names("""
 """)
 # These read an argument's shape, and none of its values.
 SHAPE_ONLY = _names("OnesLike Rank Shape ShapeN Size ZerosLike")
+
+# Their derivatives are finite wherever their inputs are.
+FINITE_SLOPE = SHAPE_ONLY | {
+    *("Placeholder", "Identity", "AddV2", "AddN", "Sub", "Mul", "Neg", "Square", "Sum", "Mean"),
+    *("MatMul", "Maximum", "Minimum", "Relu", "Abs", "Sin", "Cos", "Tanh", "Sigmoid", "Reshape"),
+    *("ExpandDims", "Squeeze", "StridedSlice", "ConcatV2", "Pack", "ZerosLike"),
+}

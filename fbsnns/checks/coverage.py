@@ -1,11 +1,13 @@
 """Where training went, so that evaluating far from there can warn."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation
+from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import NATURAL, Steering, as_controlled, mixed_changes
@@ -37,22 +39,9 @@ class Coverage(NamedTuple):
     start: np.ndarray | None = None
 
     @classmethod
-    def of(cls, numerics: Numerics, u: Ansatz) -> "Coverage":
-        equation, refinement = numerics.equation, u.form.blueprint.refinement
-        steps, width = 2 * _SPANS * refinement, equation.dim ** (2 if equation.hessian else 1)
-        n = int(np.clip(_NUMBERS // (steps * width), *_PATHS))
-        noise = Noise(0, Purpose.ANALYSIS, u.dtype)
-        start = noise.starts(equation, n)
-        steering = Steering(tf.minimum(mixed_changes(noise.uniform(n, 1)), NATURAL), u.x_scale)
-        times = even_times(equation.horizon, steps, n, u.dtype)
-        times, places = numerics.grid.with_breaks(times, _BREAKS)
-        draws = draw(numerics.scheme, noise, len(times) - 1, n, favour_rare=True)
-        controlled = as_controlled(equation, start)
-        field = guide(equation, u.continuation_value, bool(controlled))
-        run = compilation.as_graph(
-            lambda: simulate(numerics.scheme, field, times, start, draws, controlled or steering).x
-        )
-        x = run().numpy()[places[:: 2 * refinement, 0].numpy()].astype(np.float64)
+    def of(cls, equation: Equation, u: Ansatz, paths: Callable[[], tf.Tensor]) -> "Coverage":
+        """`paths` is from `training_paths`."""
+        x = paths().numpy().astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)
         reach = _START_REACH * (x[1] - x[0]).std(0) + _START_SHARE * u.x_scale.numpy()
         first = np.array([x[0].min(0) - reach, x[0].max(0) + reach])
@@ -84,6 +73,27 @@ class Coverage(NamedTuple):
         if self.start is not None:
             beyond |= (share < _AT_START) & ((x < self.start[0]) | (x > self.start[1])).any(1)
         return beyond | (_distance(x, self.center[span], self.spread[span]) > 1 + self.radius[span])
+
+
+def training_paths(numerics: Numerics, u: Ansatz) -> Callable[[], tf.Tensor]:
+    """A graph that gives paths like those of training, at each tenth of the horizon."""
+    equation, refinement = numerics.equation, u.form.blueprint.refinement
+    steps, width = 2 * _SPANS * refinement, equation.dim ** (2 if equation.hessian else 1)
+    n = int(np.clip(_NUMBERS // (steps * width), *_PATHS))
+    noise = Noise(0, Purpose.ANALYSIS, u.dtype)
+    start = noise.starts(equation, n)
+    steering = Steering(tf.minimum(mixed_changes(noise.uniform(n, 1)), NATURAL), u.x_scale)
+    times = even_times(equation.horizon, steps, n, u.dtype)
+    times, places = numerics.grid.with_breaks(times, _BREAKS)
+    draws = draw(numerics.scheme, noise, len(times) - 1, n, favour_rare=True)
+    controlled = as_controlled(equation, start)
+    field = guide(equation, u.continuation_value, bool(controlled))
+
+    def run() -> tf.Tensor:
+        x = simulate(numerics.scheme, field, times, start, draws, controlled or steering).x
+        return tf.gather(x, places[:: 2 * refinement, 0])
+
+    return compilation.Compiled(run, xla=False)
 
 
 def _distance(x: np.ndarray, center: np.ndarray, spread: np.ndarray) -> np.ndarray:

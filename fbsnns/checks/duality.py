@@ -69,6 +69,7 @@ def _nested_gap(sampler: Sampler, point: EvaluationPoint, misfit: float) -> floa
         gap, steps = _one_batch(sampler, point, spans, misfit)
         gaps.append(gap)
         spent += steps * sampler.cost
+        sampler.expect(steps * sampler.cost)
         every = np.concatenate(gaps)
         # A gap is rare, so the largest one counts once more.
         error = (SIGMAS * every.std() * len(every) ** 0.5 + every.max()) / len(every)

@@ -25,7 +25,7 @@ _APART, _APART_WITH_A_CHOICE = 0.02, 0.08
 _CLEARANCE = 0.25  # The share of the way to a boundary that a pair may go.
 _MANY = 16  # States. With fewer, differences are as good as derivatives.
 # Shares of Du's typical size: the range of the goal, and what is enough to converge with room.
-_FINEST, _COARSEST, _ENOUGH = 1e-4, 0.01, 0.03
+_FINEST, _COARSEST, _ENOUGH = 1e-3, 0.01, 0.03
 _USEFUL = 0.5  # A bound that is tighter than this share of the correction is of no use.
 _HOPELESS, _PATHWISE_GOAL = 0.06, 0.025  # Shares of that size, too.
 _USUAL_WORK, _OVERTIME = 0.3, 6  # In units of the check's work: once it is enough, and until then.
@@ -82,10 +82,13 @@ def estimate_gradient(
     pathwise = entries > _MANY and sampler.numerics.differentiable
     budget = work.WORK * sampler.effort * (2 if equation.events else 1)
     while True:
-        sums, each = sampler.gather(one, count, sums), sampler.work(point, steps)
+        each = sampler.work(point, steps)
+        sums = sampler.gather(one, count, each, sums)
         estimate, spent = sampler.estimate(sums, sigmas, by_residual, slowest), spent + count * each
         bound, useful = estimate.bound.max(), _USEFUL * np.abs(estimate.correction).max()
-        if bound <= np.clip(useful, _FINEST * typical, _COARSEST * typical):
+        if bound <= np.clip(
+            useful, _FINEST / max(sampler.effort, 1) ** 2 * typical, _COARSEST * typical
+        ):
             return estimate
         if pathwise and _HOPELESS * typical < bound < math.inf:
             pathwise, other = False, _pathwise(sampler, point, deviation, moving, typical, sigmas)

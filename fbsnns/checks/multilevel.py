@@ -15,12 +15,13 @@ from fbsnns.checks import coupling, stopping
 from fbsnns.checks.coupling import LEVELS, PARTS, EventCoupling, EventNoise
 from fbsnns.checks.stopping import StoppedSums
 from fbsnns.equation.event import Offer, PathEvent, Points
+from fbsnns.equation.wrapper import Continuation
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.diffusion import Interval, PathState
 from fbsnns.paths.linearization import Steering
 from fbsnns.paths.noise import Noise, signs_of
 from fbsnns.paths.numerics import Numerics
-from fbsnns.paths.residuals import residuals
+from fbsnns.paths.residuals import has_exact_trace, residuals
 from fbsnns.paths.step import Draws, take_step
 from fbsnns.paths.sums import Integrand, PathSums
 
@@ -61,6 +62,7 @@ class _Instant(NamedTuple):
     is_open: tf.Tensor  # Whether the holder may stop at t.
     kinked: tf.Tensor  # Whether u has closed a layer into a kink at t.
     last: tf.Tensor
+    after_break: tf.Tensor  # Whether the last step was the bracket of a break.
 
 
 class _Inputs(NamedTuple):
@@ -75,10 +77,11 @@ class _Totals(NamedTuple):
     sums: PathSums
     stops: StoppedSums
     backward: tf.Tensor  # The time spent where the equation is not parabolic.
+    worth: tf.Tensor  # The hedged sum, had the path been paid u at its last node.
 
     @classmethod
     def empty(cls, zero: tf.Tensor) -> "_Totals":
-        return cls(PathSums.empty(zero), StoppedSums.empty(zero), zero)
+        return cls(PathSums.empty(zero), StoppedSums.empty(zero), zero, zero)
 
     @classmethod
     def of(cls, columns: list[tf.Tensor]) -> "_Totals":
@@ -107,21 +110,34 @@ class MultilevelSimulator:
         self.blocks = _BLOCKS if forgets else 1
         self.progress: Callable[[], object] = lambda: None  # Called for each of the coarsest steps.
         self._dates = set(equation.dates)
+        self._after_breaks = set(numerics.grid.brackets()[:, 1].tolist())
         choice = numerics.scheme.choice or PathEvent()
         self._anytime, self._open = choice.continuous, set(choice.dates)
         self._kinked = {date for each in u.wrappers for date in each.layer_dates.tolist()}
         self._reach = u.x_scale.numpy().astype(np.float64)
-        self._advance = compilation.compiled(self._step, xla)
-        self._retreat = compilation.compiled(self._step_back, xla)
+        self._advance = compilation.Compiled(self._step, xla)
+        self._retreat = compilation.Compiled(self._step_back, xla)
         self._payoff = compilation.as_graph(equation.final_value)
         self._missed = compilation.as_graph(self._missed_at_horizon)
         self._value = compilation.as_graph(self.value)
-        self._field = compilation.as_graph(self.field)
+        self._offset = compilation.as_graph(self._settlement)
 
     def field(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The continuation value, which is u unless the holder may stop."""
-        dtype = self.u.dtype
-        return tf.cast(self.u.continuation_value(tf.cast(t, dtype), tf.cast(x, dtype)), x.dtype)
+        return tf.cast(self._continuation(t, x).value, x.dtype)
+
+    def _continuation(self, t: tf.Tensor, x: tf.Tensor) -> Continuation:
+        return self.u.continuation(tf.cast(t, self.u.dtype), tf.cast(x, self.u.dtype))
+
+    def _settlement(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """How far the continuation value is above u."""
+        continuation, dtype = self._continuation(t, x), self.u.dtype
+        value = self.u.wrapping.settled(tf.cast(t, dtype), tf.cast(x, dtype), continuation)
+        return tf.cast(continuation.value, x.dtype) - tf.cast(value, x.dtype)
+
+    def compile(self, xla: bool) -> None:
+        """Run the steps under XLA from now on, or without it."""
+        self._advance.xla = self._retreat.xla = xla
 
     def value(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return tf.cast(self.u(tf.cast(t, self.u.dtype), tf.cast(x, self.u.dtype)), x.dtype)
@@ -131,43 +147,57 @@ class MultilevelSimulator:
         return self.equation.final_value(x) - self.u.form.blueprint.terminal(x)
 
     def offer(self, choice: PathEvent, t: tf.Tensor, x: tf.Tensor) -> Offer:
-        dtype = self.u.dtype
-        return choice.offer(t, x, self.u.continuation(tf.cast(t, dtype), tf.cast(x, dtype)))
+        return choice.offer(t, x, self._continuation(t, x))
 
     def _step(self, inputs: _Inputs, level: _Level, bare: bool = False) -> tuple[_Level, Points]:
         """With `bare`, the residual is left out."""
         zero = tf.zeros_like(inputs.change)
         now = _Instant(*(zero + number for number in tf.unstack(inputs.instant)))
         raw, length = tf.cast(inputs.normal, zero.dtype), now.end - now.t
+        with_residuals, seen = self.with_residuals and not bare, list[Continuation]()
+
+        def field(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+            seen.append(self._continuation(t, x))
+            return tf.cast(seen[-1].value, x.dtype)
+
         step = take_step(
             self.numerics.scheme,
-            self.field,
+            field,
             Interval(now.t, now.end, now.last > 0),
             PathState(level.x, level.drift, now.last_step),
             Draws(raw + now.push * inputs.shift, inputs.events.draws),
             Steering(inputs.change, self._reach),
             inputs.events.quadratures,
+            with_residuals and has_exact_trace(self.equation),
         )
         point, pair = step.point, [zero, zero]
-        if self.with_residuals and not bare:
+        if with_residuals:
             # The state does not depend on this step's noise, so that can give the signs.
             signs = signs_of(raw), 2 * tf.math.floormod(tf.floor(_FINE_DIGIT * raw), 2) - 1
-            trace = self.numerics.hutchinson
-            pair = residuals(self.equation, point.jet, signs, point.gamma, None, trace, step.terms)
+            known = self.numerics.hutchinson, step.terms, point.trace
+            pair = residuals(self.equation, point.jet, signs, point.gamma, None, *known)
         node = Integrand(point.discount_rate, point.source, *pair)
-        before, stops, backward = _Totals.of(tf.split(level.totals, level.totals.shape[1], 1))
+        before, stops, backward, worth = _Totals.of(
+            tf.split(level.totals, level.totals.shape[1], 1)
+        )
         sums = before.arrive(node, now.last_step, now.on_date)
+        if len(self.numerics.grid.breaks):
+            # The form of u may have a step at a break, which no residual shows.
+            worth, earlier = sums.discounted(point.y) - sums.cost - sums.hedge, worth
+            fall = tf.where(now.after_break > 0, earlier - worth, zero)
+            before, sums = before.with_fall(fall), sums.with_fall(fall)
         if choice := self.numerics.scheme.choice:
-            offer = self.offer(choice, now.t, level.x)
+            own = Continuation(*(part[: zero.shape[0]] for part in seen[0]))  # The jet's.
+            offer = choice.offer(now.t, level.x, own)
             sums = stopping.step_down(sums, offer, now.kinked)
             anytime = before if self._anytime else None
             stops = stopping.consider(stops, sums, anytime, offer, now.is_open > 0)
         weight = sums.discounted(length * (1 - stops.stopped))
         sums = sums.depart(node, length, now.ends_on_date, step.transition)
         sums = sums.arrive(node, now.last * length, 1.0)  # Nothing is evaluated at the last node.
-        totals = _Totals(sums, stops, backward + length * (1 - point.parabolic))
-        seen = (value[:WATCHED] for value in (now.t, level.x, point.y, point.z, weight))
-        return _Level(step.state.x, step.state.drift, totals.packed()), Points(*seen)
+        totals = _Totals(sums, stops, backward + length * (1 - point.parabolic), worth)
+        kept = (value[:WATCHED] for value in (now.t, level.x, point.y, point.z, weight))
+        return _Level(step.state.x, step.state.drift, totals.packed()), Points(*kept)
 
     def is_open(self, t: float) -> bool:
         """Whether the holder may stop at a node."""
@@ -232,6 +262,7 @@ class MultilevelSimulator:
                     is_open=self.is_open(t) and not (continues and t == first),
                     kinked=t in self._kinked and t > first,
                     last=end == last,
+                    after_break=t in self._after_breaks and t > first and t not in self._dates,
                 )
                 numbers = tf.constant(np.array(instant, float))
                 inputs = _Inputs(numbers, unit, pushes[block], changes, own)
@@ -251,9 +282,8 @@ class MultilevelSimulator:
         """The residual's sums are relative to u, but its equation is the continuation value's."""
         zero = np.zeros((len(start), 1))
         totals = _Totals.empty(zero)
-        if self.u.wrappers:
-            at = tf.constant(zero + t), start
-            offset = self._field(*at) - self._value(*at)
+        if any(wrapper.settles for wrapper in self.u.wrappers):
+            offset = self._offset(tf.constant(zero + t), start)
             totals = totals._replace(
                 sums=totals.sums._replace(residual=offset, other_residual=offset)
             )
@@ -262,7 +292,7 @@ class MultilevelSimulator:
     def _closed(self, states: dict[int, _Level], t: float, length: float) -> Batch:
         """The sums with what the paths are worth at the grid's last time t."""
         columns = np.stack([state.totals.numpy() for state in states.values()], 2)
-        sums, stops, backward = _Totals.of(list(columns.swapaxes(0, 1)))
+        sums, stops, backward, _ = _Totals.of(list(columns.swapaxes(0, 1)))
         at_horizon, ends = t == self.equation.horizon, [state.x for state in states.values()]
         worth = np.hstack(
             [self._payoff(x) if at_horizon else self._value(0 * x[:, :1] + t, x) for x in ends]

@@ -31,6 +31,7 @@ _STEPS = 4  # Of the coarsest level, for each of up to as many stretches between
 _STABLE = 0.8  # Steps for each unit of the fastest rate's decay. Fewer can be unstable.
 # The pilot of importance sampling: its volatility, and its most batches, paths and steps.
 _WILD, _PILOT_BATCHES, _PILOT_SIZE = 3.0, 8, 2048
+_FEWEST_BATCHES = 4  # Two for u, and two for Du.
 _WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
 
 
@@ -53,8 +54,9 @@ class Sampler:
     def __init__(
         self, numerics: Numerics, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
     ) -> None:
+        self._xla = xla
         self.numerics, self.u, self.seed, self.effort = numerics, u, seed, effort
-        self.equation, self._batches = numerics.equation, itertools.count()
+        self.equation = numerics.equation
         self.simulate = MultilevelSimulator(numerics, u, by_residual, xla)
         self.dated = any(wrapper.dated for wrapper in u.wrappers)
         # The factor on the allowance for a layer in the residual.
@@ -66,6 +68,7 @@ class Sampler:
         self.paths = 2 * self._pairs(cost)
         cost *= (1 if xla else work.WITHOUT_XLA) * work.hessian_factor(self.equation)
         self.cost = cost + work.BATCH_OVERHEAD / self.paths
+        self.restart()
 
     def _pairs(self, cost: float) -> int:
         few = len(self.numerics.grid.breaks) + len(self.numerics.grid.dates) < _MANY_NODES
@@ -77,7 +80,15 @@ class Sampler:
 
     def restart(self) -> None:
         """So that the same point gets the same answer."""
-        self._batches = itertools.count()
+        self._batches, self._work = itertools.count(), 0.0
+        self.expect(0.0)
+
+    def expect(self, more: float) -> None:
+        """Count work that is about to be done, and compile the step once that would repay it."""
+        self._work += more
+        fewest = _FEWEST_BATCHES * 2 * PARTS * len(self.grid(0.0, self.fewest_steps(0.0), 1))
+        calls = self._work / (self.paths * self.cost)
+        self.simulate.compile(self._xla and work.repays_compiling(self.equation, fewest, calls))
 
     def noise(self) -> Noise:
         return Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
@@ -124,7 +135,11 @@ class Sampler:
         with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.
             return list(pool.map(np.errstate(all="ignore")(one), *arguments))
 
-    def gather(self, one: Callable[[Noise], Sums], count: int, earlier: Sums | None) -> Sums:
+    def gather(
+        self, one: Callable[[Noise], Sums], count: int, each: float, earlier: Sums | None
+    ) -> Sums:
+        """`count` more batches, which take the work `each`."""
+        self.expect(count * each)
         batches = self.side_by_side(one, [self.noise() for _ in range(count)])
         batches = [earlier, *batches] if earlier else batches
         return Sums(*map(np.concatenate, zip(*batches, strict=True)))

@@ -30,12 +30,8 @@ class StoppedSums(NamedTuple):
 
 
 def step_down(sums: PathSums, offer: Offer, kinked: tf.Tensor) -> PathSums:
-    """At a `kinked` date, u falls from the larger of the two to the continuation value.
-
-    The residual's sums are relative to u, so they count that fall.
-    """
-    fall = kinked * tf.nn.relu(sums.discounted(offer.reward - offer.continuation))
-    return sums._replace(residual=sums.residual - fall, other_residual=sums.other_residual - fall)
+    """At a `kinked` date, u falls from the larger of the two to the continuation value."""
+    return sums.with_fall(kinked * tf.nn.relu(sums.discounted(offer.reward - offer.continuation)))
 
 
 def consider(

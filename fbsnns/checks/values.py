@@ -67,8 +67,8 @@ def estimate_value(
     budget = work.Budget.of(equation, effort)
     sums, spent, count = None, 0.0, 2
     while True:
-        sums = sampler.gather(one, count, sums)
-        spent += count * sampler.work(point, point.steps)
+        each = sampler.work(point, point.steps)
+        sums, spent = sampler.gather(one, count, each, sums), spent + count * each
         if watched[min(watched)].points:
             point.first = watched[min(watched)]
         watched.clear()

@@ -14,6 +14,10 @@ OVERTIME = 8  # Times the usual work, while a bound is still wide.
 MOST_STEPS = 4096  # Of the coarsest level.
 BATCH_OVERHEAD = 400  # Of calling one step from Python.
 WITHOUT_XLA = 2.5  # The factor on a step's time.
+# XLA takes seconds to compile a step. On few states it saves a millisecond or two of each call, so
+# it repays only this many calls, or the second number if it can compile during training.
+_WORTH_COMPILING, _WORTH_COMPILING_EARLY = 4000, 1500
+_FEW_NUMBERS = 16  # With more in a path's state, it saves most of a step's time.
 # Timed: a point's fixed cost, and that of each number in Du, weight, pool's entry and control.
 _POINT, _NUMBER, _WEIGHT, _ENTRY, _CONTROL = 2.5, 0.07, 1 / 6000, 0.4, 0.1
 _DENSE_NOISE = 8  # Entries of a noise matrix that cost as much as one state.
@@ -32,7 +36,7 @@ class Budget(NamedTuple):
     def of(cls, equation: Equation, effort: float) -> "Budget":
         """Events leave more noise and bias in the sums, so they get more of the work at once."""
         if not equation.events:
-            return cls(WORK * effort, OVERTIME, 8e-4, 3e-7)
+            return cls(WORK * effort, OVERTIME, 8e-4, 3e-5 / max(effort, 1) ** 2)
         # A dual bound is as wide again, so the rule's value must be the tighter.
         overtime, wide = (OVERTIME / 2, 5e-4) if equation.choice else (OVERTIME / 6, 8e-4)
         return cls(6 * WORK * effort, overtime, wide, 1e-4 / effort**0.5)
@@ -57,6 +61,12 @@ def point_cost(equation: Equation, u: Ansatz, by_residual: bool) -> float:
     for event in equation.events:
         cost *= event.cost
     return 2 * cost if u.wrappers else cost
+
+
+def repays_compiling(equation: Equation, fewest_calls: float, calls: float) -> bool:
+    """From the calls of a step that any check makes, and those that this one has asked for."""
+    many = fewest_calls > _WORTH_COMPILING_EARLY or calls > _WORTH_COMPILING
+    return many or width(equation) > _FEW_NUMBERS
 
 
 def hessian_factor(equation: Equation) -> float:

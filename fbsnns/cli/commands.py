@@ -32,9 +32,9 @@ def start_tensorflow() -> None:
 
 
 def list_problems(options: Namespace) -> bool:
-    for name, build in problems.CATALOGUE.items():
+    for name in problems.names():
         defaults = " ".join(f"{key}={value:g}" for key, value in problems.defaults(name).items())
-        print(f"{name:<21} {build.__doc__} ({defaults})")
+        print(f"{name:<21} {problems.builder(name).__doc__} ({defaults})")
     return True
 
 
@@ -96,7 +96,8 @@ def solve(options: Namespace) -> bool:
     scope = _strategy()  # A cluster must be joined before any other operation runs.
     problem = _problem(options.problem, _parameters(options.set))
     warnings.filterwarnings("ignore", "Not converged")  # The summary says so.
-    names = "recipe", "seed", "effort", "out", "method", "time_steps", "dtype", "tolerance"
+    names = ["recipe", "seed", "effort", "out", "start"]
+    names += ["method", "time_steps", "dtype", "tolerance"]
     try:
         with scope:
             solution = solver.solve(problem, **{name: getattr(options, name) for name in names})

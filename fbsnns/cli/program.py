@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser("solve", help="solve a problem into a run folder, or resume it")
     solve.add_argument("problem", metavar="NAME|FILE.py[:VARIABLE]")
     solve.add_argument("--out", required=True, type=Path, metavar="DIR", help="the run folder")
+    solve.add_argument("--start", type=Path, metavar="DIR", help="begin from this run's network")
     solve.add_argument("--recipe", default="auto", choices=("auto", "paper"))
     solve.add_argument("--seed", type=int, default=0)
     solve.add_argument("--effort", type=float, default=1.0, help="scales the steps (default 1)")

@@ -148,8 +148,10 @@ class Equation:
         """The drift (n, d) and the generator (n, 1)."""
         if self.control:
             return self.control.coefficients(t, x, z, gamma)
-        y, z = with_finite_gradient(y), with_finite_gradient(z)
-        extra = () if gamma is None else (with_finite_gradient(gamma),)
+        state = [y, z] if gamma is None else [y, z, gamma]
+        if any(f and f.may_lack_a_slope for f in (self.given_drift, self.given_generator)):
+            state = [with_finite_gradient(part) for part in state]
+        y, z, *extra = state
         generator = tf.zeros_like(y)
         if self.given_generator:
             generator = self.given_generator(t, x, y, z, *extra)

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation, intervals, operations, polynomials
-from fbsnns.backend.graphs import Graph, with_constants
+from fbsnns.backend.graphs import Graph, nodes_of, with_constants
 from fbsnns.backend.intervals import Range
 from fbsnns.backend.polynomials import Polynomial
 from fbsnns.equation.hints import hint
@@ -144,6 +144,23 @@ class UserFunction:
             return True
         arguments = [tf.constant(value, self.dtype) for value in self.probe.values()]
         return compilation.compiles(self.apply, *arguments)
+
+    @functools.cached_property
+    def may_lack_a_slope(self) -> bool:
+        """Whether its derivative in y, z or Γ may be NaN where it is finite, as ‖z‖'s is at 0."""
+        graph = self.graphs[self.dtype]
+        unknowns = {i for i, name in enumerate(self.probe) if name in ("y", "z", "gamma")}
+        kinds = {node.op for node in graph.nodes if graph.sources[node.name] & unknowns}
+        return bool(graph.pullback or kinds - operations.FINITE_SLOPE)
+
+    @property
+    def keeps_float64(self) -> bool:
+        """Whether, on float64 arguments, its values and their differences have all those digits."""
+        graph = self.graph("float64")
+        casts = (node.attr for node in nodes_of(graph.definition) if node.op == "Cast")
+        types = [[tf.as_dtype(attr[key].type) for key in ("SrcT", "DstT")] for attr in casts]
+        narrows = any(a.is_floating and b.is_floating and b.size < a.size for a, b in types)
+        return not (narrows or graph.calls_python or graph.pullback)
 
     def _check_signature(self, function: Any) -> None:
         if not callable(function):

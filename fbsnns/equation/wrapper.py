@@ -36,6 +36,14 @@ class Continuation(NamedTuple):
         return self.worthwhile & (self.logit > 0)
 
 
+class Labels(NamedTuple):
+    """What a rule must learn at some points. Each field is (n, 1)."""
+
+    logit: tf.Tensor
+    label: tf.Tensor  # 1 where the logit should be positive, and else 0.
+    counts: tf.Tensor  # 1 where the rule matters, and else 0.
+
+
 class Context(NamedTuple):
     """What a wrapper may read of the model and of the points."""
 
@@ -84,6 +92,7 @@ class Wrapper(abc.ABC):
     key: ClassVar[str]  # Its name in a stored model.
     # Whether it imposes a boundary condition. Those come first, and the others respect them.
     constrains: ClassVar[bool] = False
+    settles: ClassVar[bool] = False  # Whether `settle` can make u differ from going on.
     # The factor on the states as inputs, where there are so many that they would drown its own.
     state_gain: ClassVar[float] = 0.1
 
@@ -144,12 +153,12 @@ class Wrapper(abc.ABC):
 
     def complementarity(
         self, t: tf.Tensor, continuation: Continuation, residuals: list[tf.Tensor], unit: tf.Tensor
-    ) -> tuple[list[tf.Tensor], tf.Tensor | float]:
-        """What must vanish in place of two estimates of the residual, and a loss of its own.
+    ) -> tuple[list[tf.Tensor], list[Labels]]:
+        """What must vanish in place of two estimates of the residual, and its rule's lesson.
 
         `unit` (n, 1) is the size of a difference in u that weighs as much as a residual of 1.
         """
-        return residuals, 0.0
+        return residuals, []
 
 
 @dataclasses.dataclass(frozen=True)

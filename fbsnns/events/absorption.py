@@ -20,6 +20,7 @@ from fbsnns.equation.times import just_before
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events.dirichlet import DirichletBoundary
 from fbsnns.events.faces import MAX_FACES, geometry, smooth_faces
+from fbsnns.events.pieces import MOST_STEPS, Pieces
 
 _LARGEST_EXPONENT = 50  # A crossing this unlikely is none, even in float64.
 _OVERSHOOT = 1.001  # The exit is placed just beyond the face, where `boundary` is surely defined.
@@ -76,11 +77,17 @@ class Absorption(PathEvent):
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
         payment = functools.partial(self.payment, equation)
         faces = smooth_faces(equation, self.inside, pilot)
-        features = DirichletBoundary.measured(equation, faces, self.boundary, payment, pilot)
-        if any(kinks.is_discontinuous(each.graph("float64"), 0) for each in self.functions):
-            roughness = "its domain or its boundary's value steps in time"
-            return dataclasses.replace(features, roughness=roughness)
-        return features
+        measured = functools.partial(
+            DirichletBoundary.measured, equation, faces, self.boundary, payment, pilot
+        )
+        if not any(kinks.is_discontinuous(each.graph("float64"), 0) for each in self.functions):
+            return measured()
+        pieces = Pieces.measured(faces, payment, pilot)
+        steps = len(pieces.steps(equation.horizon))
+        if len(pieces.table) and steps <= MOST_STEPS and not pilot.format_2:
+            return measured(pieces=pieces) if steps else measured()
+        roughness = f"its domain or its boundary's value steps over {MOST_STEPS} times"
+        return dataclasses.replace(measured(), roughness=roughness)
 
     def payment(self, equation: Equation, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """What a path earns at the boundary, or just before it if another event pays more."""

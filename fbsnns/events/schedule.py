@@ -23,7 +23,7 @@ from fbsnns.analysis.softening import evenly, ramp
 from fbsnns.backend.derivatives import Field
 from fbsnns.backend.tables import count_up_to, interpolate
 from fbsnns.equation.times import SAME_TIME, just_before
-from fbsnns.equation.wrapper import Context, Continuation, Draft, Wrapper, Wrapping
+from fbsnns.equation.wrapper import Context, Continuation, Draft, Labels, Wrapper, Wrapping
 
 _OUTPUTS = 6  # The softened kink's mean and width, and a smooth term, each linear in φ.
 _LEAST_LEFT = 1e-8  # Of a span, so that √φ has a derivative.
@@ -32,7 +32,6 @@ _SHORTEST_SPAN = 0.01  # Of the horizon. As a feature, a shorter span counts as 
 # span's length. The noise alone would give the power ½, but reward − W is flatter for short spans.
 _WIDTH, _WIDTH_POWER = 0.5, 0.75
 _HEIGHT = 30.0  # The weight of u − reward. Ten times as much traps u on the reward.
-_RULE_WEIGHT = 1e-3  # Keeps the rule's gradient from setting off the clipping of all the others.
 _RULE_GAIN = 4  # The logit must grow large soon, for the rule is a sharp one.
 _RULE_ZOOMS = 30, 1e3  # The rule sees reward − W at these two scales, and is decided by the finer.
 
@@ -67,6 +66,7 @@ class ExerciseSchedule(Wrapper):
     horizon: float
 
     key: ClassVar[str] = "right"
+    settles: ClassVar[bool] = True
 
     @classmethod
     def among(cls, wrappers: tuple[Wrapper, ...], refusal: str) -> "ExerciseSchedule":
@@ -151,15 +151,14 @@ class ExerciseSchedule(Wrapper):
 
     def complementarity(
         self, t: tf.Tensor, continuation: Continuation, residuals: list[tf.Tensor], unit: tf.Tensor
-    ) -> tuple[list[tf.Tensor], tf.Tensor | float]:
+    ) -> tuple[list[tf.Tensor], list[Labels]]:
         if not self.free_boundary:
-            return residuals, 0.0
+            return residuals, []
         active = (self.span(t).dense > 0) & continuation.worthwhile & (residuals[0] != 0)
         q = _HEIGHT * (continuation.value - continuation.reward) / unit
         stops = tf.cast(-sum(residuals) / 2 > tf.abs(q), q.dtype)
-        wrong = tf.nn.sigmoid_cross_entropy_with_logits(stops, continuation.logit)
         both = [tf.where(active, r - q + tf.sqrt(r**2 + q**2 + 1e-14), r) for r in residuals]
-        return both, _RULE_WEIGHT * tf.reduce_mean(tf.cast(active, q.dtype) * wrong)
+        return both, [Labels(continuation.logit, stops, tf.cast(active, q.dtype))]
 
     def _is_open(self, t: tf.Tensor) -> tf.Tensor:
         """Whether the holder may stop at times (n, 1) before T."""
@@ -196,7 +195,7 @@ class _Obstacle(Wrapping):
             learned = _RULE_GAIN * context.rule(tf.stop_gradient(tf.concat(seen, 1)))
             # A date that ends a kinked span needs no rule.
             earlier = tf.maximum(context.t - 2 * SAME_TIME * schedule.horizon, 0)
-            logit = tf.where(schedule.span(earlier).dense > 0, learned, logit)
+            logit = tf.where(schedule.span(earlier).dense > 0, learned, tf.stop_gradient(logit))
         if schedule.kinked.any():
             span = self._span
             layer = self._layer(corrected, outputs) * draft.damping(span.left * span.length)

@@ -12,6 +12,7 @@ from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Jet, dot
+from fbsnns.backend.jacobians import like
 from fbsnns.equation.wrapper import Continuation, Wrapper
 from fbsnns.methods import layers, networks
 from fbsnns.methods.blueprint import Blueprint
@@ -136,8 +137,8 @@ class Ansatz(keras.layers.Layer):
     def correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """What the check adds to u. It fades to nothing at T, and its slope much sooner."""
         fade = self.left(t) ** 2
-        moved = dot(x - self.form.blueprint.x0, self.tilt.variable[None])
-        return fade * (self.shift + moved * tf.exp(-_TILT_DECAY * t / self.horizon))
+        moved = dot(x - self.form.blueprint.x0, like(self.tilt.variable, x)[None])
+        return fade * (like(self.shift, x) + moved * tf.exp(-_TILT_DECAY * t / self.horizon))
 
     def own_correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
         """For a method's form. Wrappers around that form add the correction themselves."""
@@ -150,7 +151,8 @@ class Ansatz(keras.layers.Layer):
         return tf.where(ended, g, value)
 
     def standard(self, x: tf.Tensor) -> tf.Tensor:
-        standard, scales = (x - self.x_mean) / self.x_scale, self.form.blueprint.scales
+        standard = (x - like(self.x_mean, x)) * (1 / like(self.x_scale, x))
+        scales = self.form.blueprint.scales
         if not scales or scales.logarithmic is None:
             return standard
         middle, deviation = scales.logarithmic

@@ -11,6 +11,7 @@ from fbsnns.analysis.analysis import Analysis
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.gauss_newton import GaussNewton
 from fbsnns.methods.optimizers import SOAP, QuadraticDecay
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.noise import Noise
@@ -22,6 +23,13 @@ _CLIP = 1.0  # The loss is near 1 at first, so a longer gradient comes from a ra
 class LossValue(NamedTuple):
     objective: tf.Tensor  # What is minimised.
     logged: tf.Tensor  # Never negative.
+
+
+class Squares(NamedTuple):
+    """A loss as sums of squares, which share no weight."""
+
+    residuals: list[tf.Tensor]  # Each is (n, 1).
+    logged: tf.Tensor
 
 
 class Loss(abc.ABC, Generic[Batch]):
@@ -65,6 +73,10 @@ class Loss(abc.ABC, Generic[Batch]):
     def __call__(self, batch: Batch) -> LossValue:
         """The loss on one batch."""
 
+    def squares(self, batch: Batch) -> Squares:
+        """For Gauss-Newton steps, in float64."""
+        raise NotImplementedError(f"{type(self).__name__} is no sum of squares.")
+
 
 class Method(abc.ABC):
     defaults: Recipe
@@ -93,6 +105,10 @@ class Method(abc.ABC):
     def plan(self, analysis: Analysis, effort: float) -> Recipe:
         """The defaults, fitted to an equation and an effort."""
 
+    def accelerated(self, analysis: Analysis, recipe: Recipe) -> Recipe:
+        """The recipe for its own layers and optimiser, with Gauss-Newton steps if they suit."""
+        return recipe
+
     def describe(self, blueprint: Blueprint) -> str:
         payoff = "is smooth" if blueprint.smooth else "has a kink or a jump"
         aside = f" that cannot be softened: {blueprint.aside}" if blueprint.aside else ""
@@ -108,7 +124,8 @@ class Method(abc.ABC):
         return 8 * equation.dim + equation.diffusion.motions + network
 
     def optimizer(self, recipe: Recipe, rounds: int = 1) -> keras.Optimizer:
-        return SOAP(QuadraticDecay(recipe.rate, recipe.steps, rounds), global_clipnorm=_CLIP)
+        rate = QuadraticDecay(recipe.rate, recipe.steps, rounds)
+        return GaussNewton(rate) if recipe.gauss_newton else SOAP(rate, global_clipnorm=_CLIP)
 
     def stages(self, recipe: Recipe) -> list[tuple[int, float]]:
         """The rates for a callback to step through, if the optimiser has no schedule."""

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.derivatives import dot, padded
+from fbsnns.backend.jacobians import product
 
 _MAX_QUADRATIC = 64  # Past this many states, a dense form costs more than it gives.
 # The sizes of inputs' first weights. Time and a few chosen features start at full strength. The
@@ -79,7 +80,7 @@ class SiluLayers(keras.layers.Layer):
         outputs: int = 1,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(autocast=False, **kwargs)  # It computes in the type of its inputs.
         rng = np.random.default_rng(seed)
         starts = [rng.normal(size=(len(gains) + 1, width)) * np.append(gains, _BIAS_GAIN)[:, None]]
         starts += [rng.normal(size=(width + 1, width)) / width**0.5 for _ in range(depth - 1)]
@@ -96,20 +97,17 @@ class SiluLayers(keras.layers.Layer):
         self.built = True
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        def affine(values: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
-            return tf.matmul(values, kernel[:-1]) + kernel[-1]
-
         def silu(values: tf.Tensor) -> tf.Tensor:
             return values * tf.sigmoid(values)
 
-        first, *hidden, last = (tf.convert_to_tensor(kernel) for kernel in self.kernels)
-        values = silu(affine(inputs, first))
+        first, *hidden, last = self.kernels
+        values = silu(product(inputs, first))
         for kernel in hidden:
-            values += silu(affine(values, kernel))
-        output = affine(values, last)
+            values += silu(product(values, kernel))
+        output = product(values, last)
         if self.form is None:
             return output
         time, x = inputs[:, :1], inputs[:, 1 : 1 + self.form.shape[0]]
-        steady, moving = tf.split(tf.convert_to_tensor(self.form), 2, 1)
-        form = _FORM_GAIN * dot(x, x @ steady + 0.5 * time * (x @ moving))
+        steady, moving = tf.split(product(x, self.form), 2, 1)
+        form = _FORM_GAIN * dot(x, steady + 0.5 * time * moving)
         return output + padded(form, output.shape[1] - 1)

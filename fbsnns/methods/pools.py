@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.kinks import Kink
+from fbsnns.backend.jacobians import for_rows
 from fbsnns.methods.layers import SiluLayers
 
 _TEMPERATURES = np.array([0.5, 0.25, 1.0])  # Of the soft maxima, in deviations of an entry.
@@ -29,7 +30,7 @@ class PooledLayers(keras.layers.Layer):
     """`SiluLayers`, and a few weights for each entry of each of the `pools`."""
 
     def __init__(self, pools: list[Kink], *arguments: Any, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(autocast=False, **kwargs)
         self.main = SiluLayers(*arguments, dtype=self.dtype, name="main")
         self.codes = [
             self.add_weight((len(kink.entries), 2 + len(_TEMPERATURES)), "zeros", name=f"codes{i}")
@@ -42,7 +43,7 @@ class PooledLayers(keras.layers.Layer):
 
 
 def largest(
-    kink: Kink, codes: tf.Tensor, entries: tf.Tensor, h: tf.Tensor
+    kink: Kink, codes: keras.Variable, entries: tf.Tensor, h: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """From entries (n, k, m): their softened largest (n, k), and its features (n, k, FEATURES).
 
@@ -51,19 +52,20 @@ def largest(
     count, sign = kink.shape[-1], kink.logarithm
     spreads, trends = (np.reshape(values, (-1, count)) for values in (kink.entries, kink.trends))
     unit = np.sqrt(np.mean(spreads**2, 1, keepdims=True))
-    codes = _GAIN * tf.transpose(tf.reshape(codes, (-1, count, codes.shape[1])), (0, 2, 1))
+    codes = tf.reshape(for_rows(codes, entries), (-1, len(spreads), count, codes.shape[1]))
+    codes = _GAIN * tf.transpose(codes, (0, 1, 3, 2))
     if sign:
         entries = sign * tf.math.log(tf.maximum(sign * entries, _LEAST_PRICE * np.min(kink.scale)))
     root = tf.sqrt(h)[:, :, None]
     width = root * unit
     # From the largest, or float32 would lose the entries' differences near T.
     top = tf.stop_gradient(tf.reduce_max(entries, -1, keepdims=True))
-    places = (entries - top) * tf.math.reciprocal(width) + root * (trends / unit + codes[:, 0])
-    handicapped = places[:, :, None] + root[..., None] * codes[:, 2:]
+    places = (entries - top) * tf.math.reciprocal(width) + root * (trends / unit + codes[:, :, 0])
+    handicapped = places[:, :, None] + root[..., None] * codes[:, :, 2:]
     soft = tf.reduce_logsumexp(handicapped * (1 / _TEMPERATURES[:, None]), -1) * _TEMPERATURES
     center = soft[..., :1]
-    sharpness = tf.exp(-codes[:, 1]) * (unit / spreads)
-    z = ((center - places) * sharpness)[:, :, None] + _LEVELS[:, None] * sharpness[:, None]
+    sharpness = tf.exp(-codes[:, :, 1]) * (unit / spreads)
+    z = ((center - places) * sharpness)[:, :, None] + _LEVELS[:, None] * sharpness[:, :, None]
     z = tf.maximum(tf.minimum(z, _HIGHEST), _LOWEST)
     square = tf.square(z)
     logit = z * (_LOGIT[0] + square * (_LOGIT[1] + square * (_LOGIT[2] + square * _LOGIT[3])))

@@ -23,6 +23,8 @@ class Recipe:
     terminal_gradient: bool = True
     longest_epoch: int = EPOCH
     first_ease: float = 1.0  # Where the homotopy starts: the strength of what is nonlinear in Z.
+    gauss_newton: bool = False  # Whether its steps are those, and not SOAP's.
+    warm: bool = False  # Whether it starts from the weights of another run.
 
     @property
     def stages(self) -> list[tuple[int, float]]:
@@ -37,9 +39,14 @@ class Recipe:
 
     def scaled(self, effort: float, dim: int, cheap_up_to: int) -> "Recipe":
         """At an effort, in whole epochs. In high dimension a step is dear, so it gets fewer."""
-        steps = max(1, round(self.steps * effort * min(1, max(_LEAST_SHARE, cheap_up_to / dim))))
-        unit = EPOCH if steps >= 10 * EPOCH else 10 if steps >= 100 else 1
-        return dataclasses.replace(self, effort=effort, steps=unit * round(steps / unit))
+        steps = self.steps * effort * min(1, max(_LEAST_SHARE, cheap_up_to / dim))
+        return dataclasses.replace(self, effort=effort, steps=in_whole_epochs(steps, EPOCH))
+
+
+def in_whole_epochs(steps: float, epoch: int) -> int:
+    steps = max(1, round(steps))
+    unit = epoch if steps >= 10 * epoch else 10 if steps >= 100 else 1
+    return unit * round(steps / unit)
 
 
 def evaluation_work(equation: Equation, weights: int) -> float:

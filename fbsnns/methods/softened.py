@@ -18,12 +18,14 @@ from fbsnns.analysis.analysis import Analysis
 from fbsnns.analysis.kinks import Kink
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.softening import column, soften
+from fbsnns.backend.jacobians import like
 from fbsnns.methods import layers
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.collocation import ResidualLoss
 from fbsnns.methods.pools import FEATURES, PooledLayers, largest
 from fbsnns.methods.recipe import Recipe
-from fbsnns.methods.residual import CHEAP_HESSIAN, MAX_STIFFNESS, Residual, ResidualLoss
+from fbsnns.methods.residual import CHEAP_HESSIAN, MAX_STIFFNESS, Residual
 
 _GAIN = 0.1  # The form starts close to u, so its outputs have little to do.
 _WIDTH_GAIN = 3  # But for the logarithms of the kinks' widths, which the pilot knows only roughly.
@@ -127,7 +129,7 @@ class SoftenedForm(Form):
         value = soften(self._found, x, law, pool) * _bounded_exp(
             h * self.time_features.depth * factor
         )
-        value += h * u.u_scale * rest + u.own_correction(t, x)
+        value += h * like(u.u_scale, h) * rest + u.own_correction(t, x)
         return u.ending_in_payoff(t, x, value), seen
 
 

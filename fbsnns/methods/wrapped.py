@@ -6,6 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.backend.jacobians import like
 from fbsnns.equation.wrapper import Context, Continuation, Draft, Wrapper
 from fbsnns.methods import layers
 from fbsnns.methods.layers import SiluLayers
@@ -27,7 +28,13 @@ class Unwrapped:
         return u.form(u, t, x)
 
     def continuation(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Continuation:
-        return Continuation.of(u(t, x))
+        return Continuation.of(self.value(u, t, x))
+
+    def settled(self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation) -> tf.Tensor:
+        """u, from the continuation value at the same points."""
+        for wrapper in self.wrappers:
+            continuation = continuation._replace(value=wrapper.settle(t, x, continuation))
+        return continuation.value
 
     def own_correction(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
         """The check's correction, as far as the method's own form has to add it."""
@@ -55,7 +62,7 @@ class ContractLayers(keras.layers.Layer):
         gains, outputs, options = wrapped.gains, sum(wrapped.outputs), {"dtype": self.dtype}
         self.main = self.rule = None
         if outputs > 1:
-            self.main = SiluLayers(gains, 0, *_SHARED_SIZE, seed + 1, 0.0, outputs, **options)
+            self.main = SiluLayers(gains, 0, *wrapped.size, seed + 1, 0.0, outputs, **options)
         if wrapped.rule_gains:
             gains = np.append(gains, wrapped.rule_gains)
             self.rule = SiluLayers(gains, 0, *_RULE_SIZE, seed + 2, 0.0, **options)
@@ -67,6 +74,7 @@ class Wrapped(Unwrapped):
 
     def __init__(self, wrappers: tuple[Wrapper, ...], form: "Form", by_residual: bool) -> None:
         self.wrappers, self._by_residual = wrappers, by_residual
+        self.size = min(_SHARED_SIZE, (form.blueprint.recipe.width, _SHARED_SIZE[1]))
         damps = any(len(wrapper.layer_dates) for wrapper in wrappers)
         self.outputs = [1, *(wrapper.outputs(damps) for wrapper in wrappers)]
         further = form.time_features.count + form.shared
@@ -81,16 +89,13 @@ class Wrapped(Unwrapped):
         self.rule_gains = [gain for each in wrappers if by_residual for gain in each.rule_gains]
 
     def value(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        continuation = self.continuation(u, t, x)
-        for wrapper in self.wrappers:
-            continuation = continuation._replace(value=wrapper.settle(t, x, continuation))
-        return continuation.value
+        return self.settled(t, x, self.continuation(u, t, x))
 
     def continuation(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Continuation:
         form, networks = u.form, u.contract_layers
         h = form.time_features.warp(tf.maximum(u.left(t), layers.LEAST_TIME))
-        x0 = form.blueprint.x0
-        context = Context(t, h, x0, u.u_scale, u.tamed, self._by_residual, networks.rule)
+        x0, scale = form.blueprint.x0, like(u.u_scale, t)
+        context = Context(t, h, x0, scale, u.tamed, self._by_residual, networks.rule)
         wrappings = []
         for wrapper in self.wrappers:
             wrappings.append(wrapper.at(context, x))
@@ -99,7 +104,7 @@ class Wrapped(Unwrapped):
         inputs = [
             layers.centred(h),
             *self.quieted(layers.with_squares(u.tamed(u.standard(x)))),
-            u.tamed((value - u.g_mean) / tf.maximum(u.g_scale, u.u_scale)),
+            u.tamed((value - like(u.g_mean, t)) / tf.maximum(like(u.g_scale, t), scale)),
             *form.time_features(t),
             *shared,
             *(feature for wrapping in wrappings for feature in wrapping.features(value)),
@@ -107,7 +112,7 @@ class Wrapped(Unwrapped):
         inputs, outputs = tf.concat(inputs, 1), [t[:, :0]] * len(wrappings)
         if networks.main:
             own, *outputs = tf.split(_GAIN * networks.main(inputs), self.outputs, 1)
-            value += h * u.u_scale * own
+            value += h * scale * own
         draft = Draft(Continuation.of(value), u.correction(t, x), inputs, tf.ones_like)
         for wrapping, own in zip(wrappings, outputs, strict=True):
             draft = wrapping.apply(draft, own)

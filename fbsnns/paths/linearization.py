@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import ZERO, Field, Jet, dot, finite_or_zero
+from fbsnns.backend.derivatives import ZERO, Field, Jet, TiledJet, dot, finite_or_zero
 from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
 
@@ -45,7 +45,8 @@ class Linearization(NamedTuple):
     source: tf.Tensor
     discount_rate: tf.Tensor
     parabolic: tf.Tensor
-    gamma_hedge: tf.Tensor  # Of mean zero: what u's curvature along Z adds to the step of Y.
+    gamma_hedge: tf.Tensor  # Of mean zero: what u's curvature adds to the step of Y.
+    trace: tf.Tensor | None  # tr(σσ'D²u), if it was asked for.
 
 
 class _SteeredNoise(NamedTuple):
@@ -83,9 +84,13 @@ def linearize(
     step: tf.Tensor,
     noise: tf.Tensor,
     steering: Steering | None,
+    exact_trace: bool = False,
 ) -> Linearization:
-    """The coefficients for a step of length `step` from (t, x), on unit `noise` (n, k)."""
-    jet = Jet(u, t, x)
+    """The coefficients for a step of length `step` from (t, x), on unit `noise` (n, k).
+
+    The hedge takes u's curvature along Z, or with `exact_trace` that along all k motions.
+    """
+    jet = TiledJet(u, t, x, noise.shape[1]) if exact_trace else Jet(u, t, x)
     y, z = jet.y, jet.z
     gamma = jet.hessian(equation.hessian) if equation.hessian else None
     state = [y, z] if gamma is None else [y, z, gamma]
@@ -121,8 +126,14 @@ def linearize(
             sigma, factor, change, parabolic = steer(sigma, 2 * slope[0], beyond)
             source += 0.5 * dot(change, gamma)
     moving = sigma if factor is None else sigma.per_row(factor)
-    q, along = curvature_along_gradient(jet, moving)
-    gamma_hedge = 0.5 * step * along * (dot(q, noise) ** 2 - dot(q, q))
+    if isinstance(jet, TiledJet):
+        columns = tf.stack([moving(tf.zeros_like(t) + unit) for unit in np.eye(noise.shape[1])])
+        products, shares = jet.times_each(columns), tf.transpose(noise)[..., None]
+        trace = tf.reduce_sum(columns * products, (0, 2))[:, None]
+        surprise = dot(moving(noise), tf.reduce_sum(shares * products, 0)) - trace
+    else:
+        (q, along), trace = curvature_along_gradient(jet, moving), None
+        surprise = along * (dot(q, noise) ** 2 - dot(q, q))
     return Linearization(
         jet,
         gamma,
@@ -134,8 +145,16 @@ def linearize(
         source,
         -growth,
         parabolic,
-        finite_or_zero(gamma_hedge),
+        finite_or_zero(0.5 * step * surprise),
+        trace,
     )
+
+
+def leading_noise(sigma: Sigma, z: tf.Tensor, mask: tf.Tensor | float = 1) -> tf.Tensor:
+    """The unit noise (n, k) that moves u most, or zero where none moves it."""
+    q = sigma.transposed(z) * mask
+    q = tf.math.divide_no_nan(q, tf.reduce_max(tf.abs(q), -1, keepdims=True))
+    return tf.stop_gradient(q * tf.math.rsqrt(tf.maximum(dot(q, q), 1)))
 
 
 def curvature_along_gradient(jet: Jet, sigma: Sigma) -> tuple[tf.Tensor, tf.Tensor]:
@@ -143,9 +162,7 @@ def curvature_along_gradient(jet: Jet, sigma: Sigma) -> tuple[tf.Tensor, tf.Tens
 
     Where u depends mostly on one statistic of x, most of its curvature lies that way.
     """
-    q = sigma.transposed(jet.z)
-    q = tf.math.divide_no_nan(q, tf.reduce_max(tf.abs(q), -1, keepdims=True))
-    q = tf.stop_gradient(q * tf.math.rsqrt(tf.maximum(dot(q, q), 1)))
+    q = leading_noise(sigma, jet.z)
     return q, tf.stop_gradient(dot(jet.times(sigma(q)), sigma(q)))
 
 

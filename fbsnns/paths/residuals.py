@@ -28,7 +28,12 @@ class Hutchinson(NamedTuple):
     leaders: bool = False  # Whether to take the rows of the two leading entries exactly.
 
 
-def _homotopy(
+def has_exact_trace(equation: Equation) -> bool:
+    """Whether the trace is taken along each Brownian motion."""
+    return not equation.hessian and equation.diffusion.motions <= EXACT_TRACE
+
+
+def eased_hamiltonian(
     equation: Equation,
     t: tf.Tensor,
     x: tf.Tensor,
@@ -51,16 +56,23 @@ def residuals(
     homotopy: tf.Tensor | None = None,
     hutchinson: Hutchinson | None = None,
     terms: Sequence[tf.Tensor] = (),
+    trace: tf.Tensor | None = None,
 ) -> list[tf.Tensor]:
     """Two independent, unbiased estimates (n, 1) of the residual, from two `signs` (n, k).
 
-    `terms` are those of the events.
+    `terms` are those of the events, and `trace` is tr(σσ'D²u) if that is known.
     """
     t, x, state = jet.t, jet.x, [jet.y, jet.z]
     state += [] if gamma is None else [gamma]
-    known = jet.rate + _homotopy(equation, t, x, state, homotopy)
-    traces = _traces(equation, jet, signs, gamma, hutchinson or Hutchinson())
-    pair = [known + trace / 2 for trace in traces]
+    known = jet.rate + eased_hamiltonian(equation, t, x, state, homotopy)
+    traces = [trace, trace]
+    if trace is None:
+        traces = _traces(equation, jet, signs, gamma, hutchinson or Hutchinson())
+    return with_terms([known + each / 2 for each in traces], terms)
+
+
+def with_terms(pair: list[tf.Tensor], terms: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+    """Two estimates of the residual, with the events' terms added."""
     for term in terms:
         estimates = tf.unstack(term) if term.shape.rank == 3 else (term, term)
         pair = [own + added for own, added in zip(pair, estimates, strict=True)]
@@ -96,6 +108,11 @@ def _traces(
     return [trace, trace]
 
 
+def off_diagonal_share(q: tf.Tensor) -> tf.Tensor:
+    """How much of q'Aq comes from off the diagonal, for A = qq' and a unit q."""
+    return tf.maximum(1 - dot(q**2, q**2), _LEAST_SPREAD)
+
+
 def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:
     """ξ'Aξ for A = σ'D²uσ and each ξ, less a term of mean zero that cancels much of its noise.
 
@@ -104,7 +121,7 @@ def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Te
     """
     products = [sigma.transposed(jet.times(sigma(sign))) for sign in signs]
     q, along = curvature_along_gradient(jet, sigma)
-    spread = tf.maximum(1 - dot(q**2, q**2), _LEAST_SPREAD)
+    spread = off_diagonal_share(q)
     traces = []
     for mine, other in ((0, 1), (1, 0)):
         beta = (along - dot(q**2, signs[other] * products[other])) / spread
@@ -113,15 +130,21 @@ def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Te
     return traces
 
 
+def leading_motions(sigma: Sigma, z: tf.Tensor) -> list[tf.Tensor]:
+    """The two Brownian motions that move u most, as unit vectors (n, k)."""
+    loadings, leaders = tf.abs(tf.stop_gradient(sigma.transposed(z))), []
+    for _ in range(2):
+        leaders.append(tf.one_hot(tf.argmax(loadings, 1), loadings.shape[1], dtype=loadings.dtype))
+        loadings = tf.where(leaders[-1] > 0, -tf.ones_like(loadings), loadings)
+    return leaders
+
+
 def _traces_behind_leaders(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:
     """The same for a best of many, where A is largest in the rows of the two leading entries.
 
     Those rows are taken exactly. The rest of A is close to rank one, and they predict it.
     """
-    loadings, leaders = tf.abs(tf.stop_gradient(sigma.transposed(jet.z))), []
-    for _ in range(2):
-        leaders.append(tf.one_hot(tf.argmax(loadings, 1), loadings.shape[1], dtype=loadings.dtype))
-        loadings = tf.where(leaders[-1] > 0, -tf.ones_like(loadings), loadings)
+    leaders = leading_motions(sigma, jet.z)
     rest = 1 - sum(leaders)
     probes = [*leaders, *(rest * sign for sign in signs)]
     products = [sigma.transposed(jet.times(sigma(probe))) for probe in probes]

@@ -34,10 +34,13 @@ def take_step(
     draws: Draws,
     steering: Steering | None = None,
     quadratures: tuple[tf.Tensor | None, ...] | None = None,
+    exact_trace: bool = False,
 ) -> Step:
     """With each event's `quadratures`, the step also hedges the events and gives their terms."""
     t, x = interval.t, state.x
-    point = linearize(scheme.equation, u, t, x, interval.end - t, draws.normal, steering)
+    point = linearize(
+        scheme.equation, u, t, x, interval.end - t, draws.normal, steering, exact_trace
+    )
     state, increment = diffuse(scheme, point, interval, state, draws.normal)
     origin, one = Origin(scheme.equation, u, t, interval.end, x, point.y), tf.ones_like(t)
     hedge = dot(point.z, increment) + point.gamma_hedge

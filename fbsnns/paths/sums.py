@@ -69,6 +69,12 @@ class PathSums(NamedTuple):
         sums = self._replace(log_discount=self.log_discount - decay)
         return PathSums._integrated(sums, node, (1 - one_sided) * step / 2)
 
+    def with_fall(self, fall: tf.Tensor) -> "PathSums":
+        """The residual's sums are relative to u, so they count any sudden fall in it."""
+        return self._replace(
+            residual=self.residual - fall, other_residual=self.other_residual - fall
+        )
+
     def _integrated(self, node: Integrand, length: tf.Tensor) -> "PathSums":
         return self._replace(
             cost=self.cost + self.discounted(length * node.source),

@@ -1,5 +1,6 @@
 """The catalogue: problems with known answers, by name."""
 
+import importlib
 import inspect
 import numbers
 from collections.abc import Callable
@@ -7,73 +8,68 @@ from typing import Any
 
 from fbsnns.backend import validation
 from fbsnns.problem import Problem
-from fbsnns.problems import (
-    barriers,
-    control,
-    finance,
-    jumping,
-    nonlinear,
-    options,
-    paper,
-    semilinear,
-    stopping,
-)
 
 __all__ = ["get", "names"]
 
-CATALOGUE: dict[str, Callable[..., Problem]] = {
-    "bsb": paper.bsb,
-    "hjb": paper.hjb,
-    "allen-cahn": paper.allen_cahn,
-    "bsb-uneven": paper.bsb_uneven,
-    "hjb-uneven": paper.hjb_uneven,
-    "allen-cahn-100": semilinear.allen_cahn_100,
-    "reaction-diffusion": semilinear.reaction_diffusion,
-    "bender-zhang": semilinear.bender_zhang,
-    "geometric-basket": finance.geometric_basket,
-    "bergman": finance.bergman,
-    "default-risk": finance.default_risk,
-    "different-rates": finance.different_rates,
-    "heston": options.heston,
-    "asian": options.asian,
-    "best-of": options.best_of,
-    "put-family": options.put_family,
-    "basket-family": options.basket_family,
-    "american-put": stopping.american_put,
-    "american-heston": stopping.american_heston,
-    "american-geometric": stopping.american_geometric,
-    "bermudan-max-call": stopping.bermudan_max_call,
-    "knock-out": barriers.knock_out,
-    "double-knock-out": barriers.double_knock_out,
-    "basket-knock-out": barriers.basket_knock_out,
-    "ball": barriers.ball,
-    "merton-jumps": jumping.merton_jumps,
-    "kou": jumping.kou,
-    "jump-basket": jumping.jump_basket,
-    "barenblatt": nonlinear.barenblatt,
-    "uncertain-volatility": nonlinear.uncertain_volatility,
-    "g-brownian": nonlinear.g_brownian,
-    "merton": nonlinear.merton,
-    "lq-control": control.lq_control,
-    "hjb-control": control.hjb_control,
-    "bounded-control": control.bounded_control,
-    "portfolio": control.portfolio,
-    "capped-portfolio": control.capped_portfolio,
+# Each function by its module, which is imported with its references only when it is asked for.
+_HOMES = {
+    "bsb": "paper.bsb",
+    "hjb": "paper.hjb",
+    "allen-cahn": "paper.allen_cahn",
+    "bsb-uneven": "paper.bsb_uneven",
+    "hjb-uneven": "paper.hjb_uneven",
+    "allen-cahn-100": "semilinear.allen_cahn_100",
+    "reaction-diffusion": "semilinear.reaction_diffusion",
+    "bender-zhang": "semilinear.bender_zhang",
+    "geometric-basket": "finance.geometric_basket",
+    "bergman": "finance.bergman",
+    "default-risk": "finance.default_risk",
+    "different-rates": "finance.different_rates",
+    "heston": "options.heston",
+    "asian": "options.asian",
+    "best-of": "options.best_of",
+    "put-family": "options.put_family",
+    "basket-family": "options.basket_family",
+    "american-put": "stopping.american_put",
+    "american-heston": "stopping.american_heston",
+    "american-geometric": "stopping.american_geometric",
+    "bermudan-max-call": "stopping.bermudan_max_call",
+    "knock-out": "barriers.knock_out",
+    "double-knock-out": "barriers.double_knock_out",
+    "basket-knock-out": "barriers.basket_knock_out",
+    "ball": "barriers.ball",
+    "merton-jumps": "jumping.merton_jumps",
+    "kou": "jumping.kou",
+    "jump-basket": "jumping.jump_basket",
+    "barenblatt": "nonlinear.barenblatt",
+    "uncertain-volatility": "nonlinear.uncertain_volatility",
+    "g-brownian": "nonlinear.g_brownian",
+    "merton": "nonlinear.merton",
+    "lq-control": "control.lq_control",
+    "hjb-control": "control.hjb_control",
+    "bounded-control": "control.bounded_control",
+    "portfolio": "control.portfolio",
+    "capped-portfolio": "control.capped_portfolio",
 }
 
 
 def names() -> list[str]:
-    return list(CATALOGUE)
+    return list(_HOMES)
+
+
+def builder(name: str) -> Callable[..., Problem]:
+    module, function = _HOMES[name].split(".")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), function)
 
 
 def defaults(name: str) -> dict[str, Any]:
-    signature = inspect.signature(CATALOGUE[name])
+    signature = inspect.signature(builder(name))
     return {key: parameter.default for key, parameter in signature.parameters.items()}
 
 
 def get(name: str, **parameters: Any) -> Problem:
     """A catalogue problem, such as `get("bsb", dim=20)`. `fbsnns list` shows the parameters."""
-    values = defaults(validation.choice("name", name, CATALOGUE))
+    values = defaults(validation.choice("name", name, _HOMES))
     for key, value in parameters.items():
         default = values[validation.choice(f"A parameter of {name}", key, values)]
         if key == "dim":
@@ -84,6 +80,6 @@ def get(name: str, **parameters: Any) -> Problem:
             values[key] = float(validation.array(key, value))
         else:
             raise ValueError(f"{key} must be a number, got {value!r:.80}.")
-    problem = CATALOGUE[name](**values)
+    problem = builder(name)(**values)
     problem.origin = {"name": name, "parameters": values}
     return problem

@@ -84,7 +84,7 @@ def sample(
         return [tf.transpose(tf.gather(value, kept), (1, 0, 2)) for value in ended]
 
     with strict_arithmetic():
-        x, y, z, alive = (v.numpy() for v in compilation.compiled(run, xla=False)(draws, exits))
+        x, y, z, alive = (v.numpy() for v in compilation.Compiled(run, xla=False)(draws, exits))
     return Sample(np.linspace(0, equation.horizon, steps + 1), x, y[..., 0], z, alive[..., 0])
 
 

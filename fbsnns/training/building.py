@@ -15,10 +15,11 @@ from fbsnns.equation.identity import fingerprint
 from fbsnns.methods import METHODS
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
-from fbsnns.methods.recipe import EPOCH, evaluation_work
+from fbsnns.methods.recipe import evaluation_work
 from fbsnns.problem import Problem
 
 _COARSE = 1e4  # A state that is this many times its moves is too coarse in float32.
+_MOST_SYSTEM_POINTS = 2048  # A Gauss-Newton step on more takes over a second.
 _MOST_EFFORT = 10_000  # The paper's recipe then has a billion steps.
 # Multiplications in an epoch at most: some 20 s on two cores. They are counted so that runs repeat.
 _EPOCH_WORK = 2e11
@@ -81,14 +82,14 @@ def plan(
     candidates = [each for each in candidates if not refusals[each]]
     chosen = next((each for each in candidates if each.suits(analysis)), candidates[-1])
     given: dict[str, Any] = {key: int(value) for key, value in sizes.items() if value is not None}
-    settings = dataclasses.replace(
-        chosen.plan(analysis, float(effort)),
-        terminal_gradient=bool(terminal_gradient),
-        **given,
-    )
+    settings = chosen.plan(analysis, float(effort))
+    if not own_network and given.get("paths", 0) <= _MOST_SYSTEM_POINTS:
+        settings = chosen.accelerated(analysis, settings)
+    settings = dataclasses.replace(settings, terminal_gradient=bool(terminal_gradient), **given)
     weights = settings.width * (settings.width * settings.depth + 2 * equation.dim)
     work = chosen.points_a_step(settings) * evaluation_work(equation, weights)
-    settings = dataclasses.replace(settings, longest_epoch=int(min(EPOCH, 1 + _EPOCH_WORK / work)))
+    longest = int(min(settings.longest_epoch, 1 + _EPOCH_WORK / work))
+    settings = dataclasses.replace(settings, longest_epoch=longest)
     blueprint = Blueprint(
         **_from_problem(problem),
         recipe=settings,
@@ -96,6 +97,14 @@ def plan(
         aside="" if analysis.payoff.smooth else next(filter(None, refusals.values()), ""),
     )
     return blueprint, analysis
+
+
+def for_gradients(blueprint: Blueprint, analysis: Analysis) -> Blueprint:
+    """With as many steps as an optimiser of the user's needs, for it is no Gauss-Newton method."""
+    recipe = blueprint.recipe
+    plain = METHODS[recipe.method].plan(analysis, recipe.effort)
+    recipe = dataclasses.replace(recipe, gauss_newton=False, steps=plain.steps, rate=plain.rate)
+    return dataclasses.replace(blueprint, recipe=recipe)
 
 
 def form_of(analysis: Analysis, method: Method) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Work for a second core while the first trains."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,21 +9,27 @@ import keras
 
 
 class Meanwhile(keras.callbacks.Callback):
-    """Starts a task after the first epoch, when training has compiled, and waits for it on exit.
+    """Starts some tasks once the training step is traced, and waits for them on exit.
 
-    The task only saves time later, so its failure is left for that later call to raise.
+    Tracing holds Python's lock, which the steps do not need. The tasks only save time later, so
+    a failure is left for that later call to raise.
     """
 
-    def __init__(self, task: Callable[[], None]) -> None:
+    def __init__(self, *tasks: Callable[[], object]) -> None:
         super().__init__()
-        self._tasks, self._thread = [task], ThreadPoolExecutor(1)
+        self._tasks, self._thread = tasks, ThreadPoolExecutor(1)
+        self._traced = threading.Event()
 
     def __enter__(self) -> "Meanwhile":
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, error: type | None, *_: Any) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=bool(error))
+        self._traced.set()  # A run that had no step left has traced none.
         self._thread.shutdown()
 
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        if self._tasks and self.model.distribute_strategy.num_replicas_in_sync == 1:
-            self._thread.submit(self._tasks.pop())
+    def on_train_begin(self, logs: Any = None) -> None:
+        if self.model.distribute_strategy.num_replicas_in_sync == 1:
+            self._traced = self.model.step.traced
+            for task in (self._traced.wait, *self._tasks):
+                self._thread.submit(task)

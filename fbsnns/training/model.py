@@ -15,6 +15,7 @@ from fbsnns.methods import METHODS
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.gauss_newton import GaussNewton
 from fbsnns.methods.optimizers import SOAP
 from fbsnns.methods.recipe import Recipe
 from fbsnns.problem import Problem
@@ -186,7 +187,7 @@ class FBSNN(keras.Model):
         self._own_optimizer, self._xla, self.step = optimizer is None, bool(jit_compile), None
         with self.distribute_strategy.scope():
             optimizer = self.method.optimizer(self.recipe) if optimizer is None else optimizer
-            if isinstance(optimizer, SOAP):
+            if isinstance(optimizer, SOAP | GaussNewton):
                 optimizer.xla = self._xla and compilation.has_xla()
             # XLA goes around the loss alone, so that the noise is the same without it.
             super().compile(optimizer, jit_compile=False, auto_scale_loss=False, **kwargs)
@@ -253,6 +254,8 @@ class FBSNN(keras.Model):
         if not self.compiled:
             self.compile()
         self.progress.settle(self.optimizer)
+        if self.recipe.gauss_newton and not isinstance(self.optimizer, GaussNewton):
+            self.u.form.blueprint = building.for_gradients(self.blueprint, self.analysis())
         if steps_per_epoch is None:
             steps_per_epoch = self.recipe.steps_per_epoch if x is None else 1
         span = feeding.epochs_of(

@@ -8,12 +8,16 @@ from scipy import special
 import fbsnns
 from fbsnns.analysis.analysis import choose_scheme
 from fbsnns.checks import duality
-from fbsnns.checks.coverage import Coverage
+from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point, check_start
 from fbsnns.problems import accuracy
 from tests.helpers import call_option, judge, jumps, linear
+
+
+def coverage_of(model):
+    return Coverage.of(model.equation, model.u, training_paths(model.analysis().numerics, model.u))
 
 
 def untrained(problem, by_residual=False, effort=0.05, method="regression"):
@@ -68,9 +72,7 @@ def test_a_rate_that_reads_the_state_shows_in_paths_and_in_coverage():
     ends = accuracy.sample(model.analysis(), model.u, 4000, 200, 0).x[:, -1]
     assert ends.mean() == pytest.approx(np.e, rel=0.05)
     assert np.abs(ends - ends.round()).max() < 0.1
-    far = Coverage.of(model.analysis().numerics, model.u).outside(
-        np.ones(2), np.array([[6.0], [200.0]])
-    )
+    far = coverage_of(model).outside(np.ones(2), np.array([[6.0], [200.0]]))
     assert far.tolist() == [False, True]
 
 
@@ -127,7 +129,7 @@ def test_a_few_steps_are_taken_in_parts_so_that_they_hold_many_jumps():
 def test_coverage_knows_that_no_path_has_jumped_at_the_start():
     flip = jumps(3, lambda rng, n: np.ones((n, 1)), lambda t, x, mark: (1 - 2 * x) * [0, 1])
     model = fbsnns.FBSNN(linear(diffusion=[1, 0], generator=None, jumps=flip))
-    seen = Coverage.of(model.analysis().numerics, model.u)
+    seen = coverage_of(model)
     far = seen.outside(np.array([0, 0, 0.05]), np.array([[0.3, 0], [0, 1], [0, 1]]))
     assert far.tolist() == [False, True, False]
 

@@ -234,7 +234,9 @@ def test_awkward_home_path_failing_exact_and_missing_activation(tmp_path, monkey
 
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
-    network = keras.Sequential([keras.layers.Dense(4, wobble), keras.layers.Dense(1)])
+    first, second = (keras.initializers.GlorotUniform(seed) for seed in (1, 2))
+    layers = [keras.layers.Dense(4, wobble, True, first), keras.layers.Dense(1, None, True, second)]
+    network = keras.Sequential(layers)
     with pytest.warns(RuntimeWarning, match="saved, but not its errors.*no time left"):
         solution = solve(linear(exact=exact), 0.002, out="~/run[1]", network=network)
     assert [path.name for path in tmp_path.iterdir()] == ["run[1]"]
