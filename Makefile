@@ -2,6 +2,7 @@ RECIPE ?= auto
 EFFORT ?= 1
 SEED ?= 0
 SEEDS ?= 0 1 2
+COMMIT ?= bcfe8c1
 PYTHON ?= python3
 VENV ?= .venv
 
@@ -17,7 +18,7 @@ FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
 .PHONY: help figures $(FIGURES) history test test-slow lint bench generality bench-paper bench-evaluate
-.PHONY: honesty contracts speed comparison rivals effort scaling ablation package-check test-oldest
+.PHONY: honesty allowances contracts speed warm comparison rivals effort scaling ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -64,11 +65,17 @@ generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same d
 honesty: $(VENV)/.run ## Test the bounds on 240 random problems; SEED=1 draws others
 	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
 
+allowances: $(VENV)/.run ## Take away each of the check's allowances in turn, on a third of those
+	$(BIN)/python -m benchmarks.allowances $(SEED)
+
 contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls, on SEEDS
 	$(BIN)/python -m benchmarks.catalogue $(ONLY) --contracts --seeds $(SEEDS)
 
-speed: $(VENV)/.run ## Time solves beside an earlier commit's, by default the first release
-	$(BIN)/python -m benchmarks.speed $(COMMIT)
+speed: $(VENV)/.run ## Time solves beside an earlier commit's, COMMIT=bcfe8c1, on SEEDS
+	$(BIN)/python -m benchmarks.speed $(COMMIT) $(ONLY) --seeds $(SEEDS)
+
+warm: $(VENV)/.run ## Time a warm start after the market has moved, beside a cold solve
+	$(BIN)/python -m benchmarks.warm
 
 bench-paper: $(VENV)/.run ## Time the paper's recipe, and give its early errors
 	$(BIN)/python -m benchmarks.paper_recipe

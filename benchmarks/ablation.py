@@ -1,4 +1,4 @@
-"""The uneven twins with each ingredient of the residual method taken away in turn.
+"""Four problems with each ingredient of training on the residual taken away in turn.
 
 Ingredients are patched out here, so that the package needs no switch for them.
 """
@@ -14,12 +14,15 @@ import pandas as pd
 import tensorflow as tf
 
 from benchmarks import measure
-from fbsnns.methods import ansatz, base, optimizers, residual
-from fbsnns.paths import residuals
+from fbsnns import solver
+from fbsnns.checks.estimator import Estimator
+from fbsnns.checks.verdict import Check, unchecked
+from fbsnns.methods import ansatz, collocation, gauss_newton, residual
+from fbsnns.paths import stencil
 from fbsnns.paths.linearization import NATURAL
 from fbsnns.training import building
 
-TWINS = ("bsb-uneven", "hjb-uneven")
+NAMES = ("bsb-uneven", "hjb-uneven", "geometric-basket", "heston")
 
 
 def _altered(owner: Any, name: str, change: Callable[[Any], Any]) -> Any:
@@ -28,17 +31,18 @@ def _altered(owner: Any, name: str, change: Callable[[Any], Any]) -> Any:
     return mock.patch.object(owner, name, lambda *arguments: change(original(*arguments)))
 
 
-def _unclipped(rate: Any, global_clipnorm: float, **options: Any) -> optimizers.SOAP:
-    return optimizers.SOAP(rate, **options)
+def _no_check(estimator: Estimator, *_: Any) -> Check:
+    return unchecked(estimator.u, 0.0, estimator.equation.x0, "The check is left out.")
 
 
 WITHOUT = {
     "nothing": mock.patch.dict({}),
-    "SOAP's rotations, which leaves Adam": mock.patch.object(optimizers, "_MAX_SIDE", 0),
-    "the product of two residuals": _altered(residual, "residuals", lambda pair: pair[:1] * 2),
-    "the control variate": _altered(
-        residuals, "curvature_along_gradient", lambda pair: [0 * part for part in pair]
-    ),
+    "Gauss-Newton steps, which leaves SOAP": _altered(residual, "takes_stencil", lambda _: False),
+    "momentum": mock.patch.object(gauss_newton, "_MOMENTUM", 0.0),
+    "less weight on large residuals": mock.patch.object(gauss_newton, "_OUTLIER", 1e30),
+    "independent estimates": mock.patch.multiple(collocation, _MIXING=1.0, _MIXED=1e30),
+    "the early penalty on noise": mock.patch.object(collocation, "_MIXING", 0.0),
+    "the control variate": _altered(stencil, "leading_noise", lambda q: 0 * q),
     "the input g(x)": _altered(
         building,
         "analyse",
@@ -47,24 +51,24 @@ WITHOUT = {
         ),
     ),
     "the inputs x²": _altered(ansatz.Ansatz, "features", lambda x: [x[0], 0 * x[1]]),
-    "gradient clipping": mock.patch.object(base, "SOAP", _unclipped),
-    "less weight on far points": mock.patch.object(residual, "_FAR", 1e30),
+    "less weight on far points": mock.patch.object(collocation, "_FAR", 1e30),
     "steered paths": _altered(
-        residual, "mixed_changes", lambda change: tf.minimum(change, NATURAL)
+        collocation, "mixed_changes", lambda change: tf.minimum(change, NATURAL)
     ),
 }
 
 
 def error(ingredient: str, name: str) -> float:
-    with WITHOUT[ingredient]:
+    idle = mock.patch.object(Estimator, "warm_up", lambda _: None)
+    with WITHOUT[ingredient], mock.patch.object(solver, "check_start", _no_check), idle:
         l2 = measure.measure(name, {}, alone=False)["l2"]
     print(f"{name} without {ingredient}: {l2:.1e}", file=sys.stderr)
     return l2
 
 
 if __name__ == "__main__":
-    jobs = [(ingredient, name) for ingredient in WITHOUT for name in TWINS]
+    jobs = [(ingredient, name) for ingredient in WITHOUT for name in NAMES]
     with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
         errors = dict(zip(jobs, pool.starmap(error, jobs, chunksize=1), strict=True))
-    rows = [{"without": key, **{name: errors[key, name] for name in TWINS}} for key in WITHOUT]
-    measure.report("ablation", pd.DataFrame(rows), "Each figure is the L2 error of seed 0.")
+    rows = [{"without": key, **{name: errors[key, name] for name in NAMES}} for key in WITHOUT]
+    measure.report("ablation", pd.DataFrame(rows), "Each figure is seed 0's L2, before the check.")

@@ -16,7 +16,7 @@ if __name__ == "__main__":
     )
     short["budgets"] = short["seconds"] / budget
     with ThreadPoolExecutor(2) as pool:  # Side by side, so their times are left out.
-        twins = "bsb-uneven", "hjb-uneven"
+        twins = "heston", "hjb-uneven", "bsb-uneven"
         long = pd.DataFrame(
             pool.map(lambda n: measure.in_new_process(n, {}, alone=False, effort=4, seed=0), twins)
         )

@@ -28,12 +28,12 @@ DRAWS: list[Callable[[np.random.Generator], fbsnns.Problem | Draw]] = [
 EFFORTS = (1, 0.05, 0.2, 0.1)
 
 
-def _one_thread() -> None:
+def one_thread() -> None:
     tf.config.threading.set_intra_op_parallelism_threads(1)
     tf.config.threading.set_inter_op_parallelism_threads(1)
 
 
-def trial(job: tuple[int, int]) -> dict[str, Any]:
+def trial(job: tuple[int, int], ends: bool = True) -> dict[str, Any]:
     (seed, number), start = job, time.perf_counter()
     family, effort = DRAWS[number], EFFORTS[number % len(EFFORTS)]
     draw = family(np.random.default_rng([seed, number]))
@@ -57,10 +57,10 @@ def trial(job: tuple[int, int]) -> dict[str, Any]:
         "seconds": round(time.perf_counter() - start),
         "reason": solution.reason,
     }
-    if isinstance(draw, Draw):
+    if isinstance(draw, Draw) and ends:
         row.update(_at_an_end(draw, solution), kind=draw.kind)
     print(json.dumps(row), file=sys.stderr, flush=True)
-    return row
+    return {**row, "truth": truth, "slope": slope}
 
 
 def _truth(draw: fbsnns.Problem | Draw, solution: fbsnns.Solution) -> tuple[float, Any]:
@@ -109,8 +109,9 @@ def main(seed: int, only: list[str]) -> None:
     if unknown := {start for start in only if not any(n.startswith(start) for n in names)}:
         sys.exit(f"No family {', '.join(sorted(unknown))}.")
     jobs = [(seed, n) for n, name in enumerate(names) if name.startswith(tuple(only or names))]
-    with multiprocessing.get_context("spawn").Pool(2, _one_thread, maxtasksperchild=20) as pool:
+    with multiprocessing.get_context("spawn").Pool(2, one_thread, maxtasksperchild=20) as pool:
         runs = pd.DataFrame(pool.imap_unordered(trial, jobs)).sort_values("number")
+    runs = runs.drop(columns="slope")
     rows = [summarize(str(name), part) for name, part in runs.groupby("family", sort=False)]
     sound, flagged = runs[runs["converged"]], runs[~runs["converged"]]
     measure.report(

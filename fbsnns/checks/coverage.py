@@ -13,7 +13,7 @@ from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import NATURAL, Steering, as_controlled, mixed_changes
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
-from fbsnns.paths.simulation import draw, guide, simulate
+from fbsnns.paths.simulation import draw, guide, states
 
 _SPANS, _BREAKS = 10, 64
 _NUMBERS, _PATHS = 2**23, (32, 512)  # The memory for the paths, and the range of their count.
@@ -90,7 +90,7 @@ def training_paths(numerics: Numerics, u: Ansatz) -> Callable[[], tf.Tensor]:
     field = guide(equation, u.continuation_value, bool(controlled))
 
     def run() -> tf.Tensor:
-        x = simulate(numerics.scheme, field, times, start, draws, controlled or steering).x
+        x = states(numerics.scheme, field, times, start, draws, controlled or steering)
         return tf.gather(x, places[:: 2 * refinement, 0])
 
     return compilation.Compiled(run, xla=False)

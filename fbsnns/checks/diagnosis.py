@@ -13,7 +13,7 @@ from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import as_controlled
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
-from fbsnns.paths.simulation import OVERFLOW, draw, flat, guide, simulate
+from fbsnns.paths.simulation import OVERFLOW, draw, flat, guide, states
 
 _STEPS, _BREAKS = 50, 64
 _NUMBERS, _PATHS = 2**22, (8, 1024)  # The memory for the paths, and the range of their count.
@@ -68,7 +68,7 @@ def _fresh_points(numerics: Numerics, u: Ansatz) -> tuple[np.ndarray, np.ndarray
     steering = as_controlled(equation, start)
     field = guide(equation, u.continuation_value, bool(steering))
     x = compilation.as_graph(
-        lambda: simulate(numerics.scheme, field, times, start, draws, steering).x
+        lambda: states(numerics.scheme, field, times, start, draws, steering)
     )()
     return flat(times).numpy(), flat(x).numpy(), flat(times == times[-1]).numpy()
 

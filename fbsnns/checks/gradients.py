@@ -30,6 +30,9 @@ _USEFUL = 0.5  # A bound that is tighter than this share of the correction is of
 _HOPELESS, _PATHWISE_GOAL = 0.06, 0.025  # Shares of that size, too.
 _USUAL_WORK, _OVERTIME = 0.3, 6  # In units of the check's work: once it is enough, and until then.
 _BIASED = 0.5  # The grid is halved once its own part is this share of the sampling error.
+# The paths that the adjoint needs do not grow with d, but the cost of each does. So past this many
+# states its work grows too, as that of training does.
+_DEAR = 1000
 _ADJOINT_COST = 3  # Of a batch with its adjoint, in plain ones.
 
 
@@ -183,16 +186,18 @@ def _pathwise(
         batch = sampler.simulate(grid, start, STEERED, noise, shifts, slopes=True)
         assert batch.slopes is not None
         errors = (batch.slopes - point.z[:, None]) * deviation[:, None]
-        return errors[:, moving], without_lost_tails(point.importance.weights(batch.noise), batch)
+        weights = without_lost_tails(point.importance.weights(batch.noise), batch)
+        return errors[:, moving].astype(np.float32), weights
 
     budget = work.WORK * sampler.effort * work.OVERTIME * point.patience
+    budget *= max(1, len(deviation) / _DEAR)
     most = budget / (_ADJOINT_COST * sampler.work(point, steps))
     batches: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
         noises = [sampler.noise() for _ in range(max(2, len(batches) // 2))]
         batches += sampler.side_by_side(one, noises)
-        errors, weights = map(np.concatenate, zip(*batches, strict=True))
-        limit = limit_of_each(errors, weights, sigmas, 1.0)
+        errors, weights = zip(*batches, strict=True)
+        limit = limit_of_each(errors, np.concatenate(weights), sigmas, 1.0)
         estimate = Estimate(limit.value, sigmas * limit.standard_error, limit.bias, limit, False)
         # The next round would add half as many batches again.
         if not estimate.bound.max() > _PATHWISE_GOAL * typical or 1.5 * len(batches) > most:

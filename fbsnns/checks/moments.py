@@ -1,10 +1,13 @@
 """Weighted sums along paths, gathered over batches, and the limit that they point to."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fbsnns.checks import richardson
 from fbsnns.checks.richardson import SLOWEST_ORDER, Extrapolation
 
+_TOGETHER = 512  # Entries of Du whose moments are in memory at once.
 _WORSE = 4  # A hedge is dropped only if it multiplies the variance by this, so never by chance.
 
 
@@ -43,9 +46,24 @@ def limit_of(
 
 
 def limit_of_each(
+    batches: Sequence[np.ndarray], weights: np.ndarray, sigmas: float, slowest: float
+) -> Extrapolation:
+    """The limits of the weighted means of batches of values (n, d, levels)."""
+    parts = [
+        _limit_of_some(
+            np.concatenate([each[:, i : i + _TOGETHER] for each in batches]),
+            weights,
+            sigmas,
+            slowest,
+        )
+        for i in range(0, batches[0].shape[1], _TOGETHER)
+    ]
+    return Extrapolation(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _limit_of_some(
     values: np.ndarray, weights: np.ndarray, sigmas: float, slowest: float
 ) -> Extrapolation:
-    """The limits of the weighted means of `values` (n, d, levels)."""
     weights = weights[:, None, None] / weights.mean()
     values = np.where(weights > 0, values, 0)
     means = (weights * values).mean(0)

@@ -18,7 +18,7 @@ from fbsnns.equation.event import Offer, PathEvent, Points
 from fbsnns.equation.wrapper import Continuation
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.diffusion import Interval, PathState
-from fbsnns.paths.linearization import Steering
+from fbsnns.paths.linearization import Curvature, Steering
 from fbsnns.paths.noise import Noise, signs_of
 from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.residuals import has_exact_trace, residuals
@@ -155,6 +155,7 @@ class MultilevelSimulator:
         now = _Instant(*(zero + number for number in tf.unstack(inputs.instant)))
         raw, length = tf.cast(inputs.normal, zero.dtype), now.end - now.t
         with_residuals, seen = self.with_residuals and not bare, list[Continuation]()
+        exact = with_residuals and has_exact_trace(self.equation)
 
         def field(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
             seen.append(self._continuation(t, x))
@@ -168,7 +169,7 @@ class MultilevelSimulator:
             Draws(raw + now.push * inputs.shift, inputs.events.draws),
             Steering(inputs.change, self._reach),
             inputs.events.quadratures,
-            with_residuals and has_exact_trace(self.equation),
+            Curvature.ALL if exact else Curvature.ALONG_GRADIENT,
         )
         point, pair = step.point, [zero, zero]
         if with_residuals:

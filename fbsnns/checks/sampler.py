@@ -74,7 +74,7 @@ class Sampler:
         few = len(self.numerics.grid.breaks) + len(self.numerics.grid.dates) < _MANY_NODES
         most = _FULL if self.effort > _LOW_EFFORT and few else _SMALL
         # On a long grid, the first batches alone must not spend all the work.
-        affordable = work.WORK / (4 * PARTS * cost * len(self.grid(0.0, self.fewest_steps(0.0), 1)))
+        affordable = work.WORK / (8 * PARTS * cost * len(self.grid(0.0, self.fewest_steps(0.0), 1)))
         pairs = min(_NUMBERS // work.width(self.equation), max(affordable, _ON_A_LONG_GRID), most)
         return int(max(pairs, _FEWEST))
 
@@ -86,9 +86,8 @@ class Sampler:
     def expect(self, more: float) -> None:
         """Count work that is about to be done, and compile the step once that would repay it."""
         self._work += more
-        fewest = _FEWEST_BATCHES * 2 * PARTS * len(self.grid(0.0, self.fewest_steps(0.0), 1))
-        calls = self._work / (self.paths * self.cost)
-        self.simulate.compile(self._xla and work.repays_compiling(self.equation, fewest, calls))
+        least = _FEWEST_BATCHES * self._batch_work(0.0, self.fewest_steps(0.0))
+        self.simulate.compile(self._xla and work.repays_compiling(self.equation, least, self._work))
 
     def noise(self) -> Noise:
         return Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
@@ -129,7 +128,10 @@ class Sampler:
 
     def work(self, point: EvaluationPoint, steps: int) -> float:
         """Of one batch."""
-        return len(self.grid(point.t, steps, 1)) * 2 * PARTS * self.paths * self.cost
+        return self._batch_work(point.t, steps)
+
+    def _batch_work(self, t: float, steps: int) -> float:
+        return len(self.grid(t, steps, 1)) * 2 * PARTS * self.paths * self.cost
 
     def side_by_side(self, one: Callable[..., Result], *arguments: Iterable) -> list[Result]:
         with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.

@@ -14,9 +14,9 @@ OVERTIME = 8  # Times the usual work, while a bound is still wide.
 MOST_STEPS = 4096  # Of the coarsest level.
 BATCH_OVERHEAD = 400  # Of calling one step from Python.
 WITHOUT_XLA = 2.5  # The factor on a step's time.
-# XLA takes seconds to compile a step. On few states it saves a millisecond or two of each call, so
-# it repays only this many calls, or the second number if it can compile during training.
-_WORTH_COMPILING, _WORTH_COMPILING_EARLY = 4000, 1500
+# XLA takes seconds to compile a step, and on few states saves half of its time. So it repays only
+# this much work, or the second number if it can compile during training.
+_WORTH_COMPILING, _WORTH_COMPILING_EARLY = 10e6, 5e6
 _FEW_NUMBERS = 16  # With more in a path's state, it saves most of a step's time.
 # Timed: a point's fixed cost, and that of each number in Du, weight, pool's entry and control.
 _POINT, _NUMBER, _WEIGHT, _ENTRY, _CONTROL = 2.5, 0.07, 1 / 6000, 0.4, 0.1
@@ -63,9 +63,9 @@ def point_cost(equation: Equation, u: Ansatz, by_residual: bool) -> float:
     return 2 * cost if u.wrappers else cost
 
 
-def repays_compiling(equation: Equation, fewest_calls: float, calls: float) -> bool:
-    """From the calls of a step that any check makes, and those that this one has asked for."""
-    many = fewest_calls > _WORTH_COMPILING_EARLY or calls > _WORTH_COMPILING
+def repays_compiling(equation: Equation, least: float, asked: float) -> bool:
+    """From the work that any check of it does, and that which this one has asked for so far."""
+    many = least > _WORTH_COMPILING_EARLY or asked > _WORTH_COMPILING
     return many or width(equation) > _FEW_NUMBERS
 
 

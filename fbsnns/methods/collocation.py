@@ -22,7 +22,7 @@ from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import Steering, mixed_changes
 from fbsnns.paths.noise import Noise, at_x0
 from fbsnns.paths.residuals import has_exact_trace, residuals
-from fbsnns.paths.simulation import flat, guide, simulate
+from fbsnns.paths.simulation import flat, guide, states
 from fbsnns.paths.stencil import Stencil
 from fbsnns.paths.step import Draws
 
@@ -103,12 +103,12 @@ class ResidualLoss(Loss[ResidualBatch]):
         times = self.grid.times(tf.concat([0 * position[:1], position], 0))
         times, places = self.grid.with_breaks(times, _BREAKS)
         u = guide(self.equation, self.u.continuation_value, steered=True)
-        paths = simulate(self.scheme, u, times, start, draws, Steering(change, self.u.x_scale))
+        x = states(self.scheme, u, times, start, draws, Steering(change, self.u.x_scale))
         # Each path keeps its own evenly spaced choice of times.
         share = np.arange(ROUND)[:, None] + (np.arange(n) * _GOLDEN + 0.5) % 1
         chosen = (1 + (share * steps / ROUND).astype(int)) * n + np.arange(n)
         rows = tf.gather(tf.reshape(places * n + np.arange(n), (-1,)), chosen.ravel())
-        return tf.gather(flat(tf.concat([paths.t, paths.x], -1)), rows)
+        return tf.gather(flat(tf.concat([times, x], -1)), rows)
 
     def draw(self, noise: Noise) -> ResidualBatch:
         equation, n = self.equation, self.paths
@@ -148,9 +148,9 @@ class ResidualLoss(Loss[ResidualBatch]):
             at_x0(equation, n, noise.dtype),
         )
         draws = Draws(increments, self.scheme.draw(lambda: noise.uniform(steps, n)))
-        paths = simulate(self.scheme, self.u.continuation_value, times, start, draws)
+        x = states(self.scheme, self.u.continuation_value, times, start, draws)
         signs = tf.repeat(noise.signs(self._sets, steps, self._signs), n, axis=1)
-        points = flat(tf.concat([times[:-1], paths.x[:-1]], -1))
+        points = flat(tf.concat([times[:-1], x[:-1]], -1))
         return ResidualBatch(points, signs, self._quadratures(noise, steps * n), 0 * times[0, 0, 0])
 
     def _quadratures(self, noise: Noise, n: int) -> tuple[tf.Tensor | None, ...]:

@@ -84,7 +84,8 @@ class GaussNewton(keras.optimizers.Optimizer):
         phis, steps = list(carried), [0 * each for each in carried]
         for residuals, jacobian, own in systems:
             phi = tf.concat([carried[i] for i in own], 0)
-            phi += self._solve(*_of_all_replicas(residuals, jacobian), phi, caution)
+            residuals, jacobian = _of_all_replicas(residuals, jacobian)
+            phi += self._solve(residuals, jacobian, phi, caution)
             share = tf.minimum(rate, _LONGEST_STEP / tf.norm(phi))
             for i, part in zip(own, tf.split(phi, [self._sizes[i] for i in own]), strict=True):
                 phis[i], steps[i] = part, share * part

@@ -9,7 +9,7 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import dot, padded
 from fbsnns.backend.jacobians import product
 
-_MAX_QUADRATIC = 64  # Past this many states, a dense form costs more than it gives.
+MAX_QUADRATIC = 64  # Past this many states, a dense form costs more than it gives.
 # The sizes of inputs' first weights. Time and a few chosen features start at full strength. The
 # states and their squares start nearly switched off, so that u starts as a function of those few.
 TIME_GAIN, FEATURE_GAIN, TIME_FEATURE_GAIN, STATE_GAIN, SQUARE_GAIN = 0.7, 0.5, 0.3, 0.02, 0.006
@@ -92,7 +92,7 @@ class SiluLayers(keras.layers.Layer):
             for i, start in enumerate(starts)
         ]
         self.form = None
-        if 1 < states <= _MAX_QUADRATIC:
+        if 1 < states <= MAX_QUADRATIC:
             self.form = self.add_weight((states, 2 * states), "zeros", name="form")
         self.built = True
 

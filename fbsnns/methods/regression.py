@@ -21,7 +21,7 @@ from fbsnns.methods.base import Loss, LossValue, Method
 from fbsnns.methods.layers import SiluLayers
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.grid import even_times
-from fbsnns.paths.linearization import NATURAL, Steering, mixed_changes
+from fbsnns.paths.linearization import NATURAL, Curvature, Steering, mixed_changes
 from fbsnns.paths.noise import Noise, at_x0
 from fbsnns.paths.simulation import Paths, flat, simulate
 from fbsnns.paths.step import Draws
@@ -99,7 +99,13 @@ class RegressionLoss(Loss[RegressionBatch]):
         u, times, seen = self.u, batch.times, list[Continuation]()
         steering = Steering(batch.change, u.x_scale)
         paths = simulate(
-            self.scheme, u.continuation_value, times, batch.start, batch.draws, steering
+            self.scheme,
+            u.continuation_value,
+            times,
+            batch.start,
+            batch.draws,
+            steering,
+            Curvature.ALONG_GRADIENT,
         )
 
         def field(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

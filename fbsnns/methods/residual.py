@@ -30,10 +30,11 @@ CHEAP_HESSIAN, _CHEAP_GRADIENT = (
 _MOST_HASTE = 3  # On the rate of a short run. More makes it unstable.
 _PASSES = 15  # Through the network, for one residual and its gradient.
 # For Gauss-Newton steps. A step's time grows as the square of the points, times the weights.
-_SYSTEM_POINTS, _SYSTEM_RATE = 2, 0.6  # The first is in units of the points of a step of SOAP.
-# The steps and the width: with an exact trace, and with a random one, whose noise more steps average
-# away, and a narrower network fits less of.
-_EXACT_SIZES, _RANDOM_SIZES = (300, 20), (450, 14)
+_SYSTEM_POINTS = 2  # Times those of a step of SOAP.
+_SYSTEM_RATE = 0.6
+# The steps and the width: with an exact trace, and with a random one. More steps average its noise
+# away, and a narrower network fits less of it.
+_EXACT_SIZES, _RANDOM_SIZES = (300, 20), (550, 14)
 _SYSTEM_STATES = 256  # With more, the weights are so many that SOAP's steps are the cheaper.
 _COARSEST = 1e5  # Beyond it, a stencil's rounding is over 1e-5 of the residual's terms.
 
@@ -85,8 +86,11 @@ class AnchoredForm(Form):
 def takes_stencil(analysis: Analysis) -> bool:
     """Whether differences in float64 give the residual, at a price that is worth it."""
     equation = analysis.equation
+    # Cross terms take a weight each, and under a random trace only SOAP sees points enough.
+    crossed = analysis.scales.axes is not None or equation.dim <= layers.MAX_QUADRATIC
     return (
         not equation.hessian
+        and (has_exact_trace(equation) or not (crossed and analysis.payoff.smooth))
         and equation.dim <= _SYSTEM_STATES
         and analysis.coarseness <= _COARSEST
         and all(function.keeps_float64 for function in equation.functions)

@@ -9,6 +9,7 @@ at second order only. Moving with that b and C is a Girsanov change of drift, an
 called steered. For a control problem they are the controlled paths.
 """
 
+import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,14 @@ _STEERED_SHARE, _EXPLORING_SHARE = 0.4, 0.1
 _MAX_VARIANCE_RATIO = 25.0  # An untrained Γ must not make a path's noise explode.
 _NEARLY_PARABOLIC = 0.01  # A variance that is negative by less than this share is rounding.
 _RIDGE = 1e-5  # Of the diagonal, so that a singular covariance has a Cholesky factor in float32.
+
+
+class Curvature(enum.Enum):
+    """How much of u's curvature a step's hedge takes. Each costs more to trace and to run."""
+
+    NONE = enum.auto()
+    ALONG_GRADIENT = enum.auto()
+    ALL = enum.auto()  # Along every Brownian motion, which gives the exact trace too.
 
 
 class Steering(NamedTuple):
@@ -84,13 +93,10 @@ def linearize(
     step: tf.Tensor,
     noise: tf.Tensor,
     steering: Steering | None,
-    exact_trace: bool = False,
+    curvature: Curvature = Curvature.ALONG_GRADIENT,
 ) -> Linearization:
-    """The coefficients for a step of length `step` from (t, x), on unit `noise` (n, k).
-
-    The hedge takes u's curvature along Z, or with `exact_trace` that along all k motions.
-    """
-    jet = TiledJet(u, t, x, noise.shape[1]) if exact_trace else Jet(u, t, x)
+    """The coefficients for a step of length `step` from (t, x), on unit `noise` (n, k)."""
+    jet = TiledJet(u, t, x, noise.shape[1]) if curvature is Curvature.ALL else Jet(u, t, x)
     y, z = jet.y, jet.z
     gamma = jet.hessian(equation.hessian) if equation.hessian else None
     state = [y, z] if gamma is None else [y, z, gamma]
@@ -101,8 +107,8 @@ def linearize(
         varied = dot(natural, z) - generator
         if "y" in equation.diffusion.reads:
             with tape.stop_recording():
-                curvature = tf.stop_gradient(jet.times(sigma(noise)))
-            varied += dot(curvature, sigma(noise))
+                bend = tf.stop_gradient(jet.times(sigma(noise)))
+            varied += dot(bend, sigma(noise))
     growth, velocity, *slope = tape.gradient(varied, state, unconnected_gradients=ZERO)
 
     drift, source, factor = natural, generator + growth * y, None
@@ -126,13 +132,14 @@ def linearize(
             sigma, factor, change, parabolic = steer(sigma, 2 * slope[0], beyond)
             source += 0.5 * dot(change, gamma)
     moving = sigma if factor is None else sigma.per_row(factor)
+    trace, surprise = None, tf.zeros_like(y)
     if isinstance(jet, TiledJet):
         columns = tf.stack([moving(tf.zeros_like(t) + unit) for unit in np.eye(noise.shape[1])])
         products, shares = jet.times_each(columns), tf.transpose(noise)[..., None]
         trace = tf.reduce_sum(columns * products, (0, 2))[:, None]
         surprise = dot(moving(noise), tf.reduce_sum(shares * products, 0)) - trace
-    else:
-        (q, along), trace = curvature_along_gradient(jet, moving), None
+    elif curvature is Curvature.ALONG_GRADIENT:
+        q, along = curvature_along_gradient(jet, moving)
         surprise = along * (dot(q, noise) ** 2 - dot(q, q))
     return Linearization(
         jet,

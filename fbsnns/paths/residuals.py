@@ -65,9 +65,9 @@ def residuals(
     t, x, state = jet.t, jet.x, [jet.y, jet.z]
     state += [] if gamma is None else [gamma]
     known = jet.rate + eased_hamiltonian(equation, t, x, state, homotopy)
-    traces = [trace, trace]
-    if trace is None:
-        traces = _traces(equation, jet, signs, gamma, hutchinson or Hutchinson())
+    if trace is not None:
+        return with_terms([known + trace / 2] * 2, terms)
+    traces = _traces(equation, jet, signs, gamma, hutchinson or Hutchinson())
     return with_terms([known + each / 2 for each in traces], terms)
 
 

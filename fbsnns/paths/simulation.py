@@ -1,5 +1,6 @@
 """Whole paths of X in one graph, with the terms of Y's equation along them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -7,10 +8,10 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import Field
 from fbsnns.equation.equation import Equation
 from fbsnns.paths.diffusion import Interval, PathState
-from fbsnns.paths.linearization import Steering
+from fbsnns.paths.linearization import Curvature, Steering
 from fbsnns.paths.noise import Noise
 from fbsnns.paths.scheme import Scheme
-from fbsnns.paths.step import Draws, take_step
+from fbsnns.paths.step import Draws, Step, take_step
 
 OVERFLOW = 1e9  # Times a state's usual size. No sound path gets there.
 
@@ -56,37 +57,58 @@ def simulate(
     start: tf.Tensor,
     draws: Draws,
     steering: Steering | None = None,
+    curvature: Curvature = Curvature.NONE,
 ) -> Paths:
-    """Paths from `start` (n, d) over `times` (steps + 1, n, 1).
+    """Paths from `start` (n, d) over `times` (steps + 1, n, 1)."""
 
-    Whatever is not used of the result, the network included, drops out of the graph.
-    """
+    def record(step: Step) -> list[tf.Tensor]:
+        point, transition = step.point, step.transition
+        return [
+            *(point.y, point.z, point.source, point.discount_rate, point.gamma_hedge),
+            step.increment,
+            *(transition.survival, transition.paid, transition.exit, transition.likelihood),
+        ]
+
+    count = len(Paths._fields) - 2
+    return Paths(times, *_walk(scheme, u, times, start, draws, steering, curvature, record, count))
+
+
+def states(
+    scheme: Scheme,
+    u: Field,
+    times: tf.Tensor,
+    start: tf.Tensor,
+    draws: Draws,
+    steering: Steering | None = None,
+) -> tf.Tensor:
+    """The `x` of `simulate` alone, in a quarter of the memory."""
+    return _walk(scheme, u, times, start, draws, steering, Curvature.NONE, lambda _: [], 0)[0]
+
+
+def _walk(
+    scheme: Scheme,
+    u: Field,
+    times: tf.Tensor,
+    start: tf.Tensor,
+    draws: Draws,
+    steering: Steering | None,
+    curvature: Curvature,
+    record: Callable[[Step], list[tf.Tensor]],
+    count: int,
+) -> list[tf.Tensor]:
+    """The states at all nodes, and then the `count` values that are recorded of each step."""
     steps = draws.normal.shape[0]
 
-    def body(i: tf.Tensor, state: PathState, records: Paths) -> tuple[tf.Tensor, PathState, Paths]:
+    def body(i: tf.Tensor, state: PathState, records: list[tf.TensorArray]) -> tuple:
         interval = Interval(times[i], times[i + 1], tf.equal(i, steps - 1))
         own = tf.nest.map_structure(lambda values: values[i], draws)
-        point, increment, transition, ahead, _ = take_step(
-            scheme, u, interval, state, own, steering
-        )
-        values = Paths(
-            interval.t,
-            state.x,
-            point.y,
-            point.z,
-            point.source,
-            point.discount_rate,
-            point.gamma_hedge,
-            increment,
-            transition.survival,
-            transition.paid,
-            transition.exit,
-            transition.likelihood,
-        )
-        records = Paths(*(each.write(i, v) for each, v in zip(records, values, strict=True)))
-        return i + 1, PathState(*map(tf.ensure_shape, ahead, (v.shape for v in state))), records
+        step = take_step(scheme, u, interval, state, own, steering, curvature=curvature)
+        values = [state.x, *record(step)]
+        records = [each.write(i, v) for each, v in zip(records, values, strict=True)]
+        ahead = PathState(*map(tf.ensure_shape, step.state, (v.shape for v in state)))
+        return i + 1, ahead, records
 
-    empty = Paths(*(tf.TensorArray(start.dtype, steps) for _ in Paths._fields))
+    empty = [tf.TensorArray(start.dtype, steps) for _ in range(1 + count)]
     _, end, records = tf.while_loop(
         lambda i, *_: i < steps,
         body,
@@ -94,8 +116,8 @@ def simulate(
         maximum_iterations=steps,
         parallel_iterations=1,
     )
-    paths = Paths(*(tf.stop_gradient(record.stack()) for record in records))
-    return paths._replace(t=times, x=tf.concat([paths.x, tf.stop_gradient(end.x)[None]], 0))
+    x, *others = (each.stack() for each in records)
+    return [tf.stop_gradient(each) for each in (tf.concat([x, end.x[None]], 0), *others)]
 
 
 def flat(value: tf.Tensor) -> tf.Tensor:

@@ -7,7 +7,7 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import Field, dot
 from fbsnns.equation.event import Origin, Transition
 from fbsnns.paths.diffusion import Interval, PathState, diffuse
-from fbsnns.paths.linearization import Linearization, Steering, linearize
+from fbsnns.paths.linearization import Curvature, Linearization, Steering, linearize
 from fbsnns.paths.scheme import Scheme
 
 
@@ -34,13 +34,11 @@ def take_step(
     draws: Draws,
     steering: Steering | None = None,
     quadratures: tuple[tf.Tensor | None, ...] | None = None,
-    exact_trace: bool = False,
+    curvature: Curvature = Curvature.ALONG_GRADIENT,
 ) -> Step:
     """With each event's `quadratures`, the step also hedges the events and gives their terms."""
     t, x = interval.t, state.x
-    point = linearize(
-        scheme.equation, u, t, x, interval.end - t, draws.normal, steering, exact_trace
-    )
+    point = linearize(scheme.equation, u, t, x, interval.end - t, draws.normal, steering, curvature)
     state, increment = diffuse(scheme, point, interval, state, draws.normal)
     origin, one = Origin(scheme.equation, u, t, interval.end, x, point.y), tf.ones_like(t)
     hedge = dot(point.z, increment) + point.gamma_hedge

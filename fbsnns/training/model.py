@@ -254,7 +254,8 @@ class FBSNN(keras.Model):
         if not self.compiled:
             self.compile()
         self.progress.settle(self.optimizer)
-        if self.recipe.gauss_newton and not isinstance(self.optimizer, GaussNewton):
+        theirs_first = not (isinstance(self.optimizer, GaussNewton) or self.progress.count)
+        if self.recipe.gauss_newton and theirs_first:
             self.u.form.blueprint = building.for_gradients(self.blueprint, self.analysis())
         if steps_per_epoch is None:
             steps_per_epoch = self.recipe.steps_per_epoch if x is None else 1

@@ -32,7 +32,8 @@ def stirred(problem):
     for weight in model.u.trainable_variables:
         weight.assign_add(0.1 * rng.normal(size=weight.shape))
     loss = model.method.loss(model.analysis(), model.u, model.recipe, 16, False)
-    return model, loss, loss.draw(Noise(0, Purpose.TRAINING, "float64", tf.constant(3, "int64")))
+    batch = loss.draw(Noise(0, Purpose.TRAINING, "float64", tf.constant(3, "int64")))
+    return model, loss, batch._replace(mixing=1 + 0 * batch.mixing)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
