@@ -182,8 +182,8 @@ class MultilevelSimulator:
             tf.split(level.totals, level.totals.shape[1], 1)
         )
         sums = before.arrive(node, now.last_step, now.on_date)
-        if len(self.numerics.grid.breaks):
-            # The form of u may have a step at a break, which no residual shows.
+        if self._after_breaks and self.u.wrappers:
+            # A wrapper may give u a step at a break, which no residual shows.
             worth, earlier = sums.discounted(point.y) - sums.cost - sums.hedge, worth
             fall = tf.where(now.after_break > 0, earlier - worth, zero)
             before, sums = before.with_fall(fall), sums.with_fall(fall)

@@ -128,7 +128,9 @@ class Residual(Method):
         # Few steps would not reach the regime in which they converge fast, and save little time.
         effort = recipe.effort
         steps, width = _EXACT_SIZES if has_exact_trace(analysis.equation) else _RANDOM_SIZES
-        steps = in_whole_epochs(steps * max(effort, effort**0.5), ROUND)
+        if recipe.first_ease < 1 or analysis.time_features.layer:
+            steps *= 2  # The true equation comes only after a homotopy.
+        steps = in_whole_epochs(steps * max(effort, effort ** (1 / 3)), ROUND)
         width = min(round(width * max(effort, 1) ** 0.25), recipe.width)
         return dataclasses.replace(
             recipe,

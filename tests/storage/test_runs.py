@@ -102,7 +102,9 @@ def test_resumes_past_a_damaged_checkpoint_to_the_same_weights(
 
 def test_an_interrupted_run_opens_at_its_last_checkpoint_with_no_bounds(whole, broken):
     before, loaded = contents(broken), fbsnns.load(broken)
-    assert not loaded.converged and "unfinished, at step 60 of 100" in loaded.reason
+    recipe = whole[1].model.recipe
+    place = f"unfinished, at step {6 * recipe.steps_per_epoch} of {recipe.steps}"
+    assert not loaded.converged and place in loaded.reason
     assert loaded.y0_error == np.inf and loaded.history.equals(whole[1].history[:6])
     assert loaded.value(0, [0, 0]) == loaded.y0 == pytest.approx(loaded.history["y0"][5], 0.03)
     assert contents(broken) == before
