@@ -71,10 +71,13 @@ def from_residuals(
     return Estimate(limit.value, sigmas * limit.standard_error, bias, limit, True)
 
 
-def combined(fine: Estimate, plain: Estimate, rounding: float) -> Estimate:
-    """The residual's estimate and the path sums', weighted towards the tighter, if they agree."""
+def combined(fine: Estimate, plain: Estimate, doubted: bool = False) -> Estimate:
+    """The residual's estimate and the path sums', weighted towards the tighter, if they agree.
+
+    With `doubted`, their agreement proves nothing.
+    """
     apart = np.abs(fine.correction - plain.correction)
-    if (apart > allowances.AGREEMENT * plain.bound + fine.bound + rounding).any():
+    if doubted or (apart > allowances.AGREEMENT * plain.bound + fine.bound).any():
         # Either may be the one at fault, so the bound reaches both.
         return plain._replace(time_steps=np.maximum(plain.time_steps, apart - plain.sampling))
     ratio = fine.bound.max() / (plain.bound.max() + 1e-300)

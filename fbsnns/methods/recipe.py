@@ -25,6 +25,7 @@ class Recipe:
     first_ease: float = 1.0  # Where the homotopy starts: the strength of what is nonlinear in Z.
     gauss_newton: bool = False  # Whether its steps are those, and not SOAP's.
     warm: bool = False  # Whether it starts from the weights of another run.
+    smooth_bounds: bool = False  # On the softened form's exponents, which format 2 clipped.
 
     @property
     def stages(self) -> list[tuple[int, float]]:

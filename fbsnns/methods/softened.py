@@ -118,7 +118,7 @@ class SoftenedForm(Form):
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             own, spread = _columns(self._plain, kinks), column(kinks, "spread")
-            wider = _bounded_exp(_WIDTH_GAIN * width[:, own])
+            wider = self._bounded_exp(_WIDTH_GAIN * width[:, own])
             return a + h * spread * wider * drift[:, own], layer(kinks) * wider
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
@@ -126,15 +126,17 @@ class SoftenedForm(Form):
             own = lift[:, _columns(self._pools, [kink])]
             return tops[kink.node] + root * np.array(kink.spread) * own
 
-        value = soften(self._found, x, law, pool) * _bounded_exp(
+        value = soften(self._found, x, law, pool) * self._bounded_exp(
             h * self.time_features.depth * factor
         )
         value += h * like(u.u_scale, h) * rest + u.own_correction(t, x)
         return u.ending_in_payoff(t, x, value), seen
 
-
-def _bounded_exp(values: tf.Tensor) -> tf.Tensor:
-    return tf.exp(tf.clip_by_value(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    def _bounded_exp(self, values: tf.Tensor) -> tf.Tensor:
+        """A clip would give u a kink wherever training leans on it, and no residual sees a kink."""
+        if not self.blueprint.recipe.smooth_bounds:
+            return tf.exp(tf.clip_by_value(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        return tf.exp(_LARGEST_EXPONENT * tf.tanh(values / _LARGEST_EXPONENT))
 
 
 def _columns(all_kinks: list[Kink], some: list[Kink]) -> slice:
@@ -167,7 +169,7 @@ class SoftenedLoss(ResidualLoss):
 
 
 class Softened(Residual):
-    defaults = Recipe("auto", "softened", 48, 3, 128, 25, 5000, rate=1e-2)
+    defaults = Recipe("auto", "softened", 48, 3, 128, 25, 5000, rate=1e-2, smooth_bounds=True)
     form, loss = SoftenedForm, SoftenedLoss
 
     def suits(self, analysis: Analysis) -> bool:
