@@ -65,7 +65,7 @@ generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same d
 honesty: $(VENV)/.run ## Test the bounds on 240 random problems; SEED=1 draws others
 	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
 
-allowances: $(VENV)/.run ## Take away each of the check's allowances in turn, on a third of those
+allowances: $(VENV)/.run ## Take away each of the check's allowances in turn, on 60 of those
 	$(BIN)/python -m benchmarks.allowances $(SEED)
 
 contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls, on SEEDS

@@ -19,12 +19,12 @@ from fbsnns.checks.multilevel import Batch, MultilevelSimulator
 NEUTRAL = dict.fromkeys(
     [
         *("EXTRA_SIGMAS", "LEVEL_SLACK", "OTHER_ORDERS", "LAYER_DEVIATION", "LAYER_MEAN"),
-        *("AGREEMENT_ROUNDING", "NONLINEARITY", "GRADIENT_MISS", "VALUE_TO_GRADIENT", "FAR_STEP"),
-        *("NETWORK_ROUNDING", "GRADIENT_ROUNDING", "CANCELLATION"),
+        *("NONLINEARITY", "GRADIENT_MISS", "VALUE_TO_GRADIENT", "FAR_STEP"),
+        *("GRADIENT_ROUNDING", "CANCELLATION"),
     ],
     0.0,
 ) | {"NEXT_ORDER": 1e-9, "AGREEMENT": math.inf, "HEDGE_IMPROVES": math.inf}
-_EVERY = 3  # One draw of `honesty` in this many.
+_EVERY, _DRAWS = 3, 180  # One in so many of the first draws of `honesty`, which hide no feature.
 _MOVED = 0.05  # An allowance acts on a run if a bound is this share narrower or wider without it.
 
 
@@ -75,7 +75,7 @@ def trial(job: tuple[int, int]) -> list[dict[str, Any]]:
 
 
 def main(seed: int) -> None:
-    jobs = [(seed, n + n // _EVERY % _EVERY) for n in range(0, len(honesty.DRAWS), _EVERY)]
+    jobs = [(seed, n + n // _EVERY % _EVERY) for n in range(0, _DRAWS, _EVERY)]
     with multiprocessing.get_context("spawn").Pool(2, honesty.one_thread) as pool:
         runs = pd.DataFrame(row for rows in pool.imap_unordered(trial, jobs) for row in rows)
     rows = [

@@ -77,6 +77,19 @@ CASES += [
     Case("kou", {"y0": 5e-4}, gb=4),
     Case("jump-basket", {"y0": 5e-4, "l2": 2e-3}, gb=4),
 ]
+CASES += [
+    Case(name, targets, own, budgets, 3)
+    for name, targets, own, budgets in [
+        ("discrete-barrier", {"y0": 1e-4, "l2": 3e-4, "z0": 2e-3}, {"dates": 25}, 0.5),
+        ("discrete-barrier", {"y0": 3e-4, "z0": 2e-3}, {"dates": 125}, 1),
+        ("dividends", {"y0": 5e-5, "l2": 2e-4, "z0": 2e-3}, {}, 0.5),
+        ("discrete-asian", {"y0": 2e-4}, {}, 0.5),
+        ("cliquet", {"y0": 2e-4}, {}, 0.5),
+        ("target-redemption", {"y0": 1e-3}, {}, 0.5),
+        ("phoenix", {"y0": 1e-4}, {}, 0.5),
+        ("convertible", {"y0": 2e-4, "z0": 2e-3}, {}, 0.5),
+    ]
+]
 CONTRACTS = [
     Case(name, {**targets, "y0 bounds off": 1, "z0 bounds off": 1}, budgets=2, gb=2.5)
     for names, targets in [

@@ -27,6 +27,9 @@ Y0_WITHOUT_EXACT = {"default-risk": 57.292, "different-rates": 21.175}
 # From finite differences.
 Y0_WITHOUT_EXACT["vol-buckets"], Z0_WITHOUT_EXACT = 10.513016, {"vol-buckets": [-0.52231]}
 Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.
+# From `sampled_sheets`, with standard errors of 3e-5, 3e-6, 2e-5 and 2e-5.
+Y0_WITHOUT_EXACT |= {"discrete-asian": 26.57808, "cliquet": 0.172913}
+Y0_WITHOUT_EXACT |= {"target-redemption": 0.32864, "phoenix": 0.964155}
 # Becker, Cheridito and Jentzen's intervals, by the dimension and the highest volatility.
 MAX_CALLS = {
     (2, 0.2): (13.9015, 13.9025),  # A binomial tree's 13.902.
@@ -187,7 +190,7 @@ def measure(
         **start_errors(name, solution, problem),
         **(family_errors(solution, problem) if problem.parameters else {}),
     }
-    if problem.equation.choice:
+    if problem.equation.sides:
         row["lower"], row["upper"] = lower, upper = solution.y0_bounds
         row["width"], row["outside"] = (upper - lower) / truth, max(lower - high, low - upper, 0)
     row["value"] = solution.y0

@@ -10,8 +10,10 @@ from fbsnns.version import __version__
 
 if TYPE_CHECKING:
     from fbsnns import callbacks, problems
+    from fbsnns.backend.surfaces import interpolate
     from fbsnns.checking import check
     from fbsnns.control import ControlProblem
+    from fbsnns.events.dated import Event
     from fbsnns.events.jumps import Jumps
     from fbsnns.problem import Problem
     from fbsnns.solution import Solution
@@ -22,12 +24,14 @@ if TYPE_CHECKING:
 __all__ = [
     "FBSNN",
     "ControlProblem",
+    "Event",
     "Jumps",
     "Problem",
     "Solution",
     "__version__",
     "callbacks",
     "check",
+    "interpolate",
     "load",
     "problems",
     "solve",
@@ -35,11 +39,13 @@ __all__ = [
 
 _HOMES = {
     "ControlProblem": "control",
+    "Event": "events.dated",
     "FBSNN": "training.model",
     "Jumps": "events.jumps",
     "Problem": "problem",
     "Solution": "solution",
     "check": "checking",
+    "interpolate": "backend.surfaces",
     "load": "storage.runs",
     "solve": "solver",
 }

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.correlation import correlated
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction
@@ -54,7 +55,7 @@ class ControlProblem(Problem):
         running_cost: Function,
         terminal_cost: Function,
         diffusion: ArrayLike | Function = 1.0,
-        correlation: ArrayLike | None = None,
+        correlation: ArrayLike | Function | None = None,
         bounds: Any = None,
         minimizer: Function | None = None,
         region: Any = None,
@@ -73,7 +74,7 @@ class ControlProblem(Problem):
         with strict_arithmetic():
             terminal = UserFunction("terminal_cost", terminal_cost, near("x"), 1, family)
             acts = {"a": m} if takes_action(diffusion, family) else {}
-            noise = Diffusion(diffusion, correlation, near("t", "x", **acts), family)
+            noise = correlated(diffusion, correlation, near("t", "x", **acts), family)
             given = None
             if minimizer is not None:
                 if acts:
@@ -99,7 +100,7 @@ class ControlProblem(Problem):
                 if acts and (function := noise.function):
                     noise = _without_action(
                         lambda t, x: function(t, x, tf.zeros_like(t) + np.zeros(m)),
-                        correlation,
+                        None if callable(correlation) else correlation,
                         near("t", "x"),
                         family,
                     )

@@ -39,19 +39,23 @@ def paths(ax: Axes, t: np.ndarray, learned: np.ndarray, exact: np.ndarray | None
     return ax
 
 
-def section(ax: Axes, x: np.ndarray, u: np.ndarray, du: np.ndarray, index: int, t: float) -> Axes:
-    name = f"x_{{{index + 1}}}"
+def state_label(names: tuple[str, ...], index: int) -> str:
+    """A user's name stays text, though it may hold the dollars that start a formula."""
+    return names[index].replace("$", r"\$") if names else f"$x_{{{index + 1}}}$"
+
+
+def section(ax: Axes, x: np.ndarray, u: np.ndarray, du: np.ndarray, label: str, t: float) -> Axes:
     ax.plot(x, u, color=BLUE)
-    ax.set(xlabel=f"${name}$", title=f"$t = {t:g}$, other states at their start")
+    ax.set(xlabel=label, title=f"$t = {t:g}$, other states at their start")
     ax.set_ylabel("$u$", color=BLUE)
     twin = ax.twinx()
     twin.plot(x, du, "--", color=ORANGE)
-    twin.set_ylabel(rf"$\partial u / \partial {name}$ (dashed)", color=ORANGE)
+    twin.set_ylabel(rf"$\partial u / \partial$ {label} (dashed)", color=ORANGE)
     return ax
 
 
 def exercise(
-    ax: Axes, t: np.ndarray, x: np.ndarray, stops: np.ndarray, moved: list[int], anytime: bool
+    ax: Axes, t: np.ndarray, x: np.ndarray, stops: np.ndarray, label: str, anytime: bool
 ) -> Axes:
     """`stops` is (times, points)."""
     size = 6
@@ -63,8 +67,7 @@ def exercise(
     when, where = np.nonzero(stops[:, 1:] != stops[:, :-1])
     edge = (x[where] + x[where + 1]) / 2
     ax.plot(t[when], edge, ".", color=BLUE, markersize=size, label="exercise boundary")
-    others = f", with {len(moved) - 1} more states" * (len(moved) > 1)
-    ax.set(xlabel="$t$", ylabel=f"$x_{{{moved[0] + 1}}}${others}", ylim=(x.min(), x.max()))
+    ax.set(xlabel="$t$", ylabel=label, ylim=(x.min(), x.max()))
     ax.set_title("The holder stops where it is shaded")
     ax.legend()
     return ax

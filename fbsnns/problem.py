@@ -4,22 +4,25 @@ import copy
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbsnns import events
 from fbsnns.backend import validation
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.correlation import correlated
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.event import PathEvent
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.names import checked_names
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.times import checked_breaks
+from fbsnns.events import Dates, attach, require_compatible
+from fbsnns.events.dated import Event
 from fbsnns.events.jumps import Jumps
 
 Function = Callable[..., Any]
@@ -43,7 +46,7 @@ class Problem:
         drift: μ(t, x, y, z), returning (n, d). Zero if left out.
         diffusion: σ. A number, d numbers, a (d, k) matrix, or a function of (t, x, y)
             that returns (n, d) for diagonal noise or (n, d, k).
-        correlation: The correlation matrix of dW.
+        correlation: The correlation matrix of dW, or a function of parameters that gives (n, k, k).
         hessian: "diagonal" or "full", to pass the generator D²u as a fifth argument.
         region: Other starts to train for: a box (low, high), or a function (rng, n) that
             draws an (n, d) array from a NumPy generator.
@@ -56,6 +59,8 @@ class Problem:
         domain: domain(t, x), returning (n,) or (n, k). A path lives while all are positive.
         boundary: boundary(t, x), or a number: u on leaving the domain, and outside. 0 if left out.
         jumps: A `Jumps`.
+        events: A list of `Event`. Those of one date act in its order, and then `exercise` does.
+        names: One for each state, for printouts, plots and the columns of tables.
     """
 
     def __init__(
@@ -67,20 +72,22 @@ class Problem:
         generator: Function | None = None,
         drift: Function | None = None,
         diffusion: ArrayLike | Function = 1.0,
-        correlation: ArrayLike | None = None,
+        correlation: ArrayLike | Function | None = None,
         hessian: str | None = None,
         region: Any = None,
         exact: Function | None = None,
         breaks: ArrayLike | None = None,
         parameters: Mapping[str, tuple[float, float]] | None = None,
-        exercise: events.Dates | None = None,
+        exercise: Dates | None = None,
         reward: Function | None = None,
         domain: Function | None = None,
         boundary: float | Function | None = None,
         jumps: Jumps | None = None,
+        events: Sequence[Event] | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         x0, horizon = checked_start(x0, horizon)
-        events.require_compatible(hessian, exercise, reward, domain, boundary)
+        require_compatible(hessian, exercise, reward, domain, boundary)
         if hessian is not None:
             validation.choice("hessian", hessian, ("diagonal", "full"))
             if generator is None:
@@ -109,15 +116,16 @@ class Problem:
                 np.append(x0, family.middle),
                 horizon,
                 UserFunction("terminal", terminal, near("x"), 1, family),
-                Diffusion(diffusion, correlation, near("t", "x", "y"), family),
+                correlated(diffusion, correlation, near("t", "x", "y"), family),
                 frozen("drift", drift, len(x0)),
                 frozen("generator", generator, 1, *(["gamma"] if hessian else [])),
                 hessian=hessian,
                 starts=starts,
                 breaks=times,
                 parameters=family,
+                names=checked_names(names, len(x0), family),
             )
-            equation = events.attach(
+            equation = attach(
                 equation,
                 near,
                 exercise=exercise,
@@ -125,6 +133,7 @@ class Problem:
                 domain=domain,
                 boundary=boundary,
                 jumps=jumps,
+                dated=events,
             )
             self._adopt(equation, region, exact)
 
@@ -183,6 +192,10 @@ class Problem:
     @property
     def dim(self) -> int:
         return self._equation.states
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._equation.names
 
     @property
     def horizon(self) -> float:

@@ -19,6 +19,7 @@ from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_point
 from fbsnns.evaluator import MISSING, Evaluator, one_point
+from fbsnns.events.date_layers import DateLayers
 from fbsnns.events.schedule import ExerciseSchedule
 from fbsnns.problems import accuracy
 from fbsnns.training.model import FBSNN
@@ -77,6 +78,8 @@ class Solution:
 
     def __repr__(self) -> str:
         slopes = [f"{z:.6g} ± {e:.2g}" for z, e in zip(self.z0[:3], self.z0_error, strict=False)]
+        if names := self.model.blueprint.names:
+            slopes = [f"{slope} ({name})" for slope, name in zip(slopes, names, strict=False)]
         if len(self.z0) > 3:
             slopes.append(f"and {len(self.z0) - 3:,} more, within ± {self.z0_error[3:].max():.2g}")
         lines = [
@@ -131,6 +134,21 @@ class Solution:
         """Whether the holder stops, (n,). At T, whether the payoff is worth taking."""
         return self.evaluator.output("stop", *self.evaluator.points(t, x, parameters))[:, 0]
 
+    def takes(
+        self, event: int, /, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike
+    ) -> np.ndarray:
+        """Whether the event at this index of the problem's list happens, (n,)."""
+        u = self.model.u
+        layers = next((each for each in u.wrappers if isinstance(each, DateLayers)), None)
+        if layers is None:
+            raise ValueError("Only the solution of a problem with `events` has any to take.")
+        event = validation.integer("event", event, 0, len(layers.sides) - layers.exercises - 1)
+        points = self.evaluator.points(t, x, parameters)
+        taken = self.evaluator.apply(
+            "takes", lambda t, x: layers.taken(t, x, u.continuation), *points
+        )
+        return taken[event][:, 0]
+
     def check(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> Check:
         """The check from one point: u, Du and the sensitivities, with their bounds."""
         blueprint = self.model.blueprint
@@ -140,11 +158,33 @@ class Solution:
         return check_point(self._estimator, *at)
 
     def paths(
-        self, paths: int = 100, steps: int = 50, seed: int = 0, **parameters: ArrayLike
+        self,
+        paths: int = 100,
+        steps: int = 50,
+        seed: int = 0,
+        **parameters: ArrayLike,
     ) -> "Trajectories":
-        """Fresh paths from x0, on an even grid. Training used none of them."""
-        model = self.model
-        along = accuracy.sample(model.analysis(), model.u, paths, steps, seed, **parameters)
+        """Fresh paths from x0, on an even grid. Training used none of them.
+
+        With `times=`, they are read at those instead. With `start=`, they begin there at t = 0.
+        """
+        model, family = self.model, self.model.blueprint.parameters.names
+        # A family's parameter may have either name, and then keeps it.
+        times, start = (
+            None if k in family else parameters.pop(k, None) for k in ("times", "start")
+        )
+        first = None
+        if start is not None:
+            first = validation.array("start", start).reshape(1, -1)
+            if first.size != model.blueprint.states:
+                raise ValueError(
+                    f"start must be one point of {model.blueprint.states} states, got shape "
+                    f"{np.shape(start)}."
+                )
+            self.evaluator.points(0, first, {})  # It warns if training never went there.
+        along = accuracy.sample(
+            model.analysis(), model.u, paths, steps, seed, times, first, **parameters
+        )
         return Trajectories(self, along)
 
     def errors(self, paths: int = 100, steps: int = 50, seed: int = 0) -> pd.DataFrame:
@@ -173,7 +213,8 @@ class Solution:
         span = seen.span(times[0] / u.horizon)[0]
         x[:, i] = seen.center[span, i] + seen.spread[span, i] * np.linspace(-2, 2, len(x))
         out = self.evaluator.outputs(times, x)
-        return plots.section(plots.axis(ax), x[:, i], out["u"], out["du"][:, i], i, times[0, 0])
+        label = plots.state_label(self.model.blueprint.names, i)
+        return plots.section(plots.axis(ax), x[:, i], out["u"], out["du"][:, i], label, times[0, 0])
 
     def plot_exercise(
         self, ax: Axes | None = None, coordinate: ArrayLike = 0, **parameters: ArrayLike
@@ -190,8 +231,10 @@ class Solution:
         grid = np.repeat(times, len(x)), np.tile(x, (len(times), 1))
         stops = self.evaluator.output("stop", *self.evaluator.points(*grid, parameters, False))
         stops = stops.reshape(len(times), len(x))
+        label = plots.state_label(blueprint.names, own[0])
+        label += f", with {len(own) - 1} more states" * (len(own) > 1)
         return plots.exercise(
-            plots.axis(ax), times, x[:, own[0]], stops, own, schedule.dates is None
+            plots.axis(ax), times, x[:, own[0]], stops, label, schedule.dates is None
         )
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
@@ -220,7 +263,9 @@ class Trajectories:
         x: X, (paths, steps + 1, d).
         y: Y = u, (paths, steps + 1).
         z: Z = Du, (paths, steps + 1, d).
-        alive: (paths, steps + 1). A path that has left its domain stays there, with Z zero.
+        alive: (paths, steps + 1). A path that has ended stays where it was, with Z zero.
+        paid: (paths, steps + 1). The sum of what events and the boundary have paid before each
+            time, not discounted.
 
     The others cost more, and are computed when first read.
     """
@@ -228,7 +273,7 @@ class Trajectories:
     def __init__(self, solution: Solution, sample: accuracy.Sample) -> None:
         self._states = d = solution.model.blueprint.states
         self.t, self.x, self.y, self.z = sample.t, sample.x[..., :d], sample.y, sample.z[..., :d]
-        self._solution, self.alive = solution, sample.alive
+        self._solution, self.alive, self.paid = solution, sample.alive, sample.paid
         self._points = (
             np.tile(self.t, len(self.x))[:, None],
             sample.x.reshape(-1, sample.x.shape[2]),
@@ -262,7 +307,7 @@ class Trajectories:
 
     @functools.cached_property
     def stops(self) -> np.ndarray:
-        """Where the holder would stop, (paths, steps + 1). The paths go on regardless."""
+        """Where the holder would stop, (paths, steps + 1). Only with `events` do paths end."""
         return (
             self._shaped(self._solution.evaluator.output("stop", *self._points)[:, 0]) & self.alive
         )

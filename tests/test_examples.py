@@ -9,6 +9,7 @@ from scipy import stats
 
 import fbsnns
 from fbsnns.problems import lattice
+from fbsnns.problems.convolution import dated_price
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.slow
@@ -112,6 +113,21 @@ def test_coupled(run):
 
 def test_deep_bsde_port(run):
     assert_y0(run("deep_bsde_port")[1], 4.5901618, 1e-4)
+
+
+def test_exposure(run):
+    def rule(t, s, after):
+        return 3 + (np.minimum(after(s), 100) if t < 1 else after(s))
+
+    space, text = run("exposure")
+    price = dated_price(lambda s: s.clip(0, 100), rule, space["quarters"], 100, 0.03, 0.03, 0.25, 1)
+    assert_y0(text, price(0, [100])[0], 1e-4, 1e-6)
+    rng, x, alive, cva = np.random.default_rng(0), np.full(100_000, 100.0), 1, 0
+    for step, t in enumerate(np.arange(1, 40) / 40, 1):
+        x = x * np.exp((0.03 - 0.25**2 / 2) / 40 + 0.25 * rng.normal(size=x.shape) / 40**0.5)
+        alive = alive * (price(t, x) < 103 if step % 10 == 0 else 1)
+        cva += step % 2 * 0.6 * np.exp(-0.05 * t) * np.mean(alive * price(t, x)) * 0.02 / 20
+    assert numbers(text, "CVA:")[0] == pytest.approx(cva, 0.01)
 
 
 def test_heston_greeks(run):

@@ -76,6 +76,27 @@ def test_a_brief_cost_that_makes_the_holder_give_up():
 
 
 @pytest.mark.slow
+def test_a_barrier_that_comes_only_near_the_end():
+    problem = fbsnns.Problem(
+        x0=[100],
+        horizon=1,
+        diffusion=lambda t, x, y: 0.2 * x,
+        terminal=lambda x: relu(x - 100),
+        domain=lambda t, x: tf.minimum(x - 80, tf.where(t > 0.92, 120 - x, 1e3)),
+    )
+
+    def equation(t, s, _):
+        x = 100 * np.exp(s)
+        return Coefficients(-0.02, 0.04, outside=(x < 80.001) | (t > 0.92) & (x > 119.999))
+
+    # A node lies on the upper barrier, and one within 0.002 of a cell from the lower.
+    payoff, cell = lambda s: np.maximum(100 * np.exp(s) - 100, 0), np.log(1.2) / 67
+    value, slope, _ = differences.solve(equation, payoff, [0, 0.92, 1], cell)
+    assert value == pytest.approx(1.77, abs=5e-3)
+    assert_solved(problem, value, slope / 100)
+
+
+@pytest.mark.slow
 def test_a_control_that_is_dear_near_the_end():
     problem = fbsnns.ControlProblem(
         x0=[1],

@@ -209,12 +209,14 @@ def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path, monk
     tolerance = first.y0_error / truth / 3
     second = solve(problem, 0.01, out=tmp_path, tolerance=tolerance)
     assert covered(second, truth, 1.01 * tolerance * truth)
-    assert second.history[:10].equals(first.history) and len(second.history) > 10
+    epochs, most = len(first.history), 15 * first.model.recipe.steps
+    assert second.history[:epochs].equals(first.history) and len(second.history) > epochs >= 10
     assert solve(problem, 0.01, out=tmp_path, tolerance=tolerance).y0 == second.y0
     monkeypatch.setattr(work, "WORK", work.WORK / 30)  # It would all be spent in vain.
     last = solve(problem, 0.01, out=tmp_path, tolerance=1e-6)
-    assert last.history["step"].iloc[-1] == 15 * 50 and not last.converged
-    assert "1e-06 was not met in 750 steps" in last.reason and "largest part is from" in last.reason
+    assert last.history["step"].iloc[-1] == most and not last.converged
+    assert f"1e-06 was not met in {most:,} steps" in last.reason
+    assert "largest part is from" in last.reason
 
 
 @pytest.mark.parametrize(

@@ -123,8 +123,13 @@ def _plainer(node: Node, inputs: list[tf.Tensor], run: Run) -> list[tf.Tensor]:
     return [tf.expand_dims(best, axis) if keep else best]
 
 
-def find(payoff: Callable[..., tf.Tensor], paths: np.ndarray, wide: np.ndarray) -> Kinks:
-    """The switches that pilot `paths` (times, n, d) cross, or `wide` points (m, d) do."""
+def find(
+    payoff: Callable[..., tf.Tensor], paths: np.ndarray, wide: np.ndarray, pathwise: bool = False
+) -> Kinks:
+    """The switches that pilot `paths` (times, n, d) cross, or `wide` points (m, d) do.
+
+    With `pathwise`, a hard operation may differ between paths, as a table by date does.
+    """
     spec = [tf.TensorSpec((None, paths.shape[2]), "float64")]
     written = Graph.trace(payoff, spec)
     graph = Graph.trace(lambda x: written.run(x, hook=_plainer)[0], spec)
@@ -147,8 +152,11 @@ def find(payoff: Callable[..., tf.Tensor], paths: np.ndarray, wide: np.ndarray) 
             continue
         *inputs, output = seen[node.name]
         # The starts are left out, for x0 alone may meet an equality.
-        if _is_hard(node) and output.shape.rank and _varies(output.numpy()[paths.shape[1] :]):
-            raise UnsoftenableError(f"it uses the operation {node.op}")
+        if _is_hard(node) and output.shape.rank:
+            values, rows = output.numpy(), len(points) - len(wide)
+            values = values[:rows].reshape(len(paths), -1) if pathwise else values[paths.shape[1] :]
+            if _varies(values):
+                raise UnsoftenableError(f"it uses the operation {node.op}")
         if node.op in _SWITCHES and inputs[0].dtype.is_floating:
             a = argument(node, inputs).numpy()
             if kink := _measured(node, a, len(points), paths.shape[:2], depths[node.name] + 1):

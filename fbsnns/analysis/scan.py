@@ -103,7 +103,7 @@ def _signals(equation: Equation) -> Signals:
         columns.append(generator.numpy()[:, 0])
         for event in equation.events:
             for function in event.functions:
-                if "t" in function.reads:
+                if "t" in function.reads and not event.instantaneous:
                     values = event.call(function, t, x).numpy()
                     columns.append(values @ np.linspace(1, 2, values.shape[1]))
         return np.stack(columns, 1).reshape(len(times), -1)
@@ -116,7 +116,9 @@ def _signals(equation: Equation) -> Signals:
 
 
 def _inner_signals(equation: Equation) -> Signals | None:
-    parts = [(each, names) for each in equation.functions if (names := _in_time_alone(each))]
+    parts = [
+        (each, names) for each in equation.coefficient_functions if (names := _in_time_alone(each))
+    ]
 
     def some(times: np.ndarray) -> np.ndarray:
         columns = []

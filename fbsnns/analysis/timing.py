@@ -99,10 +99,12 @@ def time_grid(equation: Equation, scan: Scan | None, layer: float) -> TimeGrid:
     times = np.unique(np.concatenate([times for times, _ in measures]))
     positions = np.mean([np.interp(times, at, total / total[-1]) for at, total in measures], 0)
     if not scan:
-        return TimeGrid(times, positions, np.zeros(0), equation.dates)
+        return TimeGrid(times, positions, np.zeros(0), equation.dates, instants=equation.instants)
     breaks = scan.breaks[np.argsort(-scan.sizes, kind="stable")]
     variation = float(scan.variation.sum())
-    return TimeGrid(times, positions, breaks, equation.dates, variation, scan.complete)
+    return TimeGrid(
+        times, positions, breaks, equation.dates, variation, scan.complete, equation.instants
+    )
 
 
 def _rises_briefly(scan: Scan) -> bool:

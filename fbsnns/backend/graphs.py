@@ -12,7 +12,7 @@ import tensorflow as tf
 from fbsnns.backend import operations
 from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import ZERO
-from fbsnns.backend.replay import Definition, Hook, Node, Replay
+from fbsnns.backend.replay import Definition, Hook, Node, Replay, Run
 
 Concrete: TypeAlias = tf.types.experimental.ConcreteFunction
 
@@ -148,6 +148,23 @@ class Graph:
         replay = self._replays[arguments[0].dtype]
         given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables, **(given or {})}
         return replay(given, outputs or self.outputs, hook)
+
+    def run_without_repeats(self, *arguments: tf.Tensor) -> tf.Tensor:
+        """Its output, with each operation that it repeats on the same inputs done only once."""
+        done: dict[tuple, list[tf.Tensor]] = {}
+
+        def hook(node: Node, inputs: list[tf.Tensor], run: Run) -> list[tf.Tensor]:
+            if node.op == "Identity":
+                return inputs
+            attributes = sorted(
+                (k, v.SerializeToString(deterministic=True)) for k, v in node.attr.items()
+            )
+            key = node.op, tuple(attributes), tuple(each.ref() for each in inputs)
+            if key not in done:
+                done[key] = run()
+            return done[key]
+
+        return self.run(*arguments, hook=hook)[0]
 
     def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
         pullback = self.pullback

@@ -29,7 +29,6 @@ LAYER_AT_A_JUMP = 2.5
 
 # They disagree if they are this many of the path sum's bounds apart: 3.5 standard errors.
 AGREEMENT = 1.6
-AGREEMENT_ROUNDING = 30  # Fitted: units in the last place by which they may differ as well.
 # The variance between them must fall below this share from the coarsest grid to the finest.
 # A hedge's error makes it fall eightfold, and a step in u leaves it as it is.
 HEDGE_IMPROVES = 0.8
@@ -52,7 +51,6 @@ PATHWISE_AGREEMENT = 1.5
 # Rounding, in units of the last place.
 
 VALUE_ROUNDING = 2  # One for the last sum in u, and one for adding the correction.
-NETWORK_ROUNDING = 1e-3  # Fitted: of the network's scale, where u itself is near zero.
 GRADIENT_ROUNDING = 16  # Fitted: Du is a sum over the network's units.
 CANCELLATION = 2  # Standard deviations of what a softened payoff loses in its own sums.
 

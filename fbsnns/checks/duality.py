@@ -43,20 +43,28 @@ class _AtDate(NamedTuple):
 def excess(
     sampler: Sampler, point: EvaluationPoint, lower: Estimate, sums: Sums
 ) -> dict[str, float]:
-    """How far the dual bound is above the rule's value, each with its own bound added."""
-    best = sums._replace(earned=sums.earned + sums.duality_gap)
+    """How far a dual bound is beyond the rules' value, each with its own bound added.
+
+    With two sides, both their gaps count on each.
+    """
+    above = max(_beyond(sampler, lower, sums, side) for side in sampler.equation.sides)
+    few = sampler.equation.choice is not None and 0 < len(sampler.equation.dates) <= _FEW
+    if few and above > _WIDE * point.size:
+        above = min(above, _nested_gap(sampler, point, estimates.misfit(sums, False)))
+    return {PART: max(above, 0.0)}
+
+
+def _beyond(sampler: Sampler, rule: Estimate, sums: Sums, side: int) -> float:
+    best = sums._replace(earned=sums.earned + side * sums.duality_gap)
     found = [estimates.from_path_sums(best, SIGMAS, SLOWEST_ORDER, must_hedge=True)]
-    if lower.by_residual:
-        gap = sums.residual_duality_gap
+    if rule.by_residual:
+        gap = side * sums.residual_duality_gap
         best = sums._replace(residual=sums.residual + gap, other_residual=sums.other_residual + gap)
         found.append(
             estimates.from_residuals(best, SIGMAS, SLOWEST_ORDER, sampler.layer, sampler.dated)
         )
-    top = min((each.correction + each.bound).item() for each in found)
-    above = top - (lower.correction + lower.bound).item()
-    if 0 < len(sampler.equation.dates) <= _FEW and above > _WIDE * point.size:
-        above = min(above, _nested_gap(sampler, point, estimates.misfit(sums, False)))
-    return {PART: max(above, 0.0)}
+    furthest = min((side * each.correction + each.bound).item() for each in found)
+    return furthest - (side * rule.correction + rule.bound).item()
 
 
 def _nested_gap(sampler: Sampler, point: EvaluationPoint, misfit: float) -> float:
@@ -125,7 +133,7 @@ def _at_date(sampler: Sampler, t: float, x: np.ndarray, discount: np.ndarray) ->
     choice, value = sampler.numerics.scheme.choice, sampler.simulate.value(*at).numpy()[:, 0]
     assert choice
     offer = sampler.simulate.offer(choice, *at)
-    reward, continuation, worthwhile, taken = (part.numpy()[:, 0] for part in offer)
+    reward, continuation, worthwhile, taken = (part.numpy()[:, 0] for part in offer[:4])
     offered = worthwhile & (discount > 0) & sampler.simulate.is_open(t)
     shortfall = np.where(offered, discount * (value - reward), np.inf)
     return _AtDate(discount, value, continuation, shortfall, offered & taken)

@@ -101,7 +101,7 @@ class Estimator:
             for event in sampler.simulate.events
             for name, error in event.standard_errors(sampler.simulate.field, seen).items()
         }
-        dual = duality.excess(sampler, point, estimate, sums) if self.equation.choice else {}
+        dual = duality.excess(sampler, point, estimate, sums) if self.equation.sides else {}
         # What these parts may add to a slope, for each deviation of a state.
         added = allowances.VALUE_TO_GRADIENT * sum(sampled.values())
         carried = added + allowances.VALUE_TO_GRADIENT * (own["nonlinearity"] + sum(dual.values()))

@@ -60,7 +60,7 @@ def estimate_gradient(
         # The network's own difference, by Simpson's rule, which rounding cannot spoil.
         y, z = sampler.network(point.t, start)
         own = ((z[:n] + z[n:] + 4 * point.z) * move).sum(1, keepdims=True) / 3
-        if equation.choice:  # Du may bend sharply between the two.
+        if equation.sides or point.t in equation.instants:  # Du may bend sharply between the two.
             own = (y[:n] - y[n:])[:, None]
         weights = without_lost_tails(np.tile(point.importance.weights(batch.noise), 2), batch)
 
@@ -124,7 +124,7 @@ def _signed_moves(
 def _distance(sampler: Sampler, point: EvaluationPoint) -> float:
     equation = sampler.equation
     clearances = (e.clearance(equation, point.t, point.x, point.y) for e in sampler.simulate.events)
-    usual = _APART_WITH_A_CHOICE if equation.choice else _APART
+    usual = _APART_WITH_A_CHOICE if equation.sides else _APART
     return min([usual, *(_CLEARANCE * clearance for clearance in clearances)])
 
 
@@ -155,19 +155,21 @@ def stopping_allowance(
     signs, more = map(np.concatenate, zip(*found, strict=True))
     allowance = np.abs((signs * more).mean(0)) / apart + max(more.mean(), 0) / (2 * apart)
     signs, move = _signed_moves(sampler, sampler.noise(), apart * deviation, moving)
-    start, choice = (
-        point.x + np.concatenate([move, -move, 0 * move[:1]]),
-        sampler.numerics.scheme.choice,
-    )
-    assert choice
-    taken = sampler.simulate.offer(
-        choice, tf.constant(0 * start[:, :1] + point.t), tf.constant(start)
-    ).taken
-    if sampler.simulate.is_open(point.t) and np.ptp(taken.numpy().astype(int)):
+    start = point.x + np.concatenate([move, -move, 0 * move[:1]])
+    if point.t in sampler.equation.instants or _rule_changes(sampler, point.t, start):
         y = sampler.network(point.t, start)[0]
         bent = (y[:n] - y[n:-1]) / 2 - move @ point.z
         allowance += np.abs((signs * bent[:, None]).mean(0)) / apart
     return allowance
+
+
+def _rule_changes(sampler: Sampler, t: float, x: np.ndarray) -> bool:
+    """Whether the holder stops at some of these points, but not at all of them."""
+    choice = sampler.numerics.scheme.choice
+    if choice is None or not sampler.simulate.is_open(t):
+        return False
+    taken = sampler.simulate.offer(choice, tf.constant(0 * x[:, :1] + t), tf.constant(x)).taken
+    return bool(np.ptp(taken.numpy().astype(int)))
 
 
 def _pathwise(

@@ -63,6 +63,7 @@ class _Instant(NamedTuple):
     kinked: tf.Tensor  # Whether u has closed a layer into a kink at t.
     last: tf.Tensor
     after_break: tf.Tensor  # Whether the last step was the bracket of a break.
+    instant: tf.Tensor  # Whether it is the step of no length in which a date's events act.
 
 
 class _Inputs(NamedTuple):
@@ -132,7 +133,7 @@ class MultilevelSimulator:
     def _settlement(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """How far the continuation value is above u."""
         continuation, dtype = self._continuation(t, x), self.u.dtype
-        value = self.u.wrapping.settled(tf.cast(t, dtype), tf.cast(x, dtype), continuation)
+        value = self.u.wrapping.settled(self.u, tf.cast(t, dtype), tf.cast(x, dtype), continuation)
         return tf.cast(continuation.value, x.dtype) - tf.cast(value, x.dtype)
 
     def compile(self, xla: bool) -> None:
@@ -164,7 +165,7 @@ class MultilevelSimulator:
         step = take_step(
             self.numerics.scheme,
             field,
-            Interval(now.t, now.end, now.last > 0),
+            Interval(now.t, now.end, now.last > 0, now.instant > 0),
             PathState(level.x, level.drift, now.last_step),
             Draws(raw + now.push * inputs.shift, inputs.events.draws),
             Steering(inputs.change, self._reach),
@@ -193,6 +194,9 @@ class MultilevelSimulator:
             sums = stopping.step_down(sums, offer, now.kinked)
             anytime = before if self._anytime else None
             stops = stopping.consider(stops, sums, anytime, offer, now.is_open > 0)
+        for offer in step.transition.offers:
+            sums = stopping.step_down(sums, offer, tf.cast(offer.worthwhile, zero.dtype))
+            stops = stopping.consider(stops, sums, None, offer, offer.worthwhile)
         weight = sums.discounted(length * (1 - stops.stopped))
         sums = sums.depart(node, length, now.ends_on_date, step.transition)
         sums = sums.arrive(node, now.last * length, 1.0)  # Nothing is evaluated at the last node.
@@ -238,13 +242,18 @@ class MultilevelSimulator:
         last_steps, taped = dict.fromkeys(levels, 0.0), list[tuple[int, _Inputs, _Level]]()
         block_of = np.arange(len(grid)) * self.blocks // len(grid)
         lengths = np.bincount(block_of, [times[-1] - times[0] for times in grid], self.blocks)
+        lengths = np.maximum(lengths, 1e-300)  # A block may hold an instant alone.
         shifts = np.zeros((n, self.blocks, motions)) if shifts is None else shifts
         pushes = tf.unstack(tf.constant(np.concatenate([shifts] * copies)), axis=1)
         summed, seen = [tf.zeros((n, motions))] * self.blocks, []
         events = EventCoupling(self.events, noise, n, copies)
         for i, (times, block) in enumerate(zip(grid, block_of, strict=True)):
             self.progress()
-            nodes = times[:: min(len(times) - 1, PARTS // 2 ** levels[-1])]
+            nodes, brief = (
+                times[:: min(len(times) - 1, PARTS // 2 ** levels[-1])],
+                np.ptp(times) == 0,
+            )
+            nodes = np.array([0.0, 1.0]) if brief else nodes  # An instant's noise has no effect.
             steps, merging = coupling.plan(nodes, levels)
             fine = noise.fork(noise.step * 2**20 + i).normal(len(nodes) - 1, n * motions)
             units = tf.reshape(tf.matmul(volatility * merging, fine), (-1, n, motions))
@@ -253,6 +262,7 @@ class MultilevelSimulator:
             for (level, t, end, _), unit, own in zip(
                 steps, units, events(nodes, steps), strict=True
             ):
+                t, end = times if brief else (t, end)
                 instant = _Instant(
                     t,
                     end,
@@ -264,6 +274,7 @@ class MultilevelSimulator:
                     kinked=t in self._kinked and t > first,
                     last=end == last,
                     after_break=t in self._after_breaks and t > first and t not in self._dates,
+                    instant=brief,
                 )
                 numbers = tf.constant(np.array(instant, float))
                 inputs = _Inputs(numbers, unit, pushes[block], changes, own)
@@ -309,14 +320,16 @@ class MultilevelSimulator:
         hedge = np.where(stopped, stops.hedge, sums.hedge)
         residual = np.where(stopped, stops.residual, sums.residual)
         other = np.where(stopped, stops.other_residual, sums.other_residual)
-        best_residual = np.maximum(stops.best_residual, (sums.residual + sums.other_residual) / 2)
+        whole = to_the_end - sums.hedge, (sums.residual + sums.other_residual) / 2
+        followed = earned - hedge, (residual + other) / 2
+        gap, residual_gap = stopping.duality_gaps(stops, self.equation.sides, whole, followed)
         return Batch(
             earned,
             hedge,
             residual,
             other,
-            np.maximum(stops.best, to_the_end - sums.hedge) - (earned - hedge),
-            best_residual - (residual + other) / 2,
+            gap,
+            residual_gap,
             carried,
             float(np.nanmean(backward[: len(earned) // 2, -1]) / length),
             np.zeros(0),

@@ -159,8 +159,9 @@ class Sampler:
             return plain
         layer = self.layer if of_value else min(self.layer, 1.0)  # Du's deviation is ample.
         fine = estimates.from_residuals(sums, sigmas, slowest, layer, self.dated and of_value)
-        unit = np.finfo(self.u.dtype).eps * float(np.abs(self.u.g_mean.numpy()))
-        return estimates.combined(fine, plain, allowances.AGREEMENT_ROUNDING * unit)
+        # Where the noise jumps, a step's bias changes over the length of a step. So its slope does
+        # not fall with that length, and the path sums' levels can agree on a wrong Du.
+        return estimates.combined(fine, plain, self.numerics.discontinuous and not of_value)
 
 
 def without_lost_tails(weights: np.ndarray, batch: Batch) -> np.ndarray:

@@ -143,7 +143,7 @@ def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) 
     with strict_arithmetic(), np.errstate(all="ignore"):
         estimate = estimator.estimate(0.0, equation.x0, tolerance)
         # A correction found at x0 says nothing of other starts, unless the network is lost anyway.
-        corrects = corrected and (equation.starts is None or _is_poor(estimate))
+        corrects = corrected and (equation.starts is None or _is_poor(estimate, equation.sides))
         check = _judge(estimator, estimate, 0.0, equation.x0, corrects)
         if equation.control and math.isfinite(check.error):
             check = _with_rollout(estimator, estimate, check, corrects)
@@ -161,9 +161,9 @@ def correct(u: Ansatz, check: Check) -> Check:
             u.shift.assign_add(np.asarray(check.value - y, u.dtype))
             u.tilt.add(np.pad(check.gradient - z, (0, len(x0) - len(z))))
         y, z = network_at(u, 0.0, x0)
-    if check.limits and math.isfinite(check.error):
-        # Where the holder stops at once, u is the reward and takes no correction.
-        missed = max(check.limits[1] - y, y - check.limits[0]) - check.error
+    if u.wrappers and math.isfinite(check.error):
+        # Where the contract ends at once, or moves, u does not take the correction as it is.
+        missed = max(check.bounds[1] - y, y - check.bounds[0]) - check.error
         parts = {**check.error_parts, "network": check.error_parts["network"] + max(missed, 0)}
         z_error = check.gradient_error + np.abs(z - check.gradient)
         check = dataclasses.replace(
@@ -172,9 +172,9 @@ def correct(u: Ansatz, check: Check) -> Check:
     return dataclasses.replace(check, value=y, gradient=z)
 
 
-def _is_poor(estimate: PointEstimate) -> bool:
+def _is_poor(estimate: PointEstimate, sides: frozenset[int]) -> bool:
     slack = sum(estimate.parts[name] for name in ("sampling", "time_steps", "rounding"))
-    if estimate.correction < 0:  # The rule for stopping may be at fault.
+    if -np.sign(estimate.correction) in sides:  # A rule for stopping may be at fault.
         slack += estimate.parts.get(duality.PART, 0)
     return abs(estimate.correction) > POOR * estimate.size + slack
 
@@ -203,10 +203,7 @@ def _judge(
     # The network sees the point rounded, and so the payoff's constants, such as a strike.
     blur = unit * np.abs(x[: len(gradient)])
     inputs, bend = np.linalg.norm(gradient * blur), (blur / u.x_scale.numpy()[: len(blur)]).max()
-    rounding = allowances.VALUE_ROUNDING * max(e.size, abs(e.y))
-    rounding = unit * (rounding + allowances.NETWORK_ROUNDING * float(u.u_scale.numpy())) + float(
-        inputs
-    )
+    rounding = unit * allowances.VALUE_ROUNDING * max(e.size, abs(e.y)) + float(inputs)
     parts = {**e.parts, "network": 0.0 if shifted else abs(e.correction)}
     parts["rounding"] += rounding
     z_error = e.gradient.error + (allowances.GRADIENT_ROUNDING * unit + bend) * (
@@ -232,8 +229,12 @@ def _judge(
             sensitivity_errors=dict(zip(names, errors.tolist(), strict=True)),
         )
     if duality.PART in parts:
-        above = check.error - parts["network"]
-        below = sum({**parts, "network": 0.0, duality.PART: 0.0}.values())
+        below, above = (
+            check.error
+            - parts["network"]
+            - parts[duality.PART] * (side not in estimator.equation.sides)
+            for side in (-1, 1)
+        )
         check = dataclasses.replace(
             check, limits=(e.y + e.correction - below, e.y + e.correction + above)
         )
@@ -276,7 +277,7 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
     own, wide = check.error - check.error_parts["network"], not check.error <= TOLERANCE * e.size
     trained, slopes = estimator.u.form.trained, e.gradient
     more = _MORE_EFFORT if trained else "A u that is nearer to the solution tightens it."
-    if _is_poor(e):
+    if _is_poor(e, estimator.equation.sides):
         found = f"the check on fresh paths gives {e.y + e.correction:.6g} ± {own:.2g}"
         if own > TOLERANCE * e.size:
             found += ", and is itself wide"

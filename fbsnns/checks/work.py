@@ -38,8 +38,10 @@ class Budget(NamedTuple):
         if not equation.events:
             return cls(WORK * effort, OVERTIME, 8e-4, 3e-5 / max(effort, 1) ** 2)
         # A dual bound is as wide again, so the rule's value must be the tighter.
-        overtime, wide = (OVERTIME / 2, 5e-4) if equation.choice else (OVERTIME / 6, 8e-4)
-        return cls(6 * WORK * effort, overtime, wide, 1e-4 / effort**0.5)
+        overtime, wide = (OVERTIME / 2, 5e-4) if equation.sides else (OVERTIME / 6, 8e-4)
+        # A date's layer is seen by few paths, so a small sample's bound there is not to be trusted.
+        least = 1e-5 if equation.instants else 1e-4
+        return cls(6 * WORK * effort, overtime, wide, least / effort**0.5)
 
 
 def width(equation: Equation) -> int:

@@ -147,6 +147,7 @@ def _opened(options: Namespace, solution: Solution) -> Iterator[tuple[tables.Tab
             encoding,
             decimal,
             blueprint.parameters.names,
+            blueprint.names,
         )
         if options.out:
             options.out = files.located(options.out)

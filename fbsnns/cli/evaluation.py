@@ -9,6 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from fbsnns.cli.tables import Table
+from fbsnns.events.dated import MAX_EVENTS
 from fbsnns.solution import Solution
 
 MAX_CHECKED_ROWS = 1000
@@ -29,7 +30,8 @@ class _Writer:
             )
         self._plain = csv.writer(output, lineterminator="\n")
         self._quoted = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_ALL)
-        self._plain.writerow([*map(_as_text, table.header), *names])
+        header = [*map(_as_text, table.header), *names]
+        (self._quoted if ";" in "".join(names) else self._plain).writerow(header)
         self._columns = table.columns
         self._others = sorted(set(range(len(table.header))) - set(table.columns))
 
@@ -55,6 +57,14 @@ def _numbered(name: str, count: int) -> list[str]:
     return [f"{name}{i + 1}" for i in range(count)]
 
 
+def _by_state(table: Table, numbered: str, named: str) -> list[str]:
+    """A column for each state, by its name if the table has used that."""
+    return [
+        f"{numbered}{i}" if name == f"x{i}" else named.format(name)
+        for i, name in enumerate(table.state_columns, 1)
+    ]
+
+
 def _arguments(table: Table, points: np.ndarray) -> tuple[Any, Any, dict[str, Any]]:
     values = dict(zip(table.parameters, points[:, 1 + table.dim :].T, strict=True))
     return points[:, 0], points[:, 1 : 1 + table.dim], values
@@ -66,19 +76,19 @@ def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int
     empty = evaluator.outputs(np.zeros((0, 1)), np.zeros((0, solution.model.u.dim)))
     keys = ["u", "du", "control", *(f"du_{name}" for name in ("t", *table.parameters))]
     keys = [key for key in keys if key in empty]
-    names = [
-        n
-        for k in keys
-        for n in (_numbered(k, empty[k].shape[1]) if k in ("du", "control") else [k])
-    ]
-    writer = _Writer(table, names + ["stop"] * ("stop" in empty), output)
+    columns = {"du": _by_state(table, "du", "du_{}")}
+    if "control" in empty:
+        columns["control"] = _numbered("control", empty["control"].shape[1])
+    choices = [key for key in ("stop", *_numbered("take", MAX_EVENTS)) if key in empty]
+    writer = _Writer(table, [n for key in keys for n in columns.get(key, [key])] + choices, output)
     style = "%.9g" if solution.model.dtype == "float32" else "%.17g"
     for rows, points in table.chunks():
         t, x = evaluator.points(*_arguments(table, points), warn=False)
         solution.model.blueprint.parameters.warn_outside(x[:, table.dim :])
         outputs = evaluator.outputs(t, x)
         results = np.hstack([outputs[key] for key in keys])
-        stops = np.where(outputs.get("stop", results[:, :0]), "true", "false").tolist()
+        chosen = np.hstack([results[:, :0], *(outputs[key] for key in choices)])
+        stops = np.where(chosen, "true", "false").tolist()
         for row, point, result, stop in zip(
             rows, points.tolist(), results.tolist(), stops, strict=True
         ):
@@ -94,7 +104,7 @@ def check(solution: Solution, table: Table, output: TextIO) -> bool:
             f"{table.label} has {count:,} rows, and the limit is {MAX_CHECKED_ROWS:,}, for a "
             "check takes seconds a row. `fbsnns evaluate` has no limit."
         )
-    slopes = [*_numbered("du", table.dim), *_numbered("du_error", table.dim)]
+    slopes = [*_by_state(table, "du", "du_{}"), *_by_state(table, "du_error", "du_{}_error")]
     named = "t", *table.parameters
     others = [f"du_{name}{suffix}" for name in named for suffix in ("", "_error")]
     names = ["u", "u_error", *slopes, "converged", "reason", *others]

@@ -13,6 +13,7 @@ from typing import NamedTuple, TextIO
 import numpy as np
 
 from fbsnns.cli.numerals import Numerals
+from fbsnns.equation.names import bare, column_key
 from fbsnns.equation.times import within_horizon
 
 _HEADER_WITHIN = 100
@@ -54,14 +55,6 @@ def detect_encoding(path: Path) -> str:
     return "utf-8"
 
 
-def _bare(name: str) -> str:
-    return re.sub(r"[\s\ufeff\u200b]", "", name)
-
-
-def _key(name: str) -> str:
-    return _bare(name).replace("_", "").casefold()
-
-
 @dataclasses.dataclass
 class Table:
     """Columns t and x1..xd, in any order, among any others. `label` names it in messages."""
@@ -73,14 +66,17 @@ class Table:
     encoding: str
     decimal: str | None = None
     parameters: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()  # Their names, each of which may stand for its x1 to xd.
 
     def __post_init__(self) -> None:
         self._names = ["t", *(f"x{i + 1}" for i in range(self.dim)), *self.parameters]
         # Letter case and underscores count only where they alone tell two names apart, as t and T.
-        loose = [_key(name) for name in self._names]
+        loose = [column_key(name) for name in self._names]
         self._exact = {key for key in loose if loose.count(key) > 1}
+        self._aliases = {column_key(name): f"x{i + 1}" for i, name in enumerate(self.states)}
         self._keys = [self._key(name) for name in self._names]
-        needs = ", ".join([f"x1..x{self.dim}", *self.parameters])
+        named = f" (or {', '.join(self.states[:5])}{', ...' * (self.dim > 5)})" * bool(self.states)
+        needs = ", ".join([f"x1..x{self.dim}{named}", *self.parameters])
         self._find_header()
         keys = [self._key(name) for name in self.header]
         where = f"{self.label}, row {self._header_row}"
@@ -98,11 +94,17 @@ class Table:
             )
         position = {key: i for i, key in enumerate(keys)}
         self.columns = [position[key] for key in self._keys]
+        for i, (name, column) in enumerate(zip(self.states, self.columns[1:], strict=False), 1):
+            if column_key(self.header[column]) != f"x{i}":
+                self._names[i] = name
+        self.state_columns = self._names[1 : 1 + self.dim]  # As this table names them.
         for name, column in zip(self._names, self.columns, strict=True):
             self.header[column] = name
 
     def _key(self, name: str) -> str:
-        return _bare(name) if _key(name) in self._exact else _key(name)
+        key = column_key(name)
+        key = self._aliases.get(key) or self._aliases.get(key.removeprefix("'")) or key
+        return bare(name) if key in self._exact else key
 
     def _lines(self, file: TextIO) -> Iterator[str]:
         try:

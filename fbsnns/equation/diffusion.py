@@ -118,7 +118,7 @@ class Diffusion:
         self.correlation = self.root = None
         if correlation is not None:
             self.correlation = validation.array("correlation", correlation)
-            self.root = _root(self.correlation, self.motions)
+            self.root = correlation_root(self.correlation, self.motions)
         self.independent = not self.dense and self.root is None
         self.reads = self.function.reads if self.function else set()
         self.rowwise = self._is_rowwise(probe)
@@ -149,7 +149,7 @@ class Diffusion:
         return True
 
 
-def _root(matrix: np.ndarray, size: int) -> np.ndarray:
+def correlation_root(matrix: np.ndarray, size: int) -> np.ndarray:
     if matrix.shape != (size, size):
         raise ValueError(
             f"correlation must be a ({size}, {size}) matrix, a row for each Brownian motion; "

@@ -52,6 +52,7 @@ class Equation:
     breaks: tuple[float, ...] = ()
     parameters: Parameters = Parameters()
     events: tuple[PathEvent, ...] = ()
+    names: tuple[str, ...] = ()  # Of the states. Only reports read them.
 
     def __post_init__(self) -> None:
         for array in (self.x0, self.starts):
@@ -84,6 +85,12 @@ class Equation:
         shared = [f for f in own if f] + (self.control.functions if self.control else [])
         return shared + [function for event in self.events for function in event.functions]
 
+    @property
+    def coefficient_functions(self) -> list[UserFunction]:
+        """Those that are read between dates, and so can have breaks."""
+        dated = [f for event in self.events if event.instantaneous for f in event.functions]
+        return [function for function in self.functions if function not in dated]
+
     def final_value(self, x: tf.Tensor) -> tf.Tensor:
         """u's limit just before T, where an event may still pay more than `terminal`."""
         t, value = 0 * x[:, :1] + just_before(self.horizon), self.terminal(x)
@@ -97,6 +104,16 @@ class Equation:
         return tuple(sorted({date for event in self.events for date in event.dates}))
 
     @property
+    def instants(self) -> tuple[float, ...]:
+        """The dates that get a step of no length."""
+        return tuple(sorted({d for each in self.events if each.instantaneous for d in each.dates}))
+
+    @property
+    def sides(self) -> frozenset[int]:
+        """Who may end the contract by choice: 1 for the holder, and -1 for the issuer."""
+        return frozenset().union(*(event.sides for event in self.events))
+
+    @property
     def choice(self) -> PathEvent | None:
         """The event at which the holder chooses whether to stop."""
         return next((event for event in self.events if event.is_choice), None)
@@ -107,7 +124,7 @@ class Equation:
 
     @property
     def reads_time(self) -> bool:
-        return any("t" in function.reads for function in self.functions)
+        return any("t" in function.reads for function in self.coefficient_functions)
 
     @property
     def pays_by_state(self) -> bool:

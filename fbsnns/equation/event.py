@@ -32,10 +32,21 @@ class Origin(NamedTuple):
     end: tf.Tensor
     x: tf.Tensor
     y: tf.Tensor
+    instant: tf.Tensor | bool = False  # Whether it is the step of no length that a date has.
 
     @property
     def step(self) -> tf.Tensor:
         return self.end - self.t
+
+
+class Offer(NamedTuple):
+    """A chance to stop. Each tensor is (n, 1)."""
+
+    reward: tf.Tensor
+    continuation: tf.Tensor
+    worthwhile: tf.Tensor  # False where stopping can never be better than going on.
+    taken: tf.Tensor
+    side: int = 1  # 1 if the holder chooses, who maximises, and -1 if the issuer does.
 
 
 class Transition(NamedTuple):
@@ -48,15 +59,19 @@ class Transition(NamedTuple):
     likelihood: tf.Tensor  # The step's true probability, over that with which it was drawn.
     hedge: tf.Tensor  # A martingale increment that follows the change of u.
     displaced: tf.Tensor | None = None  # Whether an event has moved it after its diffusion.
+    # Chances to stop within the step, in order. The other fields are for a path that takes none.
+    offers: tuple[Offer, ...] = ()
 
-
-class Offer(NamedTuple):
-    """A chance to stop. Each field is (n, 1)."""
-
-    reward: tf.Tensor
-    continuation: tf.Tensor
-    worthwhile: tf.Tensor  # False where stopping can never be better than going on.
-    taken: tf.Tensor
+    def as_chosen(self) -> "Transition":
+        """With the first offer that the learned rules take."""
+        survival, paid = self.survival, self.paid
+        for offer in reversed(self.offers):
+            stops = offer.worthwhile & offer.taken
+            survival, paid = (
+                tf.where(stops, 0 * survival, survival),
+                tf.where(stops, offer.reward, paid),
+            )
+        return self._replace(survival=survival, paid=paid, offers=())
 
 
 class Pilot(NamedTuple):
@@ -98,7 +113,9 @@ class PathEvent:
     dates: tuple[float, ...] = ()  # Every time grid has a node on each.
     continuous = False  # Whether it can end a path at any instant, between two nodes too.
     holds_paths = False  # Whether it keeps paths in a region. Pilot paths then go without it.
-    is_choice = False  # Whether it makes an `offer`. The check then adds a dual bound.
+    instantaneous = False  # Whether it acts on its dates, each of which gets a step of no length.
+    is_choice = False  # Whether it makes an `offer` at the nodes.
+    sides: frozenset[int] = frozenset()  # Of all its offers. The check adds a dual bound for each.
     is_nonlocal = False  # Whether its term of the PDE reads u far from the point.
     uniforms = 0  # How often `draw` calls for uniform numbers.
     fastest_rate = 0.0  # Steps must be short beside the inverse of this.

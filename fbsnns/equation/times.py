@@ -1,5 +1,7 @@
 """Times as users give them, and the one tolerance with which times are compared."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +11,10 @@ from fbsnns.backend import validation
 # place, so half of it still moves any time to another float32 number.
 SAME_TIME = 5e-7
 MAX_BREAKS = MAX_DATES = 4096
+
+
+class TooManyDatesError(ValueError):
+    """A caller may have advice to add."""
 
 
 def just_before(horizon: float) -> float:
@@ -33,12 +39,24 @@ def checked_breaks(value: ArrayLike | None, horizon: float) -> tuple[float, ...]
     return tuple(times.tolist())
 
 
-def distinct_dates(name: str, dates: np.ndarray, horizon: float) -> np.ndarray:
-    """Dates in [0, T), in order, and so far apart that no time is the same as two of them."""
+def checked_dates(name: str, given: Any, horizon: float, with_horizon: bool = False) -> np.ndarray:
+    """In order, and so far apart that no time is the same as two of them. T goes, unless asked."""
+    given = sorted(given) if isinstance(given, set | frozenset) else given
+    dates = np.atleast_1d(validation.array(name, given))
+    if dates.ndim != 1 or np.asarray(given).dtype.kind == "b":
+        raise ValueError(
+            f"{name} must be a sequence of times in the units of the horizon, got {given!r:.80}."
+        )
     _require_within(name, dates, horizon)
-    apart = 4 * SAME_TIME * horizon
+    # Counted first, for dates that are each the same as the next would all merge into one.
+    apart, count = 4 * SAME_TIME * horizon, np.unique(dates).size
+    crowded = len(np.unique(np.round(dates / (2 * apart)))) > 2 * MAX_DATES + 2
+    last = [horizon] if with_horizon and (dates >= horizon - apart).any() else []
     dates = np.unique(np.where(dates < apart, 0, dates)[dates < horizon - apart])
-    return dates[np.diff(dates, prepend=-horizon) >= apart]
+    dates = dates[np.diff(dates, prepend=-horizon) >= apart]
+    if len(dates) > MAX_DATES or crowded:
+        raise TooManyDatesError(f"There are {count:,} {name}, and the limit is {MAX_DATES:,}.")
+    return np.append(dates, last)
 
 
 def _require_within(name: str, times: np.ndarray, horizon: float) -> None:

@@ -6,7 +6,7 @@ model share one network: each gives it some inputs, and reads some of its output
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -36,6 +36,9 @@ class Continuation(NamedTuple):
         return self.worthwhile & (self.logit > 0)
 
 
+Evaluate = Callable[[tf.Tensor, tf.Tensor], Continuation]  # At other points (t, x).
+
+
 class Labels(NamedTuple):
     """What a rule must learn at some points. Each field is (n, 1)."""
 
@@ -54,6 +57,8 @@ class Context(NamedTuple):
     tamed: Map  # Makes a standardised input grow slowly far out.
     by_residual: bool  # Whether u is trained on the PDE's residual, and so must be smooth.
     rule: Map | None  # The network that learns where to stop, if there is one.
+    standard: Map  # The states on the scale of the paths.
+    networks: Sequence[Map]  # Those that an enclosing wrapper has asked for.
 
 
 class Draft(NamedTuple):
@@ -92,7 +97,8 @@ class Wrapper(abc.ABC):
     key: ClassVar[str]  # Its name in a stored model.
     # Whether it imposes a boundary condition. Those come first, and the others respect them.
     constrains: ClassVar[bool] = False
-    settles: ClassVar[bool] = False  # Whether `settle` can make u differ from going on.
+    settles: ClassVar[bool] = False  # Whether `settle` can stop a path that the check sends on.
+    encloses: ClassVar[bool] = False  # Whether it reads u at other points too, in `around`.
     # The factor on the states as inputs, where there are so many that they would drown its own.
     state_gain: ClassVar[float] = 0.1
 
@@ -108,6 +114,19 @@ class Wrapper(abc.ABC):
     @abc.abstractmethod
     def at(self, context: Context, x: tf.Tensor) -> Wrapping:
         """Its work at some points."""
+
+    def own_networks(self, shared: int, states: int) -> list[tuple[int, int]]:
+        """Their inputs and outputs, given how many inputs the shared network has."""
+        return []
+
+    def around(self, context: Context, x: tf.Tensor, within: Callable[..., Draft]) -> Continuation:
+        """If it `encloses`: u from all that lies `within`, which it may call at any (t, x)."""
+        raise NotImplementedError(f"{type(self).__name__} encloses nothing.")
+
+    @property
+    def damps(self) -> bool:
+        """Whether it calls for `damping`."""
+        return bool(len(self.layer_dates))
 
     @property
     def layer_dates(self) -> np.ndarray:
@@ -133,13 +152,13 @@ class Wrapper(abc.ABC):
         """Where u is learned, (n, 1). Elsewhere the wrapper gives it exactly."""
         return tf.ones_like(t, tf.bool)
 
-    def settle(self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation) -> tf.Tensor:
-        """u itself, after what happens at the instant t."""
+    def settle(
+        self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation, evaluate: Evaluate
+    ) -> tf.Tensor:
+        """u itself, with what happens at the instant t."""
         return continuation.value
 
-    def decisions(
-        self, t: tf.Tensor, x: tf.Tensor, evaluate: Callable[[tf.Tensor, tf.Tensor], Continuation]
-    ) -> dict[str, tf.Tensor]:
+    def decisions(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> dict[str, tf.Tensor]:
         """What the model gives besides u and Du, by name."""
         return {}
 

@@ -4,7 +4,7 @@ Nothing that steps, trains or checks may import this package, so none of it can 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import tensorflow as tf
@@ -14,6 +14,8 @@ from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import PathEvent
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events.absorption import Absorption
+from fbsnns.events.date_layers import DateLayers
+from fbsnns.events.dated import Clause, DatedEvents, Event, checked_clauses
 from fbsnns.events.dirichlet import DirichletBoundary
 from fbsnns.events.exercise import Dates, Exercise, as_in_format_2
 from fbsnns.events.jumps import Jumps, PoissonJumps
@@ -22,7 +24,7 @@ from fbsnns.events.schedule import ExerciseSchedule
 __all__ = ["WRAPPERS", "Dates", "as_in_format_2", "attach", "require_compatible", "require_same"]
 
 # Those that a stored model can hold, in the order in which they wrap u.
-WRAPPERS = (DirichletBoundary, ExerciseSchedule)
+WRAPPERS = (DirichletBoundary, ExerciseSchedule, DateLayers)
 Function = Callable[..., object]
 
 
@@ -52,6 +54,7 @@ def attach(
     domain: Function | None,
     boundary: float | Function | None,
     jumps: Jumps | None,
+    dated: Sequence[Event] | None,
 ) -> Equation:
     """The equation with its events, in the order in which they act and are hashed.
 
@@ -66,7 +69,40 @@ def attach(
         poisson = PoissonJumps.checked(equation, jumps, near("t", "x"))
         if poisson.rate.reads or poisson.rate.sample.any():  # A constant rate of 0 is no event.
             events.append(poisson)
-    return dataclasses.replace(equation, events=tuple(events))
+    equation = dataclasses.replace(equation, events=tuple(events))
+    clauses = checked_clauses(() if dated is None else dated, equation, near("t", "x"))
+    return _with_clauses(equation, clauses, near("t", "x")) if clauses else equation
+
+
+def _with_clauses(
+    equation: Equation, clauses: list[Clause], probe: dict[str, np.ndarray]
+) -> Equation:
+    """Exercise on dates becomes the last of them, and those of T go into the terminal."""
+    right = next((event for event in equation.events if isinstance(event, Exercise)), None)
+    domain = next((event for event in equation.events if isinstance(event, Absorption)), None)
+    if right and right.continuous:
+        raise ValueError(
+            'events cannot be combined with exercise="american", for the check has no dual bound '
+            "for both kinds of choice. List the dates of exercise instead."
+        )
+    if right:
+        names = equation.parameters.names
+
+        def reward(t: tf.Tensor, x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
+            return right.reward(t, tf.concat([x, *map(values.get, names)], 1))
+
+        as_event = Event(right.dates, reward, ends=True, choice="holder")
+        clauses = [*clauses, Clause.checked("exercise", as_event, equation, probe)]
+    dated = DatedEvents.of(equation, clauses, bool(right))
+
+    def after(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        if not (domain and any(clause.move for clause in clauses)):
+            return equation.terminal(x)
+        return tf.where(domain.admits(t, x), equation.terminal(x), domain.value_outside(t, x))
+
+    others = tuple(event for event in equation.events if event is not right)
+    terminal = dated.terminal(equation, after)
+    return dataclasses.replace(equation, terminal=terminal, events=(*others, dated))
 
 
 def require_same(
@@ -84,6 +120,13 @@ def require_same(
     if (bool(boundary and not boundary.is_cap), bool(schedule)) != (bool(domain), bool(right)):
         raise ValueError("problem and this model differ in having a domain, or early exercise.")
     pairs = {"terminal": ((schedule.final if schedule else terminal)(x), equation.terminal(x))}
+    layers = next((w for w in features.wrappers if isinstance(w, DateLayers)), None)
+    dated = next((event for event in equation.events if isinstance(event, DatedEvents)), None)
+    if layers or dated:
+        if not (layers and dated and dated.has_calendar(layers)):
+            raise ValueError("problem has other events, or dates, than this model was built for.")
+        rows = tf.concat([x, t, tf.ones((len(x), len(layers.sides)), x.dtype)], 1)
+        pairs["event"] = layers.kinks.graph(rows), dated.rule(rows)
     if schedule and right:
         dates = None if schedule.dates is None else tuple(schedule.dates)
         if dates != (None if right.continuous else right.dates):

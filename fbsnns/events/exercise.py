@@ -11,11 +11,10 @@ from fbsnns.analysis import kinks
 from fbsnns.analysis.kinks import Kinks, UnsoftenableError
 from fbsnns.analysis.payoff import enough_rows, is_smooth
 from fbsnns.analysis.softening import evenly
-from fbsnns.backend import validation
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Offer, PathEvent, Pilot
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.times import MAX_DATES, SAME_TIME, distinct_dates, just_before
+from fbsnns.equation.times import TooManyDatesError, checked_dates, just_before
 from fbsnns.equation.wrapper import Continuation, ContractFeatures
 from fbsnns.events import caps
 from fbsnns.events.absorption import Absorption
@@ -37,6 +36,7 @@ class Exercise(PathEvent):
 
     name = "exercise"
     is_choice = True
+    sides = frozenset([1])
 
     @classmethod
     def checked(
@@ -46,7 +46,7 @@ class Exercise(PathEvent):
         reward: Callable[..., object] | None,
         probe: dict[str, np.ndarray],
     ) -> "Exercise":
-        family, dates = equation.parameters, checked_dates(exercise, equation.horizon)
+        family, dates = equation.parameters, _dates_of(exercise, equation.horizon)
         given = None if reward is None else UserFunction("reward", reward, probe, 1, family)
         return cls(given, equation.terminal, dates or (), dates is None)
 
@@ -156,7 +156,7 @@ class Exercise(PathEvent):
         return found if found.kinks else None, ""
 
 
-def checked_dates(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
+def _dates_of(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
     """In order and each once, or None for any time. T is allowed, and means nothing."""
     if isinstance(exercise, str):
         if exercise != "american":
@@ -164,26 +164,10 @@ def checked_dates(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
                 f'exercise must be "american" or a sequence of times, got {exercise!r:.80}.'
             )
         return None
-    if isinstance(exercise, set | frozenset):
-        exercise = sorted(exercise)
-    dates = np.atleast_1d(validation.array("exercise", exercise))
-    if dates.ndim != 1 or np.asarray(exercise).dtype.kind in "bmM":
-        raise ValueError(
-            f'exercise must be "american" or a sequence of times in the units of the horizon, '
-            f"got {exercise!r:.80}."
-        )
-    # Counted first, for dates that are each the same as the next would all merge into one.
-    count, given = (
-        len(np.unique(np.round(dates / (8 * SAME_TIME * horizon)))),
-        np.unique(dates).size,
-    )
-    dates = distinct_dates("exercise dates", dates, horizon)
-    if len(dates) > MAX_DATES or count > 2 * MAX_DATES + 2:
-        raise ValueError(
-            f"There are {given:,} exercise dates, and the limit is {MAX_DATES:,}. "
-            'Use exercise="american".'
-        )
-    return tuple(dates.tolist())
+    try:
+        return tuple(checked_dates("exercise dates", exercise, horizon).tolist())
+    except TooManyDatesError as error:
+        raise ValueError(f'{error} Use exercise="american".') from None
 
 
 def _better_at_the_end(

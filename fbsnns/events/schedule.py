@@ -23,7 +23,15 @@ from fbsnns.analysis.softening import evenly, ramp
 from fbsnns.backend.derivatives import Field
 from fbsnns.backend.tables import count_up_to, interpolate
 from fbsnns.equation.times import SAME_TIME, just_before
-from fbsnns.equation.wrapper import Context, Continuation, Draft, Labels, Wrapper, Wrapping
+from fbsnns.equation.wrapper import (
+    Context,
+    Continuation,
+    Draft,
+    Evaluate,
+    Labels,
+    Wrapper,
+    Wrapping,
+)
 
 _OUTPUTS = 6  # The softened kink's mean and width, and a smooth term, each linear in φ.
 _LEAST_LEFT = 1e-8  # Of a span, so that √φ has a derivative.
@@ -126,16 +134,16 @@ class ExerciseSchedule(Wrapper):
         left = tf.maximum((end - t) / length, _LEAST_LEFT)
         return Span(end, left, length / self.horizon, kinked, dense)
 
-    def settle(self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation) -> tf.Tensor:
+    def settle(
+        self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation, evaluate: Evaluate
+    ) -> tf.Tensor:
         value, reward, alive = continuation.value, continuation.reward, continuation.alive
         taken = self._is_open(t) & ((reward > value) & alive | continuation.stops)
         ended = t >= self.horizon
         last = self.final(tf.where(ended, x, tf.stop_gradient(x)))
         return tf.where(ended, tf.where(alive, last, value), tf.where(taken, reward, value))
 
-    def decisions(
-        self, t: tf.Tensor, x: tf.Tensor, evaluate: Callable[[tf.Tensor, tf.Tensor], Continuation]
-    ) -> dict[str, tf.Tensor]:
+    def decisions(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> dict[str, tf.Tensor]:
         """At T, `stop` says whether the payoff is worth taking."""
         continuation = evaluate(t, x)
         last = self.worthwhile(self.final(x)) & continuation.alive

@@ -35,6 +35,7 @@ class Blueprint:
     aside: str = ""  # Why a better method could not be used.
     features: ContractFeatures = ContractFeatures()
     policy_hessian: str | None = None  # The form of D²u that the policy reads after Du.
+    names: tuple[str, ...] = ()  # Of the states.
 
     @property
     def states(self) -> int:

@@ -112,7 +112,7 @@ class ResidualLoss(Loss[ResidualBatch]):
 
     def draw(self, noise: Noise) -> ResidualBatch:
         equation, n = self.equation, self.paths
-        steps = self.recipe.time_steps + self.grid.brackets(_BREAKS).size
+        steps = self.recipe.time_steps + self.grid.fixed_nodes(_BREAKS).size
         step = tf.cast(noise.step, tf.int64)
         done = tf.cast(step // ROUND * ROUND, noise.dtype)
         trust = tf.minimum(done / (HANDOVER * self.recipe.steps) + float(self.recipe.warm), 1)

@@ -8,7 +8,7 @@ import tensorflow as tf
 from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend.derivatives import Field
 from fbsnns.backend.tables import count_up_to
-from fbsnns.equation.event import PathEvent
+from fbsnns.equation.equation import Equation
 from fbsnns.equation.times import SAME_TIME
 from fbsnns.equation.wrapper import Continuation
 from fbsnns.methods.ansatz import Ansatz, Form
@@ -33,18 +33,19 @@ class _GivenForm(Form):
         return self._function(t, x)
 
 
-class _GivenRule(Unwrapped):
-    """The holder stops where the reward is worth as much as u just after that instant."""
+class _Given(Unwrapped):
+    """Its continuation value is u just after each date. A holder stops where that is no better."""
 
-    def __init__(self, choice: PathEvent) -> None:
-        self._choice = choice
+    def __init__(self, equation: Equation) -> None:
+        self._dates, self._choice = equation.dates, equation.choice
 
     def continuation(self, u: Ansatz, t: tf.Tensor, x: tf.Tensor) -> Continuation:
-        choice, same = self._choice, SAME_TIME * u.horizon
-        on_date = count_up_to(choice.dates, t) > count_up_to(choice.dates, t - same)
-        later = tf.where(on_date, t + 2 * same, t)
-        plain = Continuation.of(u(later, x))
-        reward = choice.offer(t, x, plain).reward
+        same = SAME_TIME * u.horizon
+        on_date = count_up_to(self._dates, t) > count_up_to(self._dates, t - same)
+        plain = Continuation.of(u(tf.where(on_date, t + 2 * same, t), x))
+        if not self._choice:
+            return plain
+        reward = self._choice.offer(t, x, plain).reward
         logit = reward - plain.value + _TIGHT * tf.abs(reward)
         return plain._replace(reward=reward, logit=logit, worthwhile=plain.alive)
 
@@ -65,6 +66,5 @@ def given_ansatz(analysis: Analysis, function: Field, dtype: str) -> Ansatz:
         parameters=equation.parameters,
     )
     u = Ansatz(_GivenForm(blueprint, function), 0, None, False, dtype=dtype)
-    if equation.choice:
-        u.wrapping = _GivenRule(equation.choice)
+    u.wrapping = _Given(equation)
     return u

@@ -43,7 +43,7 @@ class PooledLayers(keras.layers.Layer):
 
 
 def largest(
-    kink: Kink, codes: keras.Variable, entries: tf.Tensor, h: tf.Tensor
+    kink: Kink, weights: keras.Variable | None, entries: tf.Tensor, h: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """From entries (n, k, m): their softened largest (n, k), and its features (n, k, FEATURES).
 
@@ -52,7 +52,9 @@ def largest(
     count, sign = kink.shape[-1], kink.logarithm
     spreads, trends = (np.reshape(values, (-1, count)) for values in (kink.entries, kink.trends))
     unit = np.sqrt(np.mean(spreads**2, 1, keepdims=True))
-    codes = tf.reshape(for_rows(codes, entries), (-1, len(spreads), count, codes.shape[1]))
+    shape = len(spreads), count, 2 + len(_TEMPERATURES)
+    codes = tf.zeros(shape, entries.dtype) if weights is None else for_rows(weights, entries)
+    codes = tf.reshape(codes, (-1, *shape))
     codes = _GAIN * tf.transpose(codes, (0, 1, 3, 2))
     if sign:
         entries = sign * tf.math.log(tf.maximum(sign * entries, _LEAST_PRICE * np.min(kink.scale)))

@@ -117,7 +117,10 @@ class RegressionLoss(Loss[RegressionBatch]):
         # The gradient flows through the hedge too, which trains Du as well as u.
         z, payoff = tf.reshape(z, paths.z.shape), self.equation.final_value(paths.x[-1])
         target = sums_to_go(paths, z, payoff, on_date, self._stops(paths, seen[0]))
-        loss = tf.reduce_mean(((y - flat(target)) / u.u_scale) ** 2)
+        misses = (y - flat(target)) / u.u_scale
+        if self.grid.instants:  # The continuation value is not u before a date's events.
+            misses *= tf.cast(flat(times[1:] > times[:-1]), y.dtype)
+        loss = tf.reduce_mean(misses**2)
         return LossValue(loss, loss)
 
     def _stops(self, paths: Paths, continuation: Continuation) -> Stops | None:

@@ -130,6 +130,8 @@ class Residual(Method):
         steps, width = _EXACT_SIZES if has_exact_trace(analysis.equation) else _RANDOM_SIZES
         if recipe.first_ease < 1 or analysis.time_features.layer:
             steps *= 2  # The true equation comes only after a homotopy.
+        if analysis.equation.instants:
+            steps *= 3  # Each date has its own layer to learn.
         steps = in_whole_epochs(steps * max(effort, effort ** (1 / 3)), ROUND)
         width = min(round(width * max(effort, 1) ** 0.25), recipe.width)
         return dataclasses.replace(

@@ -1,5 +1,6 @@
 """A method's own form of u, inside the wrappers of the equation's events."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from fbsnns.methods.ansatz import Ansatz, Form
 
 _SHARED_SIZE, _RULE_SIZE = (32, 3), (16, 2)  # Width and depth. Both only correct a good guess.
+_OWN_SIZE = 16, 2  # Of an enclosing wrapper's networks.
 _GAIN = 0.3  # On the shared network's outputs, for most of them are logarithms of factors.
 _MARGIN = 1e-4  # The share of a span before its end that gets no points, for u is singular there.
 
@@ -30,10 +32,13 @@ class Unwrapped:
     def continuation(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Continuation:
         return Continuation.of(self.value(u, t, x))
 
-    def settled(self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation) -> tf.Tensor:
+    def settled(
+        self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor, continuation: Continuation
+    ) -> tf.Tensor:
         """u, from the continuation value at the same points."""
         for wrapper in self.wrappers:
-            continuation = continuation._replace(value=wrapper.settle(t, x, continuation))
+            value = wrapper.settle(t, x, continuation, u.continuation)
+            continuation = continuation._replace(value=value)
         return continuation.value
 
     def own_correction(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
@@ -54,18 +59,26 @@ class Unwrapped:
         return own
 
 
+def _even_gains(inputs: int) -> np.ndarray:
+    return np.full(inputs, inputs**-0.5)
+
+
 class ContractLayers(keras.layers.Layer):
-    """The wrappers' networks. Saved files find the weights by the names `main` and `rule`."""
+    """The wrappers' networks. Saved files find them by the names `main`, `rule`, `own`."""
 
     def __init__(self, wrapped: "Wrapped", seed: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         gains, outputs, options = wrapped.gains, sum(wrapped.outputs), {"dtype": self.dtype}
         self.main = self.rule = None
-        if outputs > 1:
+        if outputs > 1 or wrapped.enclosing:
             self.main = SiluLayers(gains, 0, *wrapped.size, seed + 1, 0.0, outputs, **options)
         if wrapped.rule_gains:
             gains = np.append(gains, wrapped.rule_gains)
             self.rule = SiluLayers(gains, 0, *_RULE_SIZE, seed + 2, 0.0, **options)
+        self.own = [
+            SiluLayers(_even_gains(inputs), 0, *_OWN_SIZE, seed + 3 + i, 0.0, outputs, **options)
+            for i, (inputs, outputs) in enumerate(wrapped.networks)
+        ]
         self.built = True
 
 
@@ -75,7 +88,7 @@ class Wrapped(Unwrapped):
     def __init__(self, wrappers: tuple[Wrapper, ...], form: "Form", by_residual: bool) -> None:
         self.wrappers, self._by_residual = wrappers, by_residual
         self.size = min(_SHARED_SIZE, (form.blueprint.recipe.width, _SHARED_SIZE[1]))
-        damps = any(len(wrapper.layer_dates) for wrapper in wrappers)
+        damps = any(wrapper.damps for wrapper in wrappers)
         self.outputs = [1, *(wrapper.outputs(damps) for wrapper in wrappers)]
         further = form.time_features.count + form.shared
         self.gains = np.array(
@@ -86,16 +99,29 @@ class Wrapped(Unwrapped):
                 *(gain for wrapper in wrappers for gain in wrapper.gains),
             ]
         )
+        self.enclosing = next((wrapper for wrapper in wrappers if wrapper.encloses), None)
+        self.networks = [
+            s for each in wrappers for s in each.own_networks(len(self.gains), form.dim)
+        ]
         self.rule_gains = [gain for each in wrappers if by_residual for gain in each.rule_gains]
 
     def value(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self.settled(t, x, self.continuation(u, t, x))
+        return self.settled(u, t, x, self.continuation(u, t, x))
 
     def continuation(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Continuation:
-        form, networks = u.form, u.contract_layers
-        h = form.time_features.warp(tf.maximum(u.left(t), layers.LEAST_TIME))
-        x0, scale = form.blueprint.x0, like(u.u_scale, t)
-        context = Context(t, h, x0, scale, u.tamed, self._by_residual, networks.rule)
+        within = functools.partial(self._draft, u)
+        if self.enclosing:
+            return self.enclosing.around(self._context(u, t), x, within)
+        return within(t, x).continuation
+
+    def _context(self, u: "Ansatz", t: tf.Tensor) -> Context:
+        h = u.form.time_features.warp(tf.maximum(u.left(t), layers.LEAST_TIME))
+        x0, scale, own = u.form.blueprint.x0, like(u.u_scale, t), u.contract_layers
+        return Context(t, h, x0, scale, u.tamed, self._by_residual, own.rule, u.standard, own.own)
+
+    def _draft(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Draft:
+        form, networks, context = u.form, u.contract_layers, self._context(u, t)
+        h, scale = context.time_left, context.scale
         wrappings = []
         for wrapper in self.wrappers:
             wrappings.append(wrapper.at(context, x))
@@ -120,7 +146,7 @@ class Wrapped(Unwrapped):
         continuation = draft.continuation._replace(value=value)
         for wrapping in reversed(wrappings):
             continuation = wrapping.extend(continuation)
-        return continuation
+        return draft._replace(continuation=continuation)
 
     def own_correction(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> float:
         return 0.0

@@ -39,6 +39,7 @@ class Interval(NamedTuple):
     t: tf.Tensor
     end: tf.Tensor
     last: tf.Tensor
+    instant: tf.Tensor | bool = False  # Whether it is the step of no length that a date has.
 
 
 class _Weights(NamedTuple):

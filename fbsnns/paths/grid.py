@@ -33,6 +33,7 @@ class TimeGrid:
     dates: tuple[float, ...] = ()
     total_variation: float = 0.0  # Of the coefficients in t, in their ranges, and jumps apart.
     complete: bool = True  # False if there were more breaks than a grid can hold.
+    instants: tuple[float, ...] = ()  # The dates on which events act in a step of no length.
 
     @property
     def horizon(self) -> float:
@@ -59,9 +60,16 @@ class TimeGrid:
         """Times just before and just after the largest breaks, (b, 2), in order."""
         return np.sort(self.breaks[:most])[:, None] * (1 + np.array([-0.5, 0.5]) * SAME_TIME)
 
+    def fixed_nodes(self, most: int | None) -> np.ndarray:
+        """Those of the `brackets`, and two on each instant."""
+        return np.append(self.brackets(most), np.repeat(self.instants, 2))
+
     def with_breaks(self, times: tf.Tensor, most: int | None) -> tuple[tf.Tensor, tf.Tensor]:
-        """Times (steps, n, 1) with `brackets` sorted in, and where each old one went (steps, n)."""
-        return _with_nodes(times, self.brackets(most).ravel())
+        """Times (steps, n, 1) with `fixed_nodes` sorted in, and where each old one went (steps, n).
+
+        An old one that is on an instant comes before its events.
+        """
+        return _with_nodes(times, self.fixed_nodes(most))
 
     def with_dates(self, times: tf.Tensor) -> tf.Tensor:
         """Times (steps, n, 1) that start at 0, with the later dates sorted in."""
@@ -76,7 +84,7 @@ class TimeGrid:
 
         It is dense at both ends, as Chebyshev's points are, and beside each break and before each
         date, where a fitted residual peaks. A step has `parts` parts, so that finer grids nest in
-        it. A break's bracket has one. No step spans a date.
+        it. A break's bracket has one, and so has an instant. No step spans a date.
         """
         first = np.interp(start, self.knots, self.positions)
 
@@ -90,8 +98,10 @@ class TimeGrid:
         brief = np.searchsorted(np.sort(brackets.ravel()), edges, "right") % 2 == 1
         share = (np.interp(edges, self.knots, self.positions) - first) / (1 - first)
         angles = np.arccos(np.clip(1 - 2 * share, -1, 1)) / np.pi
-        grid, dated = [], np.isin(edges, later)
+        grid, dated, instants = [], np.isin(edges, later), set(self.instants)
         for i in range(len(edges) - 1):
+            if edges[i] in instants:
+                grid.append(edges[[i, i]])
             if brief[i]:
                 grid.append(edges[i : i + 2])
                 continue

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from fbsnns.backend.derivatives import Field
+from fbsnns.backend.tables import count_up_to
 from fbsnns.equation.equation import Equation
+from fbsnns.equation.times import SAME_TIME
 from fbsnns.paths.diffusion import Interval, PathState
 from fbsnns.paths.linearization import Curvature, Steering
 from fbsnns.paths.noise import Noise
@@ -62,7 +64,7 @@ def simulate(
     """Paths from `start` (n, d) over `times` (steps + 1, n, 1)."""
 
     def record(step: Step) -> list[tf.Tensor]:
-        point, transition = step.point, step.transition
+        point, transition = step.point, step.transition.as_chosen()
         return [
             *(point.y, point.z, point.source, point.discount_rate, point.gamma_hedge),
             step.increment,
@@ -98,9 +100,11 @@ def _walk(
 ) -> list[tf.Tensor]:
     """The states at all nodes, and then the `count` values that are recorded of each step."""
     steps = draws.normal.shape[0]
+    instants = _instants(scheme.equation, times) if scheme.equation.instants else None
 
     def body(i: tf.Tensor, state: PathState, records: list[tf.TensorArray]) -> tuple:
-        interval = Interval(times[i], times[i + 1], tf.equal(i, steps - 1))
+        instant = False if instants is None else instants[i]
+        interval = Interval(times[i], times[i + 1], tf.equal(i, steps - 1), instant)
         own = tf.nest.map_structure(lambda values: values[i], draws)
         step = take_step(scheme, u, interval, state, own, steering, curvature=curvature)
         values = [state.x, *record(step)]
@@ -118,6 +122,14 @@ def _walk(
     )
     x, *others = (each.stack() for each in records)
     return [tf.stop_gradient(each) for each in (tf.concat([x, end.x[None]], 0), *others)]
+
+
+def _instants(equation: Equation, times: tf.Tensor) -> tf.Tensor:
+    """For each step, whether it is the last of no length on one of the equation's instants."""
+    t, dates = times[:-1], equation.instants
+    last = tf.concat([times[2:] > times[1:-1], tf.ones_like(t[:1], tf.bool)], 0)
+    on_date = count_up_to(dates, t) > count_up_to(dates, t - SAME_TIME * equation.horizon)
+    return (t == times[1:]) & last & on_date
 
 
 def flat(value: tf.Tensor) -> tf.Tensor:

@@ -12,6 +12,7 @@ from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend import compilation, validation
 from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.times import within_horizon
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import as_controlled
@@ -33,7 +34,8 @@ class Sample(NamedTuple):
     """`t` is (steps + 1,), `y` is (paths, steps + 1), and `x` and `z` have a last axis of d.
 
     A family's parameters count among the d. A path that has left its domain is no longer
-    `alive`: it stays where it left, with the value that it earned and a Z of zero.
+    `alive`: it stays where it left, with the value that it earned and a Z of zero. One that
+    an event has ended is worth nothing more. `paid` is the sum of all payments before each time.
     """
 
     t: np.ndarray
@@ -41,12 +43,24 @@ class Sample(NamedTuple):
     y: np.ndarray
     z: np.ndarray
     alive: np.ndarray
+    paid: np.ndarray
 
 
 def sample(
-    analysis: Analysis, u: Ansatz, paths: int, steps: int, seed: int, **parameters: ArrayLike
+    analysis: Analysis,
+    u: Ansatz,
+    paths: int,
+    steps: int,
+    seed: int,
+    times: ArrayLike | None = None,
+    start: np.ndarray | None = None,
+    /,
+    **parameters: ArrayLike,
 ) -> Sample:
-    """Paths from x0. The first few are the same however many are asked for."""
+    """Paths from `start` (1, d) or x0. The first few are the same however many are asked for.
+
+    They are read at the `times`, or else after each of the `steps`.
+    """
     equation, scheme = analysis.equation, analysis.scheme
     each = _BYTES * max(equation.dim, equation.diffusion.motions)
     paths = validation.count("paths", paths, validation.MAX_PATHS, each * _USUAL_STEPS)
@@ -56,10 +70,20 @@ def sample(
         min(_PARTS * scheme.other_rate * equation.horizon, _USUAL_STEPS * scheme.refinement) / steps
     )
     parts = max(scheme.refinement, needed)
-    fine = steps * parts
-    total = fine + 2 * len(analysis.numerics.grid.breaks)
-    validation.memory(f"{paths:,} paths of {steps:,} steps", each * paths * total, "Ask for fewer.")
-    start = equation.parameters.beside(equation.x0[None, : equation.states], parameters, paths)
+    grid, horizon = analysis.numerics.grid, equation.horizon
+    read = np.linspace(0, horizon, steps + 1) if times is None else _checked_times(times, horizon)
+    nodes = even_times(horizon, steps * parts, 1, "float64").numpy().ravel()
+    kept = np.arange(0, len(nodes), parts)
+    if times is not None or grid.instants:
+        wanted = [grid.snapped(t) for t in read]
+        nodes = np.unique([*map(grid.snapped, nodes), *wanted])
+        kept = np.searchsorted(nodes, wanted)
+    total = len(nodes) - 1 + len(grid.fixed_nodes(None))
+    validation.memory(f"{paths:,} paths of {total:,} steps", each * paths * total, "Ask for fewer.")
+    start = equation.x0[None, : equation.states] if start is None else start
+    start = equation.parameters.beside(start, parameters, paths)
+    if not np.all(equation.admits(tf.zeros((paths, 1), "float64"), tf.constant(start))):
+        raise ValueError("start is outside the domain, so no path can leave from it.")
     equation.parameters.warn_outside(start[:, equation.states :])
     noise = Noise(validation.integer("seed", seed, low=0), Purpose.REPORT, u.dtype)
     normal = tf.transpose(noise.normal(paths, total, equation.diffusion.motions), (1, 0, 2))
@@ -68,8 +92,8 @@ def sample(
     draws = Draws(normal, scheme.draw(iter(uniforms).__next__))
 
     def run(draws: Draws, exits: tf.Tensor) -> list[tf.Tensor]:
-        times = even_times(equation.horizon, fine, paths, u.dtype)
-        times, places = analysis.numerics.grid.with_breaks(times, None)
+        times = tf.tile(tf.constant(nodes[:, None, None], u.dtype), (1, paths, 1))
+        times, places = grid.with_breaks(times, None)
         first = tf.constant(start, u.dtype)
         steering = as_controlled(equation, first)
         along = simulate(scheme, u.continuation_value, times, first, draws, steering)
@@ -79,26 +103,37 @@ def sample(
         else:
             y, z = value_and_gradient(u, times[-1], along.x[-1])
             y, z = tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
-        kept = places[::parts, 0]
-        ended = _ended(along, y, z, exits[..., None])
-        return [tf.transpose(tf.gather(value, kept), (1, 0, 2)) for value in ended]
+        rows, ended = tf.gather(places[:, 0], kept), _ended(along, y, z, exits[..., None])
+        return [tf.transpose(tf.gather(value, rows), (1, 0, 2)) for value in ended]
 
     with strict_arithmetic():
-        x, y, z, alive = (v.numpy() for v in compilation.Compiled(run, xla=False)(draws, exits))
-    return Sample(np.linspace(0, equation.horizon, steps + 1), x, y[..., 0], z, alive[..., 0])
+        x, y, z, alive, paid = (v.numpy() for v in compilation.Compiled(run, False)(draws, exits))
+    return Sample(read, x, y[..., 0], z, alive[..., 0], paid[..., 0])
+
+
+def _checked_times(given: ArrayLike, horizon: float) -> np.ndarray:
+    times = np.atleast_1d(validation.array("times", given))
+    if times.ndim != 1 or not 0 < len(times) <= validation.MAX_TIME_STEPS:
+        raise ValueError(
+            f"times must be a sequence of 1 to {validation.MAX_TIME_STEPS:,} times, got shape "
+            f"{times.shape}."
+        )
+    if (late := ~within_horizon(times, horizon)).any():
+        raise ValueError(f"times must lie in [0, {horizon:g}], got {times[late][0]:g}.")
+    return np.minimum(times, horizon)
 
 
 def _ended(along: Paths, y: tf.Tensor, z: tf.Tensor, uniform: tf.Tensor) -> list[tf.Tensor]:
-    """x, y, z and `alive`, where each step ends a path with the probability that it has."""
-    leaves = tf.cast(uniform >= along.survival, y.dtype)
+    """The fields of a `Sample` after t, where each step ends a path with its own probability."""
+    leaves, zero = tf.cast(uniform >= along.survival, y.dtype), tf.zeros_like(along.paid)
     before = tf.cumsum(tf.concat([0 * leaves[:1], leaves], 0))
     first, alive = leaves * tf.cast(before[:-1] == 0, y.dtype) > 0, before == 0
-    place, earned = (
-        tf.reduce_sum(tf.where(first, value, 0 * leaves), 0)
-        for value in (along.exit, along.paid / (1 - along.survival))
-    )
+    instant = along.t[1:] == along.t[:-1]
+    rebate = tf.where(first & ~instant, along.paid / (1 - along.survival), zero)
+    place, earned = tf.reduce_sum(tf.where(first, along.exit, zero), 0), tf.reduce_sum(rebate, 0)
+    paid = tf.cumsum(tf.concat([zero[:1], tf.where(instant & alive[:-1], along.paid, rebate)], 0))
     x, y, z = tf.where(alive, along.x, place), tf.where(alive, y, earned), tf.where(alive, z, 0 * y)
-    return [x, y, z, alive]
+    return [x, y, z, alive, paid]
 
 
 def exact_along(problem: Problem, t: np.ndarray, x: np.ndarray) -> np.ndarray:

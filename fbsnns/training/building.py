@@ -157,6 +157,7 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
         "policy": equation.control and equation.control.policy,
         "policy_hessian": equation.control and equation.control.hessian,
         "parameters": equation.parameters,
+        "names": equation.names,
         "origin": problem.origin,
         "fingerprint": fingerprint(equation),
     }

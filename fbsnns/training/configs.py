@@ -58,7 +58,11 @@ def _stored_features(features: ContractFeatures, dtype: str, dim: int) -> dict[s
         if name in _FUNCTIONS:
             widths = (dim,) if name == "final" else (1, dim)
             return _stored(_FUNCTIONS[name], value, dtype, *widths)
-        return _stored_kinks("reward", value) if name == "kinks" else np.asarray(value).tolist()
+        return (
+            _stored_kinks("reward or events", value)
+            if name == "kinks"
+            else np.asarray(value).tolist()
+        )
 
     if not features.wrappers:
         return None
@@ -122,6 +126,7 @@ def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
         "kinks": _stored_kinks("terminal", blueprint.kinks),
         "terms": _stored_features(blueprint.features, dtype, dim),
         "parameters": [list(part) for part in dataclasses.astuple(blueprint.parameters)],
+        "names": list(blueprint.names),
         "aside": blueprint.aside,
     }
 
@@ -144,6 +149,7 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         features=_restored_features(config.get("terms"), config["horizon"]),
         parameters=Parameters(*map(tuple, config.get("parameters", ()))),
         policy_hessian=config.get("policy_hessian"),
+        names=tuple(config.get("names", ())),
         aside=config.get("aside", ""),
     )
 

@@ -35,6 +35,7 @@ class FBSNN(keras.Model):
     """One network for u(t, x). Calling it on (t, x) gives {"u": (n, 1), "du": (n, d)}.
 
     For a control problem it gives "control" (n, m) too, and with early exercise "stop" (n, 1).
+    Each event that has a choice adds "take" and its place in the list, counted from 1.
     For a family, a third input maps names of parameters to (n, 1), and "du_t" and "du_" with
     each name are u's sensitivities.
 
@@ -251,6 +252,8 @@ class FBSNN(keras.Model):
     ) -> keras.callbacks.History:
         """`fit` without its warning. `until` replaces the recipe's number of steps."""
         equation, theirs = self.equation, tf.nest.flatten(callbacks or [])
+        if x is not None and equation.instants:
+            raise ValueError("fit takes no noise of yours for a problem with events. Leave x out.")
         if not self.compiled:
             self.compile()
         self.progress.settle(self.optimizer)

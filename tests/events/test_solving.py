@@ -12,6 +12,7 @@ import fbsnns
 from fbsnns.cli import main
 from fbsnns.problems import lattice
 from fbsnns.problems.references import black_scholes
+from fbsnns.solution import describe
 from tests.helpers import call_option, skip_checks, skip_exports, solve
 
 pytestmark = pytest.mark.slow
@@ -134,10 +135,12 @@ def test_it_loads_without_the_users_code(bermudan):
 def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
     tmp_path, monkeypatch
 ):
-    """The barrier is there in the second half alone, which no smooth form can follow."""
+    """The barrier is there in the second half alone."""
     problem = call_option(domain=lambda t, x: x - 95 * tf.cast(t >= 0.5, t.dtype), exercise=[0.25])
-    whole = solve(problem, 0.3, out=tmp_path / "whole")
-    assert whole.model.recipe.method == "pooled" and "steps in time" in repr(whole)
+    whole = solve(problem, 0.3, out=tmp_path / "whole", method="pooled")
+    blinking = call_option(domain=lambda t, x: x - 80 - 5 * tf.floor(10 * t) % 10)
+    model = fbsnns.FBSNN(blinking)
+    assert model.recipe.method == "pooled" and "steps over 6 times" in describe(model)
     later = lattice.lognormal(lambda s: (s - 100).clip(0), 100, 0.05, 0.05, 0.2, 0.5, (95, None))
     noise = np.linspace(-6, 6, 4001)
     values = later(0 * noise + 0.5, 100 * np.exp(0.015 + 0.2 * 0.5**0.5 * noise))
@@ -148,6 +151,6 @@ def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
     max((folder / "checkpoints").iterdir()).unlink()
     skip_checks(monkeypatch)
     skip_exports(monkeypatch)
-    resumed = solve(problem, 0.3, out=folder).model
+    resumed = solve(problem, 0.3, out=folder, method="pooled").model
     for ours, theirs in zip(resumed.trainable_weights, whole.model.trainable_weights, strict=True):
         np.testing.assert_array_equal(ours, theirs)

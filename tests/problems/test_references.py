@@ -9,9 +9,11 @@ from fbsnns import problems
 from fbsnns.problems import finance, lattice, references
 
 WITHOUT_EXACT = {"default-risk", "different-rates", "american-heston", "bermudan-max-call"}
+WITHOUT_EXACT |= {"discrete-asian", "cliquet", "target-redemption", "phoenix"}
 # These are held to published values, or to each other.
 ELSEWHERE = {"american-put", "american-geometric", "knock-out", "double-knock-out", "ball"}
 ELSEWHERE |= {"basket-knock-out", "merton-jumps", "kou", "jump-basket"}
+ELSEWHERE |= {"discrete-barrier", "dividends", "convertible"}
 ON_A_GRID = {"bergman", "uncertain-volatility", "g-brownian", "bounded-control", "asian"}
 
 
@@ -93,6 +95,9 @@ def test_reference_matches_an_independent_computation(name, y0, tolerance):
         ("merton-jumps", {}, 4.3912457, 1e-7),
         ("merton-jumps", {"american_put": 1}, 3.24124, 5e-5),
         ("kou", {}, 7.2799338, 1e-7),
+        ("discrete-barrier", {}, 6.63156, 2e-6),
+        ("discrete-barrier", {"dates": 125}, 6.16864, 5e-6),
+        ("dividends", {}, 19.48229, 2e-6),
     ],
 )
 def test_reference_matches_a_published_value(name, parameters, y0, tolerance):

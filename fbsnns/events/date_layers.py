@@ -1,0 +1,303 @@
+"""The form of u around dated events.
+
+Let W be the form within, φ the share of the time to the next date that is left, and k(φ) what that
+date's events add to W, with each kink and step softened over a width that grows as √φ. Then
+
+    u = W + k(φ) − φ k(1) + a learned term that is zero at φ = 0 and at φ = 1.
+
+So u is W just after each date, and the events' rule on W just before it, whatever the weights are.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from fbsnns.analysis.kinks import Kink, Kinks
+from fbsnns.analysis.softening import column, ramp, soften
+from fbsnns.backend.tables import count_up_to, interpolate
+from fbsnns.equation.times import SAME_TIME
+from fbsnns.equation.wrapper import (
+    Context,
+    Continuation,
+    Draft,
+    Evaluate,
+    Wrapper,
+    Wrapping,
+)
+from fbsnns.events.clauses import Clauses
+from fbsnns.methods.pools import largest
+
+_LEAST_LEFT = 1e-8  # Of a span, so that √φ has a derivative.
+_GAIN = 0.3  # On the networks' outputs, for most of them are logarithms of factors.
+_LOG_RANGE = 4.0  # A learned width stays within e⁻⁴ and e⁴ times the one that was measured.
+# A choice's kink is this share of u's scale wide, times a power of the span's share of the horizon.
+_CHOICE_WIDTH, _CHOICE_POWER = 0.5, 0.75
+_FEATURE_GAIN = 0.5
+
+
+class _Span(NamedTuple):
+    """Where times lie between two dates. Each field has n rows."""
+
+    end: tf.Tensor
+    left: tf.Tensor  # φ
+    length: tf.Tensor  # As a share of the horizon.
+    acting: tf.Tensor  # (n, m): the events at its end. None are, in the last span.
+
+
+@dataclasses.dataclass(frozen=True)
+class DateLayers(Wrapper):
+    """Stored models know these fields by their names."""
+
+    # Its graph maps x, with t and `acting` beside it, to the packed `Clauses`. The kinks are
+    # measured over a span of the mean length.
+    kinks: Kinks
+    final: Callable[[tf.Tensor], tf.Tensor]  # What is paid at T, after its events.
+    dates: np.ndarray
+    acting: np.ndarray  # (dates + 1, m): which events act on each date, and last on T.
+    sides: np.ndarray  # (m,)
+    moves: bool
+    exercises: bool  # Whether the last event is the problem's `exercise`.
+    horizon: float
+
+    key: ClassVar[str] = "dated"
+    encloses: ClassVar[bool] = True
+
+    # Its times.
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.unique([0, *self.dates, self.horizon])
+
+    @property
+    def dated(self) -> bool:
+        return len(self.edges) > 2
+
+    @property
+    def damps(self) -> bool:
+        return True
+
+    def span(self, t: tf.Tensor) -> _Span:
+        edges, acting = self.edges, self.acting[:-1][self.dates > 0]
+        table = np.column_stack([edges[1:], np.diff(edges), np.pad(acting, ((0, 1), (0, 0)))])
+        index = count_up_to(edges[1:-1], t + SAME_TIME * self.horizon)[:, 0]
+        rows = tf.gather(tf.constant(table, t.dtype), index)
+        end, length, acting = tf.split(rows, [1, 1, len(self.sides)], 1)
+        return _Span(
+            end, tf.maximum((end - t) / length, _LEAST_LEFT), length / self.horizon, acting
+        )
+
+    def collocation_times(self, t: tf.Tensor, margin: float) -> tf.Tensor:
+        span = self.span(t)
+        return tf.minimum(
+            t, span.end - self.horizon * tf.maximum(margin * span.length, 4 * SAME_TIME)
+        )
+
+    def residual_weight(self, t: tf.Tensor) -> tf.Tensor:
+        span, steps = self.span(t), any(kink.jumps for kink in self.kinks.kinks)
+        power = 0.75 if steps else 0.5 if self.kinks.kinks or self._choices else 0.0
+        return tf.where(span.end < self.horizon, span.left**power, tf.ones_like(t))
+
+    # Its networks.
+
+    @property
+    def _choices(self) -> list[int]:
+        return np.flatnonzero(self.sides).tolist()
+
+    @property
+    def width(self) -> int:
+        """The number of its kinks' arguments."""
+        return sum(len(kink.spread) for kink in self.kinks.kinks)
+
+    @property
+    def gains(self) -> list[float]:
+        return [_FEATURE_GAIN] * 3 + [_FEATURE_GAIN / max(self.width, 1) ** 0.5] * (2 * self.width)
+
+    def outputs(self, damps: bool) -> int:
+        return 0
+
+    def own_networks(self, shared: int, states: int) -> list[tuple[int, int]]:
+        """One for the law of each kink, and one that has seen W for the choices and the rest."""
+        seen, choices = 3 + len(self.sides) + 2 * self.width, len(self._choices)
+        after = shared + seen + 2 * choices, 1 + self.width + 2 * choices
+        return [after, *[(states + seen, 2 * self.width)] * bool(self.width)]
+
+    def at(self, context: Context, x: tf.Tensor) -> Wrapping:
+        return _Features(self, context, x)
+
+    def around(self, context: Context, x: tf.Tensor, within: Callable[..., Draft]) -> Continuation:
+        span, count = self.span(context.t), len(self.sides)
+        last, *first = context.networks
+        # Each softened quantity has the rows for φ, and then those for 1.
+        left = tf.concat([span.left, tf.ones_like(span.left)], 0)
+        rows = _twice(tf.concat([x, span.end, span.acting], 1))
+        age = left * _twice(span.length) * (len(self.edges) - 1)
+        arguments = self.arguments(tf.split(rows, 2)[1], tf.split(age, 2)[1])
+        seen = [2 - 4 * span.left, tf.math.log(span.length * (len(self.edges) - 1))]
+        seen = tf.concat([*seen, 2 - 4 * span.end / self.horizon, span.acting, arguments], 1)
+        laws = None
+        if first:
+            laws = _twice(
+                _GAIN * first[0](tf.concat([context.tamed(context.standard(x)), seen], 1))
+            )
+        packed, bumps = self._softened(rows, age, laws)
+        clauses = Clauses.unpacked(packed, count)
+
+        copies = 3 if self.moves else 1
+        points = tf.concat([x, clauses.x], 0) if self.moves else x
+        draft = within(tf.tile(context.t, (copies, 1)), points)
+
+        def own(values: tf.Tensor) -> tf.Tensor:
+            return tf.split(values, copies)[0]
+
+        continuation = Continuation(*map(own, draft.continuation))
+        value = _twice(continuation.value)
+        after = tf.concat(tf.split(draft.continuation.value, 3)[1:], 0) if self.moves else value
+
+        size = context.scale * _CHOICE_WIDTH * span.length**_CHOICE_POWER
+        gains = [tf.split(gain, 2)[1] / size for gain in clauses.gains(self.sides, after)]
+        gaps = [f(gains[j]) for j in self._choices for f in (tf.tanh, context.tamed)]
+        outputs = _GAIN * last(tf.concat([own(draft.inputs), seen, *gaps], 1))
+        rest, heights, choices = tf.split(outputs, [1, self.width, 2 * len(self._choices)], 1)
+
+        def positive(j: int, gain: tf.Tensor) -> tf.Tensor:
+            at = 2 * self._choices.index(j)
+            lift, width = tf.split(_twice(choices[:, at : at + 2]), 2, 1)
+            unit = _twice(size)
+            soft = ramp(gain + left * unit * lift, tf.sqrt(left) * unit * _factor(width))
+            return tf.where(_twice(span.acting[:, j : j + 1]) > 0, soft, tf.zeros_like(soft))
+
+        added = clauses.values(self.sides, after, positive)[0] - value
+        added += context.scale * tf.reduce_sum(_twice(heights) * bumps, 1, keepdims=True)
+        now, start = tf.split(added, 2)
+        layer = now - span.left * (start - (1 - span.left) * size * rest)
+        layer *= own(draft.damping(tf.tile(span.left * span.length, (copies, 1))))
+        counts = continuation.alive & (span.end < self.horizon)
+        return continuation._replace(
+            value=continuation.value + tf.where(counts, layer, tf.zeros_like(layer))
+        )
+
+    def arguments(self, rows: tf.Tensor, age: tf.Tensor) -> tf.Tensor:
+        """Those of the kinks, as inputs: on the scale of the paths, and on that of one span."""
+        seen = []
+
+        def note(kinks: list[Kink], a: tf.Tensor) -> None:
+            wide = tf.math.asinh((a - column(kinks, "mean")) / column(kinks, "scale"))
+            seen.extend([wide, 2 * tf.tanh(a / (2 * tf.sqrt(age) * column(kinks, "spread")))])
+
+        def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            note(kinks, a)
+            return a, tf.sqrt(age) * column(kinks, "spread")
+
+        def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
+            best = largest(kink, None, a, age)[0]
+            note([kink], best)
+            return best
+
+        soften(self.kinks, rows, law, pool)
+        return tf.concat([rows[:, :0], *seen], 1)
+
+    def _softened(
+        self, rows: tf.Tensor, age: tf.Tensor, laws: tf.Tensor | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The packed clauses, and for each kink a bump that is as wide and as high as its layer."""
+        root, places, bumps = tf.sqrt(age), itertools.count(), [rows[:, :0]]
+
+        def take(kinks: list[Kink]) -> tuple[tf.Tensor, tf.Tensor, np.ndarray]:
+            assert laws is not None
+            spread = column(kinks, "spread")
+            first, *_ = [next(places) for _ in spread]
+            lift, width = tf.split(laws[:, 2 * first : 2 * (first + len(spread))], 2, 1)
+            return lift, width, spread
+
+        def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            lift, width, spread = take(kinks)
+            mean, spread = a + age * spread * lift, root * spread * _factor(width)
+            bumps.append(root / len(self.edges) ** 0.5 * tf.exp(-tf.square(mean / spread) / 2))
+            return mean, spread
+
+        def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
+            lift, _, spread = take([kink])
+            bumps.append(0 * lift)
+            return largest(kink, None, a, age)[0] + root * spread * lift
+
+        return soften(self.kinks, rows, law, pool), tf.concat(bumps, 1)
+
+    # On the dates themselves.
+
+    def _on_date(
+        self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate
+    ) -> tuple[Clauses, tf.Tensor, tf.Tensor]:
+        """The events at t, if it is a date, with whether each acts, and u after them."""
+        nodes, same = np.append(self.dates, self.horizon), SAME_TIME * self.horizon
+        index = count_up_to(nodes, t + same)
+        on_date = index > count_up_to(nodes, t - same)
+        table = tf.constant(np.column_stack([nodes, self.acting]), t.dtype)
+        date, acting = tf.split(
+            tf.gather(table, tf.maximum(index[:, 0] - 1, 0)), [1, len(self.sides)], 1
+        )
+        acting *= tf.cast(on_date, t.dtype)
+        clauses = Clauses.unpacked(
+            self.kinks.graph(tf.concat([x, date, acting], 1)), len(self.sides)
+        )
+        ended = t >= self.horizon
+        last = self.final(tf.where(ended, clauses.x, tf.stop_gradient(clauses.x)))
+        return clauses, acting, tf.where(ended, last, evaluate(t, clauses.x).value)
+
+    def settle(
+        self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation, evaluate: Evaluate
+    ) -> tf.Tensor:
+        clauses, acting, after = self._on_date(
+            t, x, evaluate if self.moves else lambda *_: continuation
+        )
+        acts = tf.reduce_any(acting > 0, 1, keepdims=True) & (t < self.horizon) & continuation.alive
+        return tf.where(acts, clauses.values(self.sides, after)[0], continuation.value)
+
+    def taken(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> list[tf.Tensor]:
+        """Whether each event happens, (n, 1): on its dates, if it is reached and chosen."""
+        clauses, acting, after = self._on_date(t, x, evaluate)
+        reached, found = evaluate(t, x).alive, []
+        for j, gain in enumerate(clauses.gains(self.sides, after)):
+            found.append(reached & (acting[:, j : j + 1] > 0) & ((gain > 0) | (self.sides[j] == 0)))
+            reached &= ~(found[-1] & (clauses.ends[:, j : j + 1] > 0))
+        return found
+
+    def decisions(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> dict[str, tf.Tensor]:
+        if not self._choices:
+            return {}
+        taken, names = self.taken(t, x, evaluate), [f"take{j + 1}" for j in range(len(self.sides))]
+        names[-1] = "stop" if self.exercises else names[-1]
+        return {names[j]: taken[j] for j in self._choices}
+
+
+class _Features(Wrapping):
+    """What W needs in order to be u just after each date. None of it may jump in t."""
+
+    def __init__(self, layers: DateLayers, context: Context, x: tf.Tensor) -> None:
+        self._layers, self._context, self.x = layers, context, x
+
+    def features(self, value: tf.Tensor) -> list[tf.Tensor]:
+        layers, t = self._layers, self._context.t
+        edges, spans = layers.edges, len(layers.edges) - 1
+        later = np.arange(spans + 1)[::-1]
+        table = np.column_stack([later / spans + edges / layers.horizon - 1, np.log1p(later)])
+        table = np.column_stack([table - table.mean(0), 2 / (1 + later)])
+        calendar = interpolate(t, edges, table)[0]
+        # The arguments of the kinks on a typical date, with every event acting.
+        usual = np.append(edges[len(edges) // 2], np.ones(len(layers.sides)))
+        rows = tf.concat([self.x, tf.zeros_like(t) + usual], 1)
+        return [calendar, layers.arguments(rows, tf.ones_like(t))]
+
+    def apply(self, draft: Draft, outputs: tf.Tensor) -> Draft:
+        return draft
+
+
+def _twice(values: tf.Tensor) -> tf.Tensor:
+    return tf.concat([values, values], 0)
+
+
+def _factor(output: tf.Tensor) -> tf.Tensor:
+    return tf.exp(_LOG_RANGE * tf.tanh(3 * output / _LOG_RANGE))
