@@ -58,7 +58,7 @@ def test_users_file_is_solved_then_evaluated_without_it(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_unconverged_run_exits_with_3(tmp_path, capsys):
-    arguments = ["solve", "bsb", "--set", "dim=2", "r=1", "--effort", "0.001"]
+    arguments = ["solve", "bsb", "--set", "dim=2", "r=1", "--effort", "5e-6"]  # Five steps.
     assert main([*arguments, "--out", str(tmp_path)]) == 3
     streams = capsys.readouterr()
     assert "NOT CONVERGED" in streams.out and "larger effort" in streams.out
