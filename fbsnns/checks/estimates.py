@@ -74,12 +74,14 @@ def from_residuals(
 def combined(fine: Estimate, plain: Estimate, doubted: bool = False) -> Estimate:
     """The residual's estimate and the path sums', weighted towards the tighter, if they agree.
 
-    With `doubted`, their agreement proves nothing.
+    With `doubted`, the path sums only confirm the residual's.
     """
     apart = np.abs(fine.correction - plain.correction)
-    if doubted or (apart > allowances.AGREEMENT * plain.bound + fine.bound).any():
+    if (apart > allowances.AGREEMENT * plain.bound + fine.bound).any():
         # Either may be the one at fault, so the bound reaches both.
         return plain._replace(time_steps=np.maximum(plain.time_steps, apart - plain.sampling))
+    if doubted and not np.isnan(apart).any():
+        return fine
     ratio = fine.bound.max() / (plain.bound.max() + 1e-300)
     if np.isnan(apart).any() or not ratio < _DOMINANT:
         return plain

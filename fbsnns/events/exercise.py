@@ -11,10 +11,12 @@ from fbsnns.analysis import kinks
 from fbsnns.analysis.kinks import Kinks, UnsoftenableError
 from fbsnns.analysis.payoff import enough_rows, is_smooth
 from fbsnns.analysis.softening import evenly
+from fbsnns.backend import validation
+from fbsnns.equation import times
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Offer, PathEvent, Pilot
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.times import TooManyDatesError, checked_dates, just_before
+from fbsnns.equation.times import TooManyDatesError, just_before
 from fbsnns.equation.wrapper import Continuation, ContractFeatures
 from fbsnns.events import caps
 from fbsnns.events.absorption import Absorption
@@ -46,7 +48,7 @@ class Exercise(PathEvent):
         reward: Callable[..., object] | None,
         probe: dict[str, np.ndarray],
     ) -> "Exercise":
-        family, dates = equation.parameters, _dates_of(exercise, equation.horizon)
+        family, dates = equation.parameters, checked_dates(exercise, equation.horizon)
         given = None if reward is None else UserFunction("reward", reward, probe, 1, family)
         return cls(given, equation.terminal, dates or (), dates is None)
 
@@ -156,7 +158,7 @@ class Exercise(PathEvent):
         return found if found.kinks else None, ""
 
 
-def _dates_of(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
+def checked_dates(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
     """In order and each once, or None for any time. T is allowed, and means nothing."""
     if isinstance(exercise, str):
         if exercise != "american":
@@ -164,8 +166,14 @@ def _dates_of(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
                 f'exercise must be "american" or a sequence of times, got {exercise!r:.80}.'
             )
         return None
+    exercise = sorted(exercise) if isinstance(exercise, set | frozenset) else exercise
+    if validation.array("exercise", exercise).ndim > 1 or np.asarray(exercise).dtype.kind == "b":
+        raise ValueError(
+            f'exercise must be "american" or a sequence of times in the units of the horizon, '
+            f"got {exercise!r:.80}."
+        )
     try:
-        return tuple(checked_dates("exercise dates", exercise, horizon).tolist())
+        return tuple(times.checked_dates("exercise dates", exercise, horizon).tolist())
     except TooManyDatesError as error:
         raise ValueError(f'{error} Use exercise="american".') from None
 

@@ -28,8 +28,9 @@ class Pieces(NamedTuple):
         """From the pilot's breaks. A piece that is the same at all points ends no path."""
         times, x = pilot.t[:, 0, 0], pilot.thinned().points()[1]
         horizon = times[-1]
-        brief = np.flatnonzero(np.diff(times) < 2 * SAME_TIME * times[1:])
-        breaks = (times[brief] + times[brief + 1]) / 2
+        # A bracket may hold another node, so a run of brief steps is one break.
+        brief = np.diff(times) < 2 * SAME_TIME * times[1:]
+        breaks = times[np.diff(brief, prepend=False, append=False)].reshape(-1, 2).mean(1)
 
         def steps(function: Field) -> np.ndarray:
             """Whether each entry steps at each break, (breaks, entries)."""

@@ -88,8 +88,11 @@ def takes_stencil(analysis: Analysis) -> bool:
     equation = analysis.equation
     # Cross terms take a weight each, and under a random trace only SOAP sees points enough.
     crossed = analysis.scales.axes is not None or equation.dim <= layers.MAX_QUADRATIC
+    # Just before a break, a rule for stopping can change too fast to be learned in few steps.
+    stops = any(wrapper.free_boundary for wrapper in analysis.features.wrappers)
     return (
         not equation.hessian
+        and not (stops and len(analysis.numerics.grid.breaks))
         and (has_exact_trace(equation) or not (crossed and analysis.payoff.smooth))
         and equation.dim <= _SYSTEM_STATES
         and analysis.coarseness <= _COARSEST

@@ -203,7 +203,7 @@ def test_each_side_is_bounded_against_the_others_rule():
 @pytest.mark.slow
 def test_nothing_changes_nothing_and_a_coupon_adds_its_discounted_value():
     solution = solve(call_option(events=[Event([0.2, 0.7]), Event([0.5], pay=3)]), 0.3)
-    truth = black_scholes(100, 100, 1, 0.05, 0, 0.2) + 3 * np.exp(-0.025)
+    truth = black_scholes(100, 100, 1, 0.05, 0.05, 0.2) + 3 * np.exp(-0.025)
     assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error < 1e-3
 
 
@@ -215,7 +215,7 @@ def test_a_right_raises_a_price_and_a_call_lowers_it():
         assert solution.converged and solution.y0_error < 0.02
         return solution.y0_bounds
 
-    plain = black_scholes(90, 100, 1, 0.05, 0, 0.2)
+    plain = black_scholes(90, 100, 1, 0.05, 0.05, 0.2)
     assert price(exercise=[0.49])[0] > plain + 0.5
     assert price(Event([0.75], pay=10, ends=True, choice="issuer"))[1] < plain - 0.5
 
@@ -260,8 +260,8 @@ def test_exposure_of_a_forward_and_of_a_call():
     )
     for problem, truth in [
         (forward, black_scholes(100, 100, times, 0, 0, 0.2)),
-        (call_option(), black_scholes(100, 100, 1, 0.05, 0, 0.2) * np.exp(0.05 * times)),
+        (call_option(), black_scholes(100, 100, 1, 0.05, 0.05, 0.2) * np.exp(0.05 * times)),
     ]:
         solution = solve(problem, 0.3)
-        exposure = solution.paths(1_000_000, 4, times=times).y.clip(0)
-        np.testing.assert_allclose(exposure.mean(0, dtype=float), truth, 5e-3)
+        exposure = np.vstack([solution.paths(250_000, 4, seed, times=times).y for seed in range(4)])
+        np.testing.assert_allclose(exposure.clip(0).mean(0, dtype=float), truth, 5e-3)

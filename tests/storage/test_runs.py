@@ -27,7 +27,7 @@ from tests.helpers import (
     total,
 )
 
-EFFORT = 0.02
+EFFORT = 0.037  # A hundred steps, in ten epochs.
 
 
 def problem(shift=1.0):

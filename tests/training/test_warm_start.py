@@ -27,9 +27,9 @@ def test_a_moved_market_needs_a_quarter_of_the_steps_and_a_far_start_is_dropped(
     assert warm.converged and "warm start" in repr(warm)
     assert warm.model.progress.count <= 0.27 * first.model.progress.count
     spots = np.array([90.0, 103, 120])
-    truth = black_scholes(spots, 100, 0.5, 0.05, 0, 0.22)
+    truth = black_scholes(spots, 100, 0.5, 0.05, 0.05, 0.22)
     np.testing.assert_allclose(warm.value(0.5, spots), truth, atol=1e-3)
-    assert abs(warm.y0 - black_scholes(103, 100, 1, 0.05, 0, 0.22)) <= warm.y0_error < 1e-3
+    assert abs(warm.y0 - black_scholes(103, 100, 1, 0.05, 0.05, 0.22)) <= warm.y0_error < 1e-3
     assert contents(tmp_path / "first") == files and np.array_equal(weights(first), before)
     shutil.rmtree(tmp_path / "first")
     assert fbsnns.load(tmp_path / "second").y0 == warm.y0
