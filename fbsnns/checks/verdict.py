@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import Jet, value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks import allowances, duality, ranges
@@ -105,7 +106,12 @@ def network_at(u: Ansatz, t: float, x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def unchecked(u: Ansatz, t: float, x: np.ndarray, reason: str) -> Check:
-    y, z = network_at(u, t, x)
+    _, z = network_at(u, t, x)
+    # As a graph, like `Solution.value`, since eager arithmetic rounds differently.
+    specs = [tf.TensorSpec((None, width), u.dtype) for width in (1, len(x))]
+    at = tf.constant([[t]], u.dtype), tf.constant(x[None], u.dtype)
+    with strict_arithmetic():
+        y = float(as_graph(u, input_signature=specs)(*at)[0, 0])
     return Check(y, math.inf, z, np.full(len(z), math.inf), reason)
 
 
