@@ -90,6 +90,24 @@ CASES += [
         ("convertible", {"y0": 2e-4, "z0": 2e-3}, {}, 0.5),
     ]
 ]
+CASES += [
+    Case("far-well", {"y0": 1e-3}, gb=3),
+    Case("pendulum", {"cost": 23.9}, gb=3),
+    Case("flat-pendulum", {"cost": 1.316}, gb=3),
+    Case("cart-pole", {"cost": 45.65}, gb=3),
+    Case("quadcopter", {"value": 2184}, gb=3),
+    Case("quadcopter", {"value": 2178}, {"sigma": 0.0}, gb=3),
+    Case("double-wells", {"l2": 1e-4}, gb=3),
+    Case("quadratic-waves", {"y0": 2e-3}, gb=3),
+    *(
+        Case(name, {"l2": 1e-4}, {}, 0.5, 3)
+        for name in ("committor", "regulator", "exit-regulator")
+    ),
+    Case("perpetual-put", {"y0": 2e-4}, {}, 0.5, 3),
+    Case("queue", {"y0": 2e-4, "l2": 5e-4}, {}, 0.5, 3),
+    Case("queues", {"y0": 5e-4, "l2": 1e-3}, gb=3),
+    Case("saving", {"y0": 2e-3}, gb=3),
+]
 CONTRACTS = [
     Case(name, {**targets, "y0 bounds off": 1, "z0 bounds off": 1}, budgets=2, gb=2.5)
     for names, targets in [
@@ -127,9 +145,10 @@ def summarize(case: Case, runs: pd.DataFrame) -> dict[str, Any]:
         key: ", ".join(f"{value:.1e}" for value in runs.get(key, pd.Series()).dropna())
         for key in ("l2", "du", "y0", "bound", "z0", "z0 bound", "d2u", "width")
     }
+    each["cost"] = ", ".join(f"{value:.6g}" for value in runs.get("cost", pd.Series()).dropna())
     return {
         "problem": runs["problem"].iloc[0],
-        "target": ", ".join(f"{key} {limit:.1e}" for key, limit in case.targets.items()),
+        "target": ", ".join(f"{key} {limit:.4g}" for key, limit in case.targets.items()),
         **each,
         "budgets": runs["budgets"].max(),
         "gb": runs["gb"].max(),

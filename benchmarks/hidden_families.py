@@ -22,9 +22,9 @@ class Draw(NamedTuple):
     """`truth` takes the parameters, and gives "u", "du" and each sensitivity at t = 0 and x0."""
 
     problem: Problem
-    truth: Callable[..., dict[str, float]]
-    kind: str
-    ends: dict[str, float]  # One end of each parameter's range.
+    truth: Callable[..., dict[str, Any]]
+    kind: str = ""
+    ends: dict[str, float] | None = None  # Of each parameter's range. None for no second check.
 
 
 class _Window(NamedTuple):

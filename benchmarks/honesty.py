@@ -14,16 +14,24 @@ import tensorflow as tf
 
 import fbsnns
 from benchmarks import measure
+from benchmarks.control_families import CONTROL_FAMILIES
 from benchmarks.event_families import EVENT_FAMILIES
 from benchmarks.families import FAMILIES
 from benchmarks.hidden_families import HIDDEN_FAMILIES, Draw
+from benchmarks.sheet_families import term_sheet
+from benchmarks.stationary_families import ENDLESS_FAMILIES, WALL_FAMILIES
 
-# 120 problems whose paths run to T, then 20 each with early exercise, a domain and jumps, and
-# then 60 with a hidden feature.
+# 120 problems whose paths run to T, then 20 each with early exercise, a domain and jumps, 60
+# with a hidden feature, 30 with several optima, 20 each with no horizon and with walls, and 40 term
+# sheets.
 DRAWS: list[Callable[[np.random.Generator], fbsnns.Problem | Draw]] = [
     *(FAMILIES[n % len(FAMILIES)] for n in range(120)),
     *EVENT_FAMILIES * 20,
     *(HIDDEN_FAMILIES[n % len(HIDDEN_FAMILIES)] for n in range(60)),
+    *CONTROL_FAMILIES * 10,
+    *ENDLESS_FAMILIES * 4,
+    *WALL_FAMILIES * 4,
+    *[term_sheet] * 40,
 ]
 EFFORTS = (1, 0.05, 0.2, 0.1)
 
@@ -57,7 +65,7 @@ def trial(job: tuple[int, int], ends: bool = True) -> dict[str, Any]:
         "seconds": round(time.perf_counter() - start),
         "reason": solution.reason,
     }
-    if isinstance(draw, Draw) and ends:
+    if isinstance(draw, Draw) and draw.ends is not None and ends:
         row.update(_at_an_end(draw, solution), kind=draw.kind)
     print(json.dumps(row), file=sys.stderr, flush=True)
     return {**row, "truth": truth, "slope": slope}
@@ -74,6 +82,7 @@ def _truth(draw: fbsnns.Problem | Draw, solution: fbsnns.Solution) -> tuple[floa
 
 def _at_an_end(draw: Draw, solution: fbsnns.Solution) -> dict[str, float]:
     """The check from x0, with each parameter at an end of its range, and its sensitivities."""
+    assert draw.ends is not None
     x0, truth = draw.problem.x0, draw.truth(**draw.ends)
     check = solution.check(0, x0, **draw.ends)
     off = [

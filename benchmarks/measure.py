@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import resource
 import subprocess
@@ -30,6 +31,10 @@ Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.
 # From `sampled_sheets`, with standard errors of 3e-5, 3e-6, 2e-5 and 2e-5.
 Y0_WITHOUT_EXACT |= {"discrete-asian": 26.57808, "cliquet": 0.172913}
 Y0_WITHOUT_EXACT |= {"target-redemption": 0.32864, "phoenix": 0.964155}
+# From `control_references`. The cart-pole and the quadcopter have only their costs without noise.
+Y0_WITHOUT_EXACT |= {"quadratic-waves": 2.671, "saving": 19.2}
+Y0_WITHOUT_EXACT |= {"pendulum": 23.75, "flat-pendulum": 1.310}
+WITHOUT_NOISE = {"cart-pole": 45.04, "quadcopter": 2177.6}
 # Becker, Cheridito and Jentzen's intervals, by the dimension and the highest volatility.
 MAX_CALLS = {
     (2, 0.2): (13.9015, 13.9025),  # A binomial tree's 13.902.
@@ -47,6 +52,8 @@ def gigabytes(maxrss: int) -> float:
 def true_range(name: str, problem: fbsnns.Problem) -> tuple[float, float]:
     if name == "bermudan-max-call" and problem.origin:
         return MAX_CALLS[problem.dim, problem.origin["parameters"]["high"]]
+    if name in WITHOUT_NOISE:
+        return WITHOUT_NOISE[name], math.inf
     return (true_y0(name, problem),) * 2
 
 
@@ -70,9 +77,17 @@ def start_derivatives(problem: fbsnns.Problem, scale: np.ndarray) -> tuple[np.nd
     return slope(problem.x0), np.array(bends)
 
 
+def fresh_paths(solution: fbsnns.Solution, steps: int, seed: int = 0) -> Any:
+    """Up to T or, with no horizon, to the time by which most paths have faded."""
+    blueprint = solution.model.blueprint
+    if math.isinf(solution.model.require_problem().horizon):
+        return solution.paths(100, steps, seed, times=np.linspace(0, blueprint.horizon, steps + 1))
+    return solution.paths(100, steps, seed)
+
+
 def start_errors(name: str, solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str, Any]:
     """Du and D²u at the start, with each state in units of its spread on the paths."""
-    along, d = solution.paths(100, 10), problem.dim
+    along, d = fresh_paths(solution, 10), problem.dim
     scale = along.x[:, -1].std(0).astype(np.float64)
     if name in Z0_WITHOUT_EXACT:
         slope, bend = np.array(Z0_WITHOUT_EXACT[name]), None
@@ -130,7 +145,7 @@ def field_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str
     """L2 errors over 100 fresh paths of 50 steps. Du's is along a random direction a point."""
     if problem.exact is None:
         return {}
-    along = solution.paths(100, 50, seed=solution.model.seed)
+    along = fresh_paths(solution, 50, solution.model.seed)
     t, x = np.tile(along.t, 100)[:, None], along.x.reshape(-1, problem.dim).astype(np.float64)
     alive = along.alive.ravel()
     t, x, y, z = t[alive], x[alive], along.y.ravel()[alive], along.z.reshape(x.shape)[alive]
@@ -175,13 +190,14 @@ def measure(
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     low, high = true_range(name, problem)
     truth = min(max(solution.y0, low), high)
+    size = abs(truth) or solution.size  # u may be zero at the start.
     row = {
         "method": solution.model.recipe.method,
         "seconds": seconds,
         "ms a step": 1e3 * np.diff(ends).mean() / solution.model.recipe.steps_per_epoch,
         "gb": gigabytes(peak),
-        "y0": abs(solution.y0 / truth - 1),
-        "bound": solution.y0_error / abs(truth),
+        "y0": abs(solution.y0 - truth) / size,
+        "bound": solution.y0_error / size,
         "y0 bounds off": abs(solution.y0 - truth) / solution.y0_error,
         "converged": solution.converged,
         "check seconds": start + seconds - ends[-1],
@@ -194,10 +210,11 @@ def measure(
         row["lower"], row["upper"] = lower, upper = solution.y0_bounds
         row["width"], row["outside"] = (upper - lower) / truth, max(lower - high, low - upper, 0)
     row["value"] = solution.y0
-    row["parts"] = {k: v / abs(truth) for k, v in solution.error_parts.items() if v}
+    row["parts"] = {k: v / size for k, v in solution.error_parts.items() if v}
     row["reason"] = solution.reason
     if solution.rollout:
-        row["rollout"] = abs(solution.rollout.cost / truth - 1)
+        row["rollout"] = abs(solution.rollout.cost - truth) / size
+        row["cost"], row["cost bound"] = solution.rollout.cost, solution.rollout.error
     if name.endswith("portfolio"):
         row["weights"] = weights_error(solution, problem)
     return row

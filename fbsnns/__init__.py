@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fbsnns.control import ControlProblem
     from fbsnns.events.dated import Event
     from fbsnns.events.jumps import Jumps
+    from fbsnns.events.reflection import Reflection
     from fbsnns.problem import Problem
     from fbsnns.solution import Solution
     from fbsnns.solver import solve
@@ -27,6 +28,7 @@ __all__ = [
     "Event",
     "Jumps",
     "Problem",
+    "Reflection",
     "Solution",
     "__version__",
     "callbacks",
@@ -43,6 +45,7 @@ _HOMES = {
     "FBSNN": "training.model",
     "Jumps": "events.jumps",
     "Problem": "problem",
+    "Reflection": "events.reflection",
     "Solution": "solution",
     "check": "checking",
     "interpolate": "backend.surfaces",

@@ -49,7 +49,7 @@ def check(
                 "has its own check(t, x), and its FBSNN is solution.model."
             )
         with strict_arithmetic():
-            near = probe(problem.x0, problem.horizon, None, "t", "x")
+            near = probe(problem.x0, equation.horizon, None, "t", "x")
             function = UserFunction("u", u, near, 1, equation.parameters)
         return check_point(_of_function(problem, function, "float64", function.compiles), *at)
     blueprint = u.blueprint

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,23 @@ from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.correlation import correlated
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
-from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.functions import UserFunction, as_function
+from fbsnns.equation.names import checked_names
 from fbsnns.equation.noisy_policy import NoisyControl, takes_action
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 from fbsnns.equation.times import checked_breaks
-from fbsnns.problem import Function, Problem, checked_start, checked_starts
+from fbsnns.events import attach, require_compatible, require_undated
+from fbsnns.events.dated import Event
+from fbsnns.events.jumps import Jumps
+from fbsnns.events.reflection import Reflection
+from fbsnns.problem import Function, Problem, checked_start, checked_starts, checked_terminal
+
+_NOISY = "A diffusion that reads a"
 
 
 class ControlProblem(Problem):
@@ -34,15 +42,17 @@ class ControlProblem(Problem):
         controls: The number m of controls. `a` is (n, m).
         dynamics: A function of (t, x, a) that returns (n, d).
         running_cost: A function of (t, x, a) that returns (n, 1) or (n,).
-        terminal_cost: A function of x that returns (n, 1) or (n,).
+        terminal_cost: A function of x that returns (n, 1) or (n,). Left out with no horizon.
         diffusion: As in `Problem`, but a function takes (t, x), or (t, x, a) if the control
             enters the noise. The best control then depends on D²u too.
-        bounds: (low, high), each a number, m numbers or None.
+        bounds: (low, high), each a number, m numbers, None, or a function of (t, x) giving (n, m).
         minimizer: a*(t, x, z) in closed form, returning (n, m). It is clipped to the bounds.
             Without it, a* is derived if the dynamics are linear and the cost is quadratic in
             a, and searched for otherwise.
+        discount: The rate at which later costs count for less: a number, or discount(t, x).
+        guess: guess(t, x), returning (n, m): a policy that the search for routes starts from too.
 
-    The other arguments are those of `Problem`.
+    The other arguments are those of `Problem`. What they pay is a cost, and no event has a choice.
     """
 
     def __init__(
@@ -53,7 +63,7 @@ class ControlProblem(Problem):
         controls: int,
         dynamics: Function,
         running_cost: Function,
-        terminal_cost: Function,
+        terminal_cost: Function | None = None,
         diffusion: ArrayLike | Function = 1.0,
         correlation: ArrayLike | Function | None = None,
         bounds: Any = None,
@@ -62,10 +72,21 @@ class ControlProblem(Problem):
         exact: Function | None = None,
         breaks: ArrayLike | None = None,
         parameters: Mapping[str, tuple[float, float]] | None = None,
+        discount: float | Function | None = None,
+        guess: Function | None = None,
+        domain: Function | None = None,
+        boundary: float | Function | None = None,
+        jumps: Jumps | None = None,
+        events: Sequence[Event] | None = None,
+        reflection: Reflection | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         m = validation.integer("controls", controls, high=1000)
-        box = validation.box("bounds", (None, None) if bounds is None else bounds, m, infinite=True)
-        x0, horizon = checked_start(x0, horizon)
+        x0, horizon, endless = checked_start(x0, horizon)
+        terminal_cost = checked_terminal("terminal_cost", terminal_cost, endless)
+        _refuse_choices(events)
+        if endless:
+            require_undated(breaks, None, None, events)
         family, times = Parameters.checked(parameters), checked_breaks(breaks, horizon)
         starts, near = (
             checked_starts(region, x0, family),
@@ -84,15 +105,35 @@ class ControlProblem(Problem):
                     )
                 given = UserFunction("minimizer", minimizer, near("t", "x", "z"), m, family)
             start = np.append(x0, family.middle)
-            rest = {"starts": starts, "breaks": times, "parameters": family}
-            free = Equation(start, horizon, terminal, noise, **rest)  # type: ignore[arg-type]
+            box = Bounds.checked(bounds, m, start, near("t", "x"), family)
+            free = Equation(
+                start,
+                horizon,
+                terminal,
+                noise,
+                starts=starts,
+                breaks=times,
+                parameters=family,
+                names=checked_names(names, len(x0), family),
+                discount=_checked_discount(discount, near("t", "x"), family),
+                guess=None
+                if guess is None
+                else UserFunction("guess", guess, near("t", "x"), m, family),
+                endless=endless,
+            )
             own = (
                 UserFunction("dynamics", dynamics, near("t", "x", a=m), len(x0), family),
                 UserFunction("running_cost", running_cost, near("t", "x", a=m), 1, family),
             )
             points = free.probe("t", "x", "z", a=m)
             self._control: Control
+            require_compatible(_NOISY if "a" in noise.reads else None, None, None, domain, boundary)
             if "a" in noise.reads:
+                if endless:
+                    raise ValueError(
+                        f"{_NOISY} cannot be combined with horizon=math.inf, for it needs a "
+                        "terminal cost to choose its first action by."
+                    )
                 self._control = noisy = NoisyControl(*own, noise, terminal, box, points)
                 noise = _without_action(noisy.usual_noise, None, near("t", "x"), family)
             else:
@@ -107,15 +148,25 @@ class ControlProblem(Problem):
             equation = dataclasses.replace(
                 free, diffusion=noise, control=self._control, hessian=self._control.hessian
             )
+            equation = attach(
+                equation,
+                near,
+                domain=domain,
+                boundary=boundary,
+                jumps=jumps,
+                reflection=reflection,
+                dated=events,
+            )
             self._adopt(equation, region, exact)
 
     @property
     def controls(self) -> int:
-        return self._control.bounds.shape[1]
+        return self._control.controls
 
     @property
     def bounds(self) -> np.ndarray:
-        return self._control.bounds.copy()
+        """(2, m). Those that read the state are given at x0."""
+        return self._control.bounds.start.copy()
 
     @property
     def dynamics(self) -> UserFunction:
@@ -133,6 +184,23 @@ class ControlProblem(Problem):
     def minimization(self) -> str:
         """How the best control is found: "given", "derived" or "searched"."""
         return self._control.minimization
+
+
+def _checked_discount(
+    given: float | Function | None, near: Mapping[str, np.ndarray], family: Parameters
+) -> UserFunction | None:
+    if given is None:
+        return None
+    return UserFunction("discount", as_function("discount", given), near, 1, family)
+
+
+def _refuse_choices(events: object) -> None:
+    for j, event in enumerate(events if isinstance(events, list | tuple) else ()):
+        if isinstance(event, Event) and event.choice is not None:
+            raise ValueError(
+                f"events[{j}] has a choice, which a ControlProblem cannot have: its only "
+                "decisions are its controls."
+            )
 
 
 def _without_action(

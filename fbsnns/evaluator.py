@@ -30,7 +30,9 @@ def checked_points(
     horizon: float,
     family: Parameters,
 ) -> tuple[np.ndarray, np.ndarray]:
-    t, x = validation.array("t", t), validation.array("x", x)
+    """With an infinite `horizon`, t is ignored."""
+    t = np.zeros(np.shape(t)) if horizon == np.inf else validation.array("t", t)
+    x = validation.array("x", x)
     if x.ndim < 2 and (dim == 1 or x.size == dim):
         x = x.reshape(-1, dim)
     if x.ndim != 2 or x.shape[1] != dim:
@@ -73,7 +75,7 @@ class Evaluator:
         """A user's arguments as t (n, 1), and x (n, d) with the parameters after it."""
         blueprint = self.model.blueprint
         dim = blueprint.states
-        t, x = checked_points(t, x, parameters, dim, blueprint.horizon, blueprint.parameters)
+        t, x = checked_points(t, x, parameters, dim, blueprint.last_time, blueprint.parameters)
         if warn:
             blueprint.parameters.warn_outside(x[:, dim:])
             if far := self.far(t, x):

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from fbsnns.backend import files
 
 BLUE, ORANGE = "#0072B2", "#D55E00"
+_MOST_STATES, _MOST_CONTROLS, _MOST_ROWS = 12, 6, 6  # In the picture of a rollout.
 
 
 def axis(ax: Axes | None) -> Axes:
@@ -71,6 +72,27 @@ def exercise(
     ax.set_title("The holder stops where it is shaded")
     ax.legend()
     return ax
+
+
+def rollout(
+    t: np.ndarray, states: np.ndarray, controls: np.ndarray, names: tuple[str, ...]
+) -> np.ndarray:
+    """From (paths, times, d) and (paths, times, m). Returns the axes, the states' first."""
+    import matplotlib.pyplot as plt
+
+    shown = min(states.shape[2], _MOST_STATES), min(controls.shape[2], _MOST_CONTROLS)
+    curves = [(states[..., i], state_label(names, i), BLUE) for i in range(shown[0])]
+    curves += [(controls[..., i], f"$a_{{{i + 1}}}$", ORANGE) for i in range(shown[1])]
+    columns = -(-len(curves) // _MOST_ROWS)
+    rows = -(-len(curves) // columns)
+    figure = plt.figure(figsize=(2 + 4 * columns, 1 + 1.5 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(curves))]
+    for ax, (values, label, colour) in zip(axes, curves, strict=True):
+        ax.plot(t, values.T, color=colour, alpha=0.6, linewidth=1)
+        ax.set(ylabel=label)
+    for ax in axes[-columns:]:
+        ax.set(xlabel="$t$")
+    return np.array(axes)
 
 
 def history(ax: Axes, table: pd.DataFrame) -> Axes:

@@ -3,6 +3,8 @@
 import copy
 import dataclasses
 import functools
+import math
+import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,6 +13,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fbsnns.analysis.lifetime import time_scale
 from fbsnns.backend import validation
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.correlation import correlated
@@ -21,9 +24,10 @@ from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.names import checked_names
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.times import checked_breaks
-from fbsnns.events import Dates, attach, require_compatible
+from fbsnns.events import Dates, attach, require_compatible, require_undated
 from fbsnns.events.dated import Event
 from fbsnns.events.jumps import Jumps
+from fbsnns.events.reflection import Reflection
 
 Function = Callable[..., Any]
 
@@ -40,8 +44,8 @@ class Problem:
 
     Args:
         x0: The start, d numbers.
-        horizon: The final time T.
-        terminal: g(x), returning (n, 1) or (n,).
+        horizon: The final time T, or `math.inf`. Then no function may read t.
+        terminal: g(x), returning (n, 1) or (n,). Left out if there is no horizon.
         generator: φ(t, x, y, z), returning (n, 1) or (n,). Zero if left out.
         drift: μ(t, x, y, z), returning (n, d). Zero if left out.
         diffusion: σ. A number, d numbers, a (d, k) matrix, or a function of (t, x, y)
@@ -60,6 +64,7 @@ class Problem:
         boundary: boundary(t, x), or a number: u on leaving the domain, and outside. 0 if left out.
         jumps: A `Jumps`.
         events: A list of `Event`. Those of one date act in its order, and then `exercise` does.
+        reflection: A `Reflection`.
         names: One for each state, for printouts, plots and the columns of tables.
     """
 
@@ -68,7 +73,7 @@ class Problem:
         *,
         x0: ArrayLike,
         horizon: float,
-        terminal: Function,
+        terminal: Function | None = None,
         generator: Function | None = None,
         drift: Function | None = None,
         diffusion: ArrayLike | Function = 1.0,
@@ -84,10 +89,14 @@ class Problem:
         boundary: float | Function | None = None,
         jumps: Jumps | None = None,
         events: Sequence[Event] | None = None,
+        reflection: Reflection | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        x0, horizon = checked_start(x0, horizon)
-        require_compatible(hessian, exercise, reward, domain, boundary)
+        x0, horizon, endless = checked_start(x0, horizon)
+        terminal = checked_terminal("terminal", terminal, endless)
+        require_compatible("hessian" if hessian else None, exercise, reward, domain, boundary)
+        if endless:
+            require_undated(breaks, exercise, reward, events)
         if hessian is not None:
             validation.choice("hessian", hessian, ("diagonal", "full"))
             if generator is None:
@@ -124,6 +133,7 @@ class Problem:
                 breaks=times,
                 parameters=family,
                 names=checked_names(names, len(x0), family),
+                endless=endless,
             )
             equation = attach(
                 equation,
@@ -133,6 +143,7 @@ class Problem:
                 domain=domain,
                 boundary=boundary,
                 jumps=jumps,
+                reflection=reflection,
                 dated=events,
             )
             self._adopt(equation, region, exact)
@@ -146,6 +157,8 @@ class Problem:
                     f"No function reads the parameter {name!r}. Name it after a function's usual "
                     f"arguments, as in terminal=lambda x, {name}: ..."
                 )
+        if equation.endless:
+            equation = _with_time_scale(equation)
         # A path's last step reads these at T. Nothing reads the generator there.
         moving = equation.control.dynamics if equation.control else equation.given_drift
         for function in (moving, equation.diffusion.rowwise and equation.diffusion.function):
@@ -199,7 +212,7 @@ class Problem:
 
     @property
     def horizon(self) -> float:
-        return self._equation.horizon
+        return math.inf if self._equation.endless else self._equation.horizon
 
     @property
     def hessian(self) -> str | None:
@@ -231,14 +244,35 @@ class Problem:
         return self._equation.given_generator
 
 
-def checked_start(x0: ArrayLike, horizon: float) -> tuple[np.ndarray, float]:
+def checked_start(x0: ArrayLike, horizon: float) -> tuple[np.ndarray, float, bool]:
+    """And whether there is no horizon. 1 then stands in for it, until a time scale is measured."""
     x0 = np.atleast_1d(validation.array("x0", x0))
     if x0.ndim == 2 and 1 in x0.shape:
         x0 = x0.ravel()
     if x0.ndim != 1 or not x0.size:
         raise ValueError(f"x0 must be a sequence of d numbers, got shape {x0.shape}.")
     validation.dimension("The length of x0", x0.size)
-    return x0, validation.positive("horizon", horizon)
+    if isinstance(horizon, numbers.Real) and horizon == math.inf:
+        return x0, 1.0, True
+    return x0, validation.positive("horizon", horizon), False
+
+
+def checked_terminal(name: str, given: Function | None, endless: bool) -> Function:
+    if endless and given is not None:
+        raise ValueError(f"With horizon=math.inf there is no final time, so leave {name} out.")
+    if given is None and not endless:
+        raise TypeError(f"{name} is missing. Only a problem with horizon=math.inf has none.")
+    return (lambda x: 0.0) if given is None else given
+
+
+def _with_time_scale(equation: Equation) -> Equation:
+    for function in equation.functions:
+        if "t" in function.reads:
+            raise ValueError(
+                f"{function.label} reads t, but with horizon=math.inf nothing may depend on time. "
+                "If it needs only the shape of t, use tf.ones_like(t) or tf.zeros_like(t)."
+            )
+    return dataclasses.replace(equation, horizon=time_scale(equation))
 
 
 def checked_starts(region: Any, x0: np.ndarray, family: Parameters) -> np.ndarray | None:

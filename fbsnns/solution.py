@@ -14,7 +14,7 @@ from fbsnns import plots
 from fbsnns.backend import validation
 from fbsnns.backend.derivatives import Jet, gradient_drift
 from fbsnns.checking import estimator_for
-from fbsnns.checks import duality
+from fbsnns.checks import duality, optimality
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_point
@@ -93,6 +93,8 @@ class Solution:
             if math.isinf(error):  # Formats 1 and 2 stored none.
                 error, kind = self.rollout.standard_error, "standard error"
             lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} ({kind})")
+        if self.error_parts.get(optimality.PART) == 0:
+            lines.append("optimality was tested by search, and is not proved")
         lines.append("converged" if self.converged else f"NOT CONVERGED. {self.reason}")
         lines.append(f"{describe(self.model)}, {self.model.progress.count:,} steps taken")
         return "\n".join([*lines, self.note] if self.note else lines)
@@ -152,7 +154,9 @@ class Solution:
     def check(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> Check:
         """The check from one point: u, Du and the sensitivities, with their bounds."""
         blueprint = self.model.blueprint
-        at = one_point(t, x, parameters, blueprint.states, blueprint.horizon, blueprint.parameters)
+        at = one_point(
+            t, x, parameters, blueprint.states, blueprint.last_time, blueprint.parameters
+        )
         if self._estimator is None or self._estimator.equation is not self.model.equation:
             self._estimator = estimator_for(self.model, self.model.recipe.effort)
         return check_point(self._estimator, *at)
@@ -173,6 +177,8 @@ class Solution:
         times, start = (
             None if k in family else parameters.pop(k, None) for k in ("times", "start")
         )
+        if times is None and model.blueprint.endless:
+            raise ValueError("With no horizon, paths needs the times to read them at: times=[...].")
         first = None
         if start is not None:
             first = validation.array("start", start).reshape(1, -1)
@@ -236,6 +242,22 @@ class Solution:
         return plots.exercise(
             plots.axis(ax), times, x[:, own[0]], stops, label, schedule.dates is None
         )
+
+    def plot_rollout(self, paths: int = 10, seed: int = 0, **options: ArrayLike) -> np.ndarray:
+        """The states and the controls of fresh paths against time, each on its own axis.
+
+        `options` are those of `paths`. It draws the first twelve states and the first six controls.
+        """
+        blueprint = self.model.blueprint
+        if not blueprint.policy:
+            raise ValueError(MISSING["control"])
+        if blueprint.endless:
+            options.setdefault("times", np.linspace(0, blueprint.horizon, 201))
+        along = self.paths(paths, 200, seed, **options)
+        states, controls = (
+            np.where(along.alive[..., None], v, np.nan) for v in (along.x, along.control)
+        )
+        return plots.rollout(along.t, states, controls, blueprint.names)
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
         """The loss and Y0 over training."""

@@ -5,12 +5,26 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import tensorflow as tf
 
-from fbsnns.analysis import curvature, feller, kinks, pilot, scales, stiffness, timing
+from fbsnns.analysis import (
+    additivity,
+    curvature,
+    exploration,
+    feller,
+    kinks,
+    pilot,
+    scales,
+    stationary,
+    stiffness,
+    timing,
+)
+from fbsnns.analysis.exploration import Exploration, Survey
 from fbsnns.analysis.payoff import Payoff, classify
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.scan import Scan, scan
 from fbsnns.analysis.timing import TimeFeatures
+from fbsnns.backend.derivatives import Field
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Pilot
@@ -19,13 +33,15 @@ from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.paths.grid import TimeGrid
 from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.residuals import Hutchinson
+from fbsnns.paths.routes import RouteSearch
 from fbsnns.paths.scheme import Scheme
-from fbsnns.paths.simulation import Paths
+from fbsnns.paths.simulation import Paths, flat
 
 MAX_REFINEMENT = 32  # Past it a step of training is too slow, and the check reports what is left.
 _STABLE = 0.5  # The most that a rate times a step may be, well inside the explicit step's limit.
 _FAST = 6.0  # In rates times the horizon. Above it, u changes mostly just before T.
 _THINNEST_LAYER = 1e-5  # Of the horizon. float32 has about a hundred times within it.
+_ROUTE_LAYER = 0.05  # The widest layer before T that the form of u gets, where routes are followed.
 _FEW_POINTS, _MORE_POINTS = 16, 128  # At which Jacobians and Hessians are taken, which is dear.
 
 
@@ -41,6 +57,7 @@ class Analysis:
     terminal: UserFunction  # What the form of u ends in.
     features: ContractFeatures
     jitter: np.ndarray  # (d,): how far training moves the starts of states that have little noise.
+    exploration: Exploration | None = None  # If the paths of u's own policy are not enough.
 
     @property
     def scheme(self) -> Scheme:
@@ -87,34 +104,53 @@ def analyse(equation: Equation, format_2: bool = False) -> Analysis:
         return thread.submit(quietly).result()
 
 
-def choose_scheme(equation: Equation) -> Scheme:
-    """Stable steps for an equation. It is the first part of the analysis, and needs no paths."""
+def choose_scheme(equation: Equation, guide: Field | None = None) -> Scheme:
+    """Stable steps for paths that take the `guide` for u, or else g. It needs no paths itself."""
     rates, variation = stiffness.own_rates(equation)
     t, x = equation.probe("t", "x").values()
     x = equation.x0 + (x - equation.x0) / equation.dim**0.5
     events = tuple(event.prepared(equation) for event in equation.events)
     other = max(
         variation,
-        stiffness.fastest_rate(equation, t, x, rates),
+        stiffness.fastest_rate(equation, t, x, rates, guide),
         *(event.fastest_rate for event in events),
     )
-    needed = math.ceil(other * equation.horizon / _STABLE / pilot.STEPS)
-    refinement = int(np.clip(needed, 1, MAX_REFINEMENT))
-    return Scheme(equation, events, rates, other, refinement, feller.find(equation))
+    return Scheme(
+        equation, events, rates, other, _refinement(equation, other), feller.find(equation)
+    )
+
+
+def _refinement(equation: Equation, rate: float) -> int:
+    return int(
+        np.clip(math.ceil(rate * equation.horizon / _STABLE / pilot.STEPS), 1, MAX_REFINEMENT)
+    )
 
 
 def _analyse(equation: Equation, format_2: bool) -> Analysis:
     scheme, plain = choose_scheme(equation), scan(equation)
     scanned = timing.finer_of(plain, scan(equation, inner=True))
     shown = plain if format_2 else scanned
-    scheme, paths, wide = _stable_pilot(scheme, timing.time_grid(equation, shown, 0), format_2)
+    search, grid = RouteSearch.of(equation), timing.time_grid(equation, shown, 0)
+    surveyed, layer = None if format_2 else exploration.survey(search), None
+    if equation.endless:
+        guide = stationary.rough_value(scheme)
+        scheme, layer = choose_scheme(equation, guide), 0.0
+        scheme, paths, wide = _stable_pilot(scheme, grid, False, guide)
+    elif surveyed:
+        scheme, grid, layer = _along_route(equation, shown, surveyed)
+        scheme, paths, wide = _stable_pilot(scheme, grid, False, surveyed.route)
+    else:
+        scheme, paths, wide = _stable_pilot(scheme, grid, format_2)
+    if equation.control:
+        equation.control.bounds.require_ordered(flat(paths.t[:-1]), flat(paths.x[:-1]))
     x, wide = paths.x.numpy(), wide[np.isfinite(wide).all(1)]
     x_scale = scales.location(x, equation.x0)[1]
     # From here on, `shape` is the equation as the form of u sees it.
     shape, ends = equation, wide[:0] if format_2 else np.concatenate([x[-1], wide])
     for event in scheme.events:
         shape = dataclasses.replace(shape, terminal=event.terminal_for_form(shape, ends))
-    layer = _terminal_layer(dataclasses.replace(scheme, equation=shape), x[-1, :_FEW_POINTS])
+    if layer is None:
+        layer = _terminal_layer(dataclasses.replace(scheme, equation=shape), x[-1, :_FEW_POINTS])
     seen = Pilot(paths.t.numpy(), x, x_scale, format_2)
     features = sum((event.measure(shape, seen) for event in scheme.events), ContractFeatures())
     payoff = classify(shape, x, wide, x_scale)
@@ -129,8 +165,17 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
         discontinuous,
         payoff.smooth,
         not degenerate and _is_differentiable(equation, payoff),
+        search,
     )
     measured = scales.measure(shape, paths, wide, features.gap, axes)
+    plan = None
+    if equation.endless:
+        plan, measured = exploration.without_horizon(equation, paths, wide, measured, features.gap)
+    elif search and surveyed and payoff.smooth:
+        plan, measured = exploration.around_routes(search, surveyed, paths, measured)
+    if not format_2 and payoff.smooth and additivity.needs_own_terms(shape):
+        modes = additivity.modes((x - measured.x_mean) / measured.x_scale)
+        measured = dataclasses.replace(measured, modes=modes)
     return Analysis(
         numerics,
         shown,
@@ -140,27 +185,45 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
         shape.terminal,
         features,
         scales.jitter(equation, x, x_scale),
+        plan,
     )
 
 
+def _along_route(
+    equation: Equation, shown: Scan | None, surveyed: Survey
+) -> tuple[Scheme, TimeGrid, float]:
+    """The scheme, the grid and the layer before T that suit the best route's feedback."""
+    scheme, horizon = choose_scheme(equation, lambda t, x: tf.zeros_like(t)), equation.horizon
+    times, rates = surveyed.route.knots[:-1], surveyed.rates
+    last = rates[times > (1 - _ROUTE_LAYER) * horizon].max() * horizon
+    layer = float(np.clip(1 / (last + 1e-300), _THINNEST_LAYER, _ROUTE_LAYER))
+    grid = timing.time_grid(equation, shown, layer)
+    pace = np.ravel(grid.pace(tf.constant(times[:, None]))) / horizon
+    rate = max(scheme.other_rate * pace.max(), (rates * pace).max())
+    scheme = dataclasses.replace(scheme, other_rate=rate, refinement=_refinement(equation, rate))
+    return scheme, grid, layer
+
+
 def _stable_pilot(
-    scheme: Scheme, grid: TimeGrid, format_2: bool
+    scheme: Scheme, grid: TimeGrid, format_2: bool, guide: Field | None = None
 ) -> tuple[Scheme, Paths, np.ndarray]:
     """The rates were measured near x0. Where paths overflow further out, steps are shortened."""
-    first = found = scheme, *pilot.simulate_pilot(scheme, grid, not format_2)
+    first = found = scheme, *pilot.simulate_pilot(scheme, grid, not format_2, guide)
     while not (format_2 or np.isfinite(found[1].x).all()):
         if scheme.refinement == MAX_REFINEMENT or not pilot.overflows(found[1]):
             return first
         refinement = min(2 * scheme.refinement, MAX_REFINEMENT)
         rate = refinement * pilot.STEPS * _STABLE / grid.horizon
         scheme = dataclasses.replace(scheme, refinement=refinement, other_rate=rate)
-        found = scheme, *pilot.simulate_pilot(scheme, grid, True)
+        found = scheme, *pilot.simulate_pilot(scheme, grid, True, guide)
     return found
 
 
 def _is_differentiable(equation: Equation, payoff: Payoff) -> bool:
     """Whether the mean of a path sum's derivative is the derivative of its mean."""
-    if equation.events or equation.hessian:
+    if equation.events or equation.hessian or equation.endless:
+        return False
+    if equation.control and equation.control.bounds.functions:  # The policy has no derivative.
         return False
     if not (payoff.smooth or payoff.kinks and not any(k.jumps for k in payoff.kinks.kinks)):
         return False

@@ -7,8 +7,9 @@ import tensorflow as tf
 
 from fbsnns.analysis.scales import location
 from fbsnns.backend import compilation
+from fbsnns.backend.derivatives import Field
 from fbsnns.paths.grid import TimeGrid, even_times
-from fbsnns.paths.linearization import FREE, NATURAL, Steering
+from fbsnns.paths.linearization import FREE, NATURAL, STEERED, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.scheme import Scheme
 from fbsnns.paths.simulation import OVERFLOW, Paths, draw, simulate
@@ -26,15 +27,18 @@ def overflows(paths: Paths) -> bool:
     return bool((x > OVERFLOW * (1 + np.nanmedian(x, (0, 1)))).any())
 
 
-def simulate_pilot(scheme: Scheme, grid: TimeGrid, logarithmic: bool) -> tuple[Paths, np.ndarray]:
-    """Paths that no boundary holds, and the ends of wilder ones."""
+def simulate_pilot(
+    scheme: Scheme, grid: TimeGrid, logarithmic: bool, guide: Field | None = None
+) -> tuple[Paths, np.ndarray]:
+    """Paths that no boundary holds, and the ends of wilder ones. A `guide` is a better u than g."""
     equation, steps = scheme.equation, STEPS * scheme.refinement
     scheme = dataclasses.replace(
         scheme, events=tuple(e for e in scheme.events if not e.holds_paths)
     )
     n = int(np.clip(_NUMBERS // (equation.width * steps), _FEWEST, _MOST))
     noise = Noise(0, Purpose.ANALYSIS, "float64")
-    times = grid.with_breaks(even_times(equation.horizon, steps, n, noise.dtype), MOST_BREAKS)[0]
+    times = even_times(equation.horizon, steps, n, noise.dtype)
+    times = grid.with_breaks(grid.times(times / grid.horizon) if guide else times, MOST_BREAKS)[0]
     start, steps = noise.starts(equation, n, logarithmic), len(times) - 1
     usual = draw(scheme, noise, steps, n)
     wild = Draws(_WIDE * usual.normal, scheme.draw(lambda: noise.uniform(steps, n), True))
@@ -44,9 +48,13 @@ def simulate_pilot(scheme: Scheme, grid: TimeGrid, logarithmic: bool) -> tuple[P
         return equation.final_value(x)
 
     def walk(draws: Draws, steering: Steering) -> Paths:
-        return simulate(scheme, payoff, times, start, draws, steering if steered else None)
+        u = guide or payoff
+        return simulate(scheme, u, times, start, draws, steering if steered or guide else None)
 
     run = compilation.Compiled(walk, xla=False)
+    if guide:
+        along = Steering(STEERED * tf.ones((n, 1), noise.dtype), tf.constant(np.inf + equation.x0))
+        return run(usual, along), run(wild, along).x[-1].numpy()
     free = Steering(FREE * tf.ones((n, 1), noise.dtype), tf.ones(equation.dim, noise.dtype))
     paths, wide = run(usual, free), run(wild, free).x[-1].numpy()
     if steered:

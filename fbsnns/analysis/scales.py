@@ -34,6 +34,9 @@ class Scales:
     # (2, d): for a parameter whose range spans decades, its geometric mean and the deviation of its
     # logarithm, on which scale the network sees it. 1 and 0 for all other entries.
     logarithmic: np.ndarray | None = None
+    modes: np.ndarray | None = None  # Of `additivity`, if each state gets a term of its own in u.
+    level: float = 0.0  # Where u starts far from T, in a form that lets go of g there.
+    tube: np.ndarray | None = None  # (d,): the paths' deviation around a route that u holds.
 
 
 def measure(
@@ -55,6 +58,22 @@ def jitter(equation: Equation, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     quiet = (np.nanstd(x, 1).max(0) < _QUIET * scale) & (x != x[:1]).any((0, 1))
     room = np.where(equation.x0, np.abs(equation.x0) / 2, np.inf)  # A price keeps its sign.
     return np.where(quiet, np.minimum(_JITTER * scale, room), 0)
+
+
+def with_logarithms(measured: Scales, x: np.ndarray) -> Scales:
+    """With each price seen by its logarithm. Over a long time, its own scale means nothing."""
+    if measured.log_scale is None:
+        return measured
+    prices, middle = measured.log_scale > 0, np.exp(np.log(np.abs(x)).mean((0, 1)))
+    others = np.array([[1.0], [0.0]]) if measured.logarithmic is None else measured.logarithmic
+    return dataclasses.replace(
+        measured,
+        x_mean=np.where(prices, middle, measured.x_mean),
+        x_scale=np.where(
+            prices, np.median(x[0], 0) * measured.log_scale.clip(0, 1), measured.x_scale
+        ),
+        logarithmic=np.where(prices, [middle, measured.log_scale], others),
+    )
 
 
 def _logarithmic(equation: Equation) -> np.ndarray | None:

@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.backend.derivatives import Field, value_and_gradient
 from fbsnns.equation.equation import Equation
 
 _STIFF = 4.0  # In rates times the horizon. A plain step serves below it.
@@ -38,17 +38,19 @@ def own_rates(equation: Equation) -> tuple[np.ndarray, float]:
     return usual, float(np.sort(np.abs(rates - usual), 0)[-2].max())
 
 
-def fastest_rate(equation: Equation, t: np.ndarray, x: np.ndarray, own: np.ndarray) -> float:
+def fastest_rate(
+    equation: Equation, t: np.ndarray, x: np.ndarray, own: np.ndarray, guide: Field | None = None
+) -> float:
     """The rate at which steered paths typically part or merge at these points, beyond `own`.
 
-    It comes from power iteration on the Jacobian of their drift, with Dg for Z.
+    It comes from power iteration on the Jacobian of their drift, with the `guide` or g for u.
     """
     if not equation.drift_reads and (equation.hessian or not equation.given_generator):
         return 0.0
     t, x = tf.constant(t), tf.constant(x)
 
     def velocity(x: tf.Tensor) -> tf.Tensor:
-        y, z = value_and_gradient(lambda t, x: equation.terminal(x), t, x)
+        y, z = value_and_gradient(guide or (lambda t, x: equation.terminal(x)), t, x)
         if equation.hessian:
             return equation.drift(t, x, y, z)
         return value_and_gradient(lambda t, z: equation.hamiltonian(t, x, y, z), t, z)[1]

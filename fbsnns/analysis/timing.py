@@ -17,6 +17,7 @@ _NEGLIGIBLE = 1e-3  # A feature this much smaller than the first is left out.
 _LAYER_KNOTS = 33  # Enough for a piecewise-linear map to follow the logarithm near T.
 # A rise is brief if one of so many windows holds both this much of a range, and this share of all.
 _WINDOWS, _STEEP, _BRIEF = 64, 0.2, 1 / 8
+_FADING = 3  # The rate at which steps thin out where there is no horizon, over the time scale.
 _BY_COUNT = 0.25  # The weight of the knots' count, which gives steps to what the scan missed.
 
 
@@ -91,6 +92,9 @@ def time_grid(equation: Equation, scan: Scan | None, layer: float) -> TimeGrid:
         share = np.linspace(0, 1, _LAYER_KNOTS)
         left = layer * np.expm1((1 - share) * math.log1p(1 / layer))
         measures.append((np.append(0, horizon * (1 - left[1:])), share))
+    if equation.endless:  # Later times count for less.
+        share = np.linspace(0, 1, _LAYER_KNOTS)
+        measures.append((horizon * share, -np.expm1(-_FADING * share)))
     if scan and len(knots) > 2:
         unusual = np.abs(scan.values - np.median(scan.values, 0))
         activity = np.mean([_integral(horizon, knots, signal) for signal in unusual.T], 0)

@@ -46,6 +46,11 @@ class Coverage(NamedTuple):
         reach = _START_REACH * (x[1] - x[0]).std(0) + _START_SHARE * u.x_scale.numpy()
         first = np.array([x[0].min(0) - reach, x[0].max(0) + reach])
         x = np.concatenate([x[:-1], x[1:]], 1)
+        if equation.endless:
+            x, first = (
+                np.stack([x[:, ::4].reshape(-1, equation.dim)] * _SPANS),
+                first + [[-np.inf], [np.inf]],
+            )
         center, floor = x.mean(1), _FLOOR * u.x_scale.numpy()
         below, above = center - x.min(1) + floor, x.max(1) - center + floor
         # The margin is widest on the side of a heavy tail.
@@ -83,6 +88,8 @@ def training_paths(numerics: Numerics, u: Ansatz) -> Callable[[], tf.Tensor]:
     noise = Noise(0, Purpose.ANALYSIS, u.dtype)
     start = noise.starts(equation, n)
     steering = Steering(tf.minimum(mixed_changes(noise.uniform(n, 1)), NATURAL), u.x_scale)
+    if equation.endless or u.form.blueprint.route:  # Paths without their control would run away.
+        steering = steering._replace(change=NATURAL * tf.ones_like(steering.change))
     times = even_times(equation.horizon, steps, n, u.dtype)
     times, places = numerics.grid.with_breaks(times, _BREAKS)
     draws = draw(numerics.scheme, noise, len(times) - 1, n, favour_rare=True)

@@ -94,8 +94,12 @@ def _readings(
         gamma = [jet.hessian(equation.hessian)] if equation.hessian else []
         yield "generator", equation.given_generator(t, x, jet.y, jet.z, *gamma)
     if control := equation.control:
+        for side in control.bounds.functions:  # They may be infinite.
+            yield side.name, tf.where(tf.math.is_nan(side(t, x)), side(t, x), 0 * t)
         if control.minimizer:
             yield "minimizer", control.minimizer(t, x, jet.z)
         action = control.policy(t, x, policy_input(jet, control.hessian))
         yield "dynamics", control.dynamics(t, x, action)
         yield "running_cost", control.running_cost(t, x, action)
+    if equation.discount:
+        yield "discount", equation.discount(t, x)

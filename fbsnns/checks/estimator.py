@@ -26,6 +26,7 @@ from fbsnns.checks import (
 )
 from fbsnns.checks.estimates import Estimate, Sums
 from fbsnns.checks.moments import weighted_mean
+from fbsnns.checks.optimality import Rivals
 from fbsnns.checks.sampler import EvaluationPoint, Sampler
 from fbsnns.equation.event import Points
 from fbsnns.methods.ansatz import Ansatz
@@ -33,6 +34,7 @@ from fbsnns.paths.linearization import NATURAL, steers_noise
 from fbsnns.paths.noise import Purpose
 from fbsnns.paths.numerics import Numerics
 
+REMAINDER = "remainder"  # With no horizon, the part of the error from beyond the paths' last time.
 _EVENTS_ERROR = 1e-4  # The share of u's size that an event's own sample may cost, at full effort.
 _STILL = 1e-9  # A state whose deviation is below this share of itself does not move.
 # Du's typical size is at least this share of u's: where some payment reads x, and where none does.
@@ -71,6 +73,19 @@ class Estimator:
     ) -> None:
         self.numerics, self.equation, self.u, self.seed = numerics, numerics.equation, u, seed
         self.sampler = Sampler(numerics, u, by_residual, seed, effort, xla)
+        self._rivals: tuple[tuple[float, ...], Rivals] | None = None
+
+    def rivals(self, t: float, x: np.ndarray) -> Rivals | None:
+        """The routes from a point, unless u is no optimum or is proved to be the only one."""
+        search = self.numerics.search
+        if not search or search.convex:
+            return None
+        if not self._rivals or self._rivals[0] != (t, *x):
+            self._rivals = (
+                (t, *x),
+                Rivals(self.numerics, self.sampler.simulate.value, t, x, self.seed),
+            )
+        return self._rivals[1]
 
     def warm_up(self) -> None:
         """Trace and compile, which another thread can do while the network trains."""
@@ -78,6 +93,7 @@ class Estimator:
         grid = [np.array([0, self.equation.horizon])]
         with strict_arithmetic(), np.errstate(all="ignore"):
             self.sampler.simulate(grid, start, NATURAL, self.sampler.noise(), levels=range(1))
+            self.rivals(0.0, self.equation.x0)
 
     def estimate(
         self, t: float, x: np.ndarray, tolerance: float | None = None, sensitive: bool = False
@@ -94,17 +110,17 @@ class Estimator:
         assert point.first and point.first.points
         seen, states = point.first.points, self.equation.states
         own = {"sampling": estimate.sampling.item(), "time_steps": estimate.time_steps.item()}
-        own["nonlinearity"] = self._bend(estimate, sums, seen)
-        own["rounding"] = allowances.CANCELLATION * self.u.cancellation(seen.x[len(seen.x) // 2])
         sampled = {
             name: allowances.SIGMAS * error
             for event in sampler.simulate.events
             for name, error in event.standard_errors(sampler.simulate.field, seen).items()
         }
+        if point.remainders:
+            sampled[REMAINDER] = math.fsum(point.remainders.values()) / len(point.remainders)
         dual = duality.excess(sampler, point, estimate, sums) if self.equation.sides else {}
         # What these parts may add to a slope, for each deviation of a state.
         added = allowances.VALUE_TO_GRADIENT * sum(sampled.values())
-        carried = added + allowances.VALUE_TO_GRADIENT * (own["nonlinearity"] + sum(dual.values()))
+        carried = added + allowances.VALUE_TO_GRADIENT * sum(dual.values())
         if not (estimate.by_residual or self.numerics.smooth_payoff):
             # Too few pairs of paths part across a step that is far out.
             carried += allowances.FAR_STEP * estimates.from_the_tails(sums)
@@ -124,6 +140,15 @@ class Estimator:
             return Slopes(point.z[moving], found.correction / unit, error / unit, typical / unit)
 
         gradient, others = slopes(slice(states)), []
+        share = self._share_wrong(estimate, sums, gradient)
+        own["nonlinearity"] = self._bend(estimate, sums, seen, share)
+        own["rounding"] = allowances.CANCELLATION * self.u.cancellation(seen.x[len(seen.x) // 2])
+        bent = allowances.VALUE_TO_GRADIENT * own["nonlinearity"]
+        error = bent / deviation[:states]
+        if self.numerics.search:
+            # Evaluating a policy is Newton's step, which leaves Du no further off than it was.
+            error = np.minimum(error, allowances.NONLINEARITY * share * gradient.size)
+        gradient, carried = gradient._replace(error=gradient.error + error), carried + bent
         if sensitive and math.isfinite(estimate.bound.item()):
             others = [self._in_time(point, by_residual, carried)]
             if self.equation.parameters:
@@ -141,6 +166,8 @@ class Estimator:
         )
 
     def _in_time(self, point: EvaluationPoint, by_residual: bool, carried: float) -> Slopes:
+        if self.equation.endless:
+            return Slopes(*np.zeros((4, 1)))
         at = tf.constant([[point.t]], "float64"), tf.constant(point.x[None])
         slope, left = (
             Jet(self.sampler.simulate.value, *at).rate.numpy().item(),
@@ -167,13 +194,21 @@ class Estimator:
             for event in self.numerics.scheme.events
         )
 
-    def _bend(self, estimate: Estimate, sums: Sums, seen: Points) -> float:
+    def _share_wrong(self, estimate: Estimate, sums: Sums, gradient: Slopes) -> float:
+        """The network's error in Du along the paths, as a share of Du. The hedge shows it."""
+        hedge = estimates.hedge_size(sums)
+        share = estimates.misfit(sums, estimate.by_residual) / hedge
+        if self.numerics.search:  # A control may act where no noise does, or there may be none.
+            sure = (np.abs(gradient.correction) - gradient.error) / gradient.size
+            share = max(share if hedge > 1e-100 else 0.0, sure.max())
+        return min(1.0, share)
+
+    def _bend(self, estimate: Estimate, sums: Sums, seen: Points, share: float) -> float:
         """What linearising the equation around the network misses."""
         misfit, correction = (
             estimates.misfit(sums, estimate.by_residual),
             estimate.correction.item(),
         )
-        share = min(1.0, misfit / estimates.hedge_size(sums))
         error = math.hypot(misfit, correction)
         bend = nonlinearity.allowance(
             self.equation, self.sampler.simulate.field, seen, error, share
@@ -183,7 +218,7 @@ class Estimator:
         return allowances.NONLINEARITY * bend
 
     def _deviation(self, point: EvaluationPoint) -> np.ndarray:
-        """The standard deviation of each state at T, or its scale if it does not move."""
+        """The standard deviation of each state at T, or its scale if it stays or there is no T."""
         assert point.first
         plain = slice(len(point.first.end) // 2)  # The later paths are pushed into the tails.
         ends, carried = point.first.end[plain], point.first.carried
@@ -193,11 +228,14 @@ class Estimator:
         deviation = np.sqrt(
             weighted_mean((ends - weighted_mean(ends, weights, 0)) ** 2, weights, 0)
         )
+        if self.numerics.search and point.first.points:  # A control gathers its paths before T.
+            deviation = np.fmax(deviation, point.first.points.x.std(1).max(0))
         scale, family = self.u.x_scale.numpy().astype(float), self.equation.parameters
         # A parameter that keeps its sign is moved by a share of itself, where that is less.
         own, signed = slice(self.equation.states, None), np.multiply(family.low, family.high) > 0
         scale[own] = np.where(signed, np.minimum(scale[own], np.abs(point.x[own])), scale[own])
-        return np.where(deviation > _STILL * np.abs(point.x), deviation, scale)
+        moves = (deviation > _STILL * np.abs(point.x)) & (not self.equation.endless)
+        return np.where(moves, deviation, scale)
 
     def _typical_slope(
         self, point: EvaluationPoint, seen: Points, deviation: np.ndarray, moving: slice

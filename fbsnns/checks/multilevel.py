@@ -15,7 +15,7 @@ from fbsnns.checks import coupling, stopping
 from fbsnns.checks.coupling import LEVELS, PARTS, EventCoupling, EventNoise
 from fbsnns.checks.stopping import StoppedSums
 from fbsnns.equation.event import Offer, PathEvent, Points
-from fbsnns.equation.wrapper import Continuation
+from fbsnns.equation.wrapper import Continuation, Recording
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.diffusion import Interval, PathState
 from fbsnns.paths.linearization import Curvature, Steering
@@ -43,6 +43,7 @@ class Batch(NamedTuple):
     duality_gap: np.ndarray
     residual_duality_gap: np.ndarray
     carried: np.ndarray  # The discount at the end, times the probability of getting there.
+    remainder: np.ndarray  # (n,): that, times the size of what the path is then worth.
     backward: float  # The share of the time in which the equation is not parabolic.
     noise: np.ndarray  # (n, blocks, k)
     end: np.ndarray
@@ -155,13 +156,8 @@ class MultilevelSimulator:
         zero = tf.zeros_like(inputs.change)
         now = _Instant(*(zero + number for number in tf.unstack(inputs.instant)))
         raw, length = tf.cast(inputs.normal, zero.dtype), now.end - now.t
-        with_residuals, seen = self.with_residuals and not bare, list[Continuation]()
+        with_residuals, field = self.with_residuals and not bare, Recording(self._continuation)
         exact = with_residuals and has_exact_trace(self.equation)
-
-        def field(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-            seen.append(self._continuation(t, x))
-            return tf.cast(seen[-1].value, x.dtype)
-
         step = take_step(
             self.numerics.scheme,
             field,
@@ -189,7 +185,7 @@ class MultilevelSimulator:
             fall = tf.where(now.after_break > 0, earlier - worth, zero)
             before, sums = before.with_fall(fall), sums.with_fall(fall)
         if choice := self.numerics.scheme.choice:
-            own = Continuation(*(part[: zero.shape[0]] for part in seen[0]))  # The jet's.
+            own = Continuation(*(part[: zero.shape[0]] for part in field.first))  # The jet's.
             offer = choice.offer(now.t, level.x, own)
             sums = stopping.step_down(sums, offer, now.kinked)
             anytime = before if self._anytime else None
@@ -305,7 +301,8 @@ class MultilevelSimulator:
         """The sums with what the paths are worth at the grid's last time t."""
         columns = np.stack([state.totals.numpy() for state in states.values()], 2)
         sums, stops, backward, _ = _Totals.of(list(columns.swapaxes(0, 1)))
-        at_horizon, ends = t == self.equation.horizon, [state.x for state in states.values()]
+        at_horizon = t == self.equation.horizon and not self.equation.endless
+        ends = [state.x for state in states.values()]
         worth = np.hstack(
             [self._payoff(x) if at_horizon else self._value(0 * x[:, :1] + t, x) for x in ends]
         )
@@ -331,6 +328,7 @@ class MultilevelSimulator:
             gap,
             residual_gap,
             carried,
+            np.where(carried == 0, 0, carried * np.abs(worth))[:, -1],
             float(np.nanmean(backward[: len(earned) // 2, -1]) / length),
             np.zeros(0),
             ends[-1].numpy(),

@@ -25,7 +25,8 @@ def allowance(equation: Equation, u: Field, points: Points, error: float, share:
     if equation.hessian:
         state.append(Jet(u, tf.constant(t), tf.constant(x)).hessian(equation.hessian).numpy())
     rng = np.random.default_rng(0)
-    moves = [error * np.sqrt((equation.horizon - t) / (equation.horizon - t.min()))]
+    left = 1 + 0 * t if equation.endless else (equation.horizon - t) / (equation.horizon - t.min())
+    moves = [error * np.sqrt(left)]
     for part in state[1:]:
         size = np.sqrt(np.nanmean(part**2, 0))
         moves.append(share * size * rng.choice([-1, 1], part.shape))

@@ -18,7 +18,7 @@ from fbsnns.checks.importance import ImportanceSampling
 from fbsnns.checks.multilevel import Batch, MultilevelSimulator
 from fbsnns.checks.richardson import SLOWEST_ORDER
 from fbsnns.methods.ansatz import Ansatz
-from fbsnns.paths.linearization import NATURAL
+from fbsnns.paths.linearization import NATURAL, STEERED
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
 
@@ -32,6 +32,10 @@ _STABLE = 0.8  # Steps for each unit of the fastest rate's decay. Fewer can be u
 # The pilot of importance sampling: its volatility, and its most batches, paths and steps.
 _WILD, _PILOT_BATCHES, _PILOT_SIZE = 3.0, 8, 2048
 _FEWEST_BATCHES = 4  # Two for u, and two for Du.
+# With no horizon, paths run for so many time scales: as a rule, and at most. They have faded at the
+# first share of u, and at the second they do not fade at all.
+_USUAL_LENGTH, _LONGEST, _FADED, _NOT_FADING = 4, 10, 2e-4, 30
+_LEAST_SIZE = 0.1  # Of u's scale, where u itself is near zero.
 _WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
 
 
@@ -48,6 +52,8 @@ class EvaluationPoint:
     size: float = 0.0
     patience: float = 1.0  # The share of the overtime that the network is worth.
     first: Batch | None = None
+    # With no horizon: for each batch, what its paths are still worth where they are cut off.
+    remainders: dict[int, float] = dataclasses.field(default_factory=dict)
 
 
 class Sampler:
@@ -56,7 +62,9 @@ class Sampler:
     ) -> None:
         self._xla = xla
         self.numerics, self.u, self.seed, self.effort = numerics, u, seed, effort
-        self.equation = numerics.equation
+        self.equation, self.timeline = numerics.equation, numerics.grid
+        if self.equation.endless:
+            self.timeline = self.timeline.stretched(_USUAL_LENGTH * self.timeline.horizon)
         self.simulate = MultilevelSimulator(numerics, u, by_residual, xla)
         self.dated = any(wrapper.dated for wrapper in u.wrappers)
         # The factor on the allowance for a layer in the residual.
@@ -81,6 +89,7 @@ class Sampler:
     def restart(self) -> None:
         """So that the same point gets the same answer."""
         self._batches, self._work = itertools.count(), 0.0
+        self._faded = False  # Whether the paths' length has been chosen, where there is no horizon.
         self.expect(0.0)
 
     def expect(self, more: float) -> None:
@@ -99,11 +108,11 @@ class Sampler:
         return y.numpy()[:, 0], z.numpy()
 
     def grid(self, t: float, steps: int, parts: int = PARTS) -> list[np.ndarray]:
-        return self.numerics.grid.nested(t, steps, parts)
+        return self.timeline.nested(t, steps, parts)
 
     def fewest_steps(self, t: float) -> int:
         """Of the coarsest level, so that it is stable and misses no swing of a coefficient."""
-        grid = self.numerics.grid
+        grid = self.timeline
         stable = _STABLE * self.numerics.scheme.other_rate * (grid.horizon - t)
         # Paths that end between nodes leave a bias that coarser levels would not extrapolate.
         # So would a residual that starts anew after each break.
@@ -113,7 +122,11 @@ class Sampler:
 
     def visit(self, t: float, x: np.ndarray) -> EvaluationPoint:
         y, z = self.network(t, x[None])
-        steps, start = self.fewest_steps(t), np.tile(x, (self.paths, 1))
+        start = np.tile(x, (self.paths, 1))
+        if self.equation.endless and not self._faded:
+            self._faded = True
+            self._follow_until_faded(start, y.item())
+        steps = self.fewest_steps(t)
         grid = self.grid(t, steps)
         count = min(_PILOT_BATCHES, _PILOT_SIZE // self.paths, 1 + _PILOT_SIZE // len(grid))
         wild = [
@@ -125,6 +138,27 @@ class Sampler:
         return EvaluationPoint(
             t, x, y.item(), z[0], steps, ImportanceSampling.towards(noise, earned)
         )
+
+    def remainder(self, batch: Batch, y: float, weights: np.ndarray | float = 1.0) -> float:
+        """The most that u can be wrong by, where paths are cut off before they have faded."""
+        size = max(abs(y), _LEAST_SIZE * float(self.u.u_scale.numpy()))
+        return float(np.mean(weights * (batch.remainder + size * batch.carried[:, -1])))
+
+    def _follow_until_faded(self, start: np.ndarray, y: float) -> None:
+        """Choose how long paths run. If they do not fade at all, a longer time would not help."""
+        scale, length = self.numerics.grid.horizon, 1.0
+        whole = max(abs(y), _LEAST_SIZE * float(self.u.u_scale.numpy()))
+        goal = _FADED / self.effort**0.5
+        while True:
+            self.timeline = self.numerics.grid.stretched(length * scale)
+            grid = self.grid(0.0, self.fewest_steps(0.0))
+            batch = self.simulate(grid, start, STEERED, self.noise(), levels=range(1, 2))
+            left = self.remainder(batch, y) / whole
+            if not goal < left < _NOT_FADING or length == _LONGEST:
+                return
+            # So long would an even decay take. Few paths may be left to tell, so it is tried.
+            more = 1.05 * math.log(goal) / math.log(min(left, 0.5))
+            length = min(length * more, _USUAL_LENGTH * length, _LONGEST)
 
     def work(self, point: EvaluationPoint, steps: int) -> float:
         """Of one batch."""

@@ -29,8 +29,8 @@ _MOST_GROWTH = 4  # Of the paths in one round, for the bound of a small sample i
 
 
 def likelihoods(equation: Equation, points: Points) -> np.ndarray:
-    """How much each point counts, where rare jumps were made frequent."""
-    weighted = equation.is_nonlocal and np.nansum(points.weight) > 0
+    """How much each point counts, where rare jumps were made frequent or paths go on for ever."""
+    weighted = (equation.is_nonlocal or equation.endless) and np.nansum(points.weight) > 0
     return np.nan_to_num(points.weight) if weighted else np.ones_like(points.y)
 
 
@@ -46,19 +46,22 @@ def estimate_value(
     """With `rollout`, the paths are the policy's own, and only their cost counts."""
     equation, effort, tolerance = sampler.equation, sampler.effort, tolerance or 1.0
     start, shifts = np.tile(point.x, (sampler.paths, 1)), point.importance.of(sampler.paths)
-    watched: dict[int, Batch] = {}
+    watched, remainders = dict[int, Batch](), point.remainders
     change = NATURAL if rollout and not equation.hessian else STEERED
 
     def one(noise: Noise) -> Sums:
         grid = sampler.grid(point.t, point.steps)
         batch = sampler.simulate(grid, start, change, noise, shifts, watch=sums is None)
         watched[noise.step] = batch
+        weights = without_lost_tails(point.importance.weights(batch.noise), batch)
+        if equation.endless:
+            remainders[noise.step] = sampler.remainder(batch, point.y, weights)
         return Sums(
             batch.earned - point.y,
             batch.hedge,
             batch.residual,
             batch.other_residual,
-            without_lost_tails(point.importance.weights(batch.noise), batch),
+            weights,
             np.ones((len(start), 1), "int8"),
             batch.duality_gap,
             batch.residual_duality_gap,
@@ -97,6 +100,7 @@ def estimate_value(
             and (not stable or blurred or estimates.wants_finer(estimate, sums))
         ):
             point.steps, sums, count = 2 * point.steps, None, 2
+            remainders.clear()
             continue
         have = len(sums.weights) // sampler.paths
         needed = have * (min((bound / goal) ** 2, _MOST_GROWTH) - 1) + 2 if stable else 0

@@ -1,6 +1,7 @@
 """From an estimate to the corrected u and Du at a point, their bounds, and the verdict."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ import tensorflow as tf
 from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import Jet, value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import allowances, duality, ranges
+from fbsnns.checks import allowances, duality, optimality, ranges
 from fbsnns.checks.diagnosis import source_of_nan
-from fbsnns.checks.estimator import Estimator, PointEstimate
+from fbsnns.checks.estimator import REMAINDER, Estimator, PointEstimate
 from fbsnns.equation.times import SAME_TIME
 from fbsnns.methods.ansatz import Ansatz
 
@@ -27,6 +28,12 @@ _SIGNIFICANT, _SIGNIFICANT_SQUARE = 0.4, 0.3
 _TOO_NONLINEAR = 0.5  # Of the size. Past it, linearising around the network says nothing.
 _BACKWARD = 0.05  # The share of the time for which a network's noisy Γ may seem not parabolic.
 _MORE_EFFORT = "Try a larger effort, such as four times this one."
+_UNFADED = 1.0  # Of u's size. Paths that are still worth so much when they are cut off do not fade.
+_NOT_FADING = (
+    "u is not the value of its own paths: along them, the discounted u grows or meets a NaN "
+    "instead of fading. An equation with no horizon can have several solutions, and only the one "
+    "that fades is the value. If the discount is too small for the growth, there is none."
+)
 _ADVICE = {
     "sampling": "the check's sampling: its hedged sums are too noisy",
     "time_steps": "the check's time steps, which are still too long for these coefficients",
@@ -35,6 +42,7 @@ _ADVICE = {
     "rounding": 'rounding, which dtype="float64" removes',
     "marks": "the jumps' marks, whose law has a heavy tail",
     duality.PART: "the gap between the stopping rule's value and the dual bound",
+    REMAINDER: "the paths that have neither ended nor been discounted away when the check stops",
     "rollout": "the policy, which costs more than Y0 says",
 }
 
@@ -106,13 +114,13 @@ def network_at(u: Ansatz, t: float, x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def unchecked(u: Ansatz, t: float, x: np.ndarray, reason: str) -> Check:
-    _, z = network_at(u, t, x)
     # As a graph, like `Solution.value`, since eager arithmetic rounds differently.
     specs = [tf.TensorSpec((None, width), u.dtype) for width in (1, len(x))]
     at = tf.constant([[t]], u.dtype), tf.constant(x[None], u.dtype)
     with strict_arithmetic():
-        y = float(as_graph(u, input_signature=specs)(*at)[0, 0])
-    return Check(y, math.inf, z, np.full(len(z), math.inf), reason)
+        y, z = as_graph(functools.partial(value_and_gradient, u), input_signature=specs)(*at)
+    z = z.numpy()[0, : u.form.blueprint.states].astype(np.float64)
+    return Check(float(y[0, 0]), math.inf, z, np.full(len(z), math.inf), reason)
 
 
 def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
@@ -121,9 +129,12 @@ def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
     with strict_arithmetic(), np.errstate(all="ignore"):
         at = tf.constant([[t]], "float64"), tf.constant(x[None])
         outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
+        if outside and not outside.holds_paths:
+            raise ValueError(f"x is outside the walls of {outside.name}, where no path can start.")
         if t < u.horizon * (1 - 2 * SAME_TIME) and not outside:
             t = estimator.numerics.grid.snapped(t)
-            return _judge(estimator, estimator.estimate(t, x, sensitive=True), t, x, corrects=True)
+            found = _judge(estimator, estimator.estimate(t, x, sensitive=True), t, x, corrects=True)
+            return _against_rivals(estimator, found, t, x)
         # Nothing is left but a payment, or too little time for a path.
         final = equation.terminal if t >= u.horizon else equation.final_value
         known = Jet(outside.value_outside if outside else lambda t, x: final(x), *at)
@@ -153,6 +164,7 @@ def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) 
         check = _judge(estimator, estimate, 0.0, equation.x0, corrects)
         if equation.control and math.isfinite(check.error):
             check = _with_rollout(estimator, estimate, check, corrects)
+        check = _against_rivals(estimator, check, 0.0, equation.x0)
         if equation.starts is not None and check.converged:
             check = dataclasses.replace(check, reason=_elsewhere(estimator, check.size))
     return check
@@ -189,6 +201,8 @@ def _judge(
     estimator: Estimator, e: PointEstimate, t: float, x: np.ndarray, corrects: bool
 ) -> Check:
     u, bound = estimator.u, sum(e.parts.values())
+    if not e.parts.get(REMAINDER, 0) < _UNFADED * max(abs(e.y), u.natural_size()):
+        return unchecked(u, t, x, _NOT_FADING)
     if not np.isfinite([e.correction, bound, *e.gradient.correction, *e.gradient.error]).all():
         cause = source_of_nan(estimator.numerics, u)
         return unchecked(u, t, x, f"The check met a NaN. {cause}")
@@ -260,6 +274,29 @@ def _with_rollout(
         check, error=sum(parts.values()), error_parts=parts, rollout=rollout
     )
     return dataclasses.replace(check, reason=_objection(estimator, estimate, check, corrects))
+
+
+def _against_rivals(estimator: Estimator, check: Check, t: float, x: np.ndarray) -> Check:
+    """The bounds hold around u's own policy. They say nothing if another route beats it."""
+    rivals = estimator.rivals(t, x) if math.isfinite(check.error) else None
+    if not rivals:
+        return check
+    better = rivals.best_beyond(check.value, check.error)
+    parts = {**check.error_parts, optimality.PART: 0.0 if better is None else math.inf}
+    if better is None:
+        return dataclasses.replace(check, error_parts=parts)
+    more = f" {_MORE_EFFORT}" if estimator.u.form.trained else ""
+    if more and estimator.equation.control:
+        more += " Or give a guess that takes that route."
+    return dataclasses.replace(
+        check,
+        error=math.inf,
+        error_parts=parts,
+        gradient_error=check.gradient_error + math.inf,
+        sensitivity_errors=dict.fromkeys(check.sensitivity_errors, math.inf),
+        reason=f"The policy is at a local optimum: its value is {check.value:.6g}, but the check "
+        f"found a route that reaches {better:.4g}.{more}",
+    )
 
 
 def _elsewhere(estimator: Estimator, size: float) -> str | None:

@@ -56,6 +56,8 @@ def point_cost(equation: Equation, u: Ansatz, by_residual: bool) -> float:
     cost = _POINT + _NUMBER * width(equation) + _WEIGHT * u.count_params()
     if found := u.form.blueprint.kinks:
         cost += _ENTRY * sum(len(kink.entries) for kink in found.kinks)
+    if u.form.modes is not None:
+        cost += _ENTRY * equation.dim
     if by_residual and ONE_BY_ONE < equation.diffusion.motions <= EXACT_TRACE:
         cost *= equation.diffusion.motions / 2
     if equation.control and equation.hessian:

@@ -143,7 +143,7 @@ def _opened(options: Namespace, solution: Solution) -> Iterator[tuple[tables.Tab
             path,
             label,
             blueprint.states,
-            blueprint.horizon,
+            blueprint.last_time,
             encoding,
             decimal,
             blueprint.parameters.names,

@@ -38,6 +38,9 @@ class Equation:
     `starts` is a region: the corners of a box (2, d), or a bank of draws (n, d).
     With a `control`, the drift and the generator come from its best action.
     The `parameters` are the last entries of x, and of `x0` and `starts`.
+
+    An `endless` equation has no terminal time, and u does not depend on t. Its `terminal` is 0, and
+    its `horizon` is only a time scale: that by which most paths have ended or are discounted away.
     """
 
     x0: np.ndarray
@@ -53,6 +56,9 @@ class Equation:
     parameters: Parameters = Parameters()
     events: tuple[PathEvent, ...] = ()
     names: tuple[str, ...] = ()  # Of the states. Only reports read them.
+    discount: UserFunction | None = None  # The rate on a control's costs.
+    guess: UserFunction | None = None  # A policy from which the search for routes starts too.
+    endless: bool = False
 
     def __post_init__(self) -> None:
         for array in (self.x0, self.starts):
@@ -83,6 +89,7 @@ class Equation:
     def functions(self) -> list[UserFunction]:
         own = self.terminal, self.diffusion.function, self.given_drift, self.given_generator
         shared = [f for f in own if f] + (self.control.functions if self.control else [])
+        shared += [function for function in (self.discount, self.guess) if function]
         return shared + [function for event in self.events for function in event.functions]
 
     @property
@@ -130,6 +137,7 @@ class Equation:
     def pays_by_state(self) -> bool:
         running = self.control.running_cost if self.control else self.given_generator
         own = any("x" in function.reads for function in (self.terminal, running) if function)
+        own |= bool(self.discount and "x" in self.discount.reads)
         return own or any(event.pays_by_state for event in self.events)
 
     @property
@@ -141,8 +149,9 @@ class Equation:
     @property
     def generator_reads(self) -> set[str]:
         """Beyond what the drift reads."""
-        if self.control and self.hessian:
-            return {"z", "gamma"}
+        if self.control:
+            reads = {"y"} if self.discount else set()
+            return reads | {"z", "gamma"} if self.hessian else reads
         return self.given_generator.reads if self.given_generator else set()
 
     def admits(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -164,7 +173,8 @@ class Equation:
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The drift (n, d) and the generator (n, 1)."""
         if self.control:
-            return self.control.coefficients(t, x, z, gamma)
+            drift, generator = self.control.coefficients(t, x, z, gamma)
+            return drift, generator + self.discount(t, x) * y if self.discount else generator
         state = [y, z] if gamma is None else [y, z, gamma]
         if any(f and f.may_lack_a_slope for f in (self.given_drift, self.given_generator)):
             state = [with_finite_gradient(part) for part in state]

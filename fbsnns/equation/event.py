@@ -33,6 +33,7 @@ class Origin(NamedTuple):
     x: tf.Tensor
     y: tf.Tensor
     instant: tf.Tensor | bool = False  # Whether it is the step of no length that a date has.
+    with_terms: bool = False  # Whether the caller integrates the residual along the path.
 
     @property
     def step(self) -> tf.Tensor:
@@ -61,6 +62,8 @@ class Transition(NamedTuple):
     displaced: tf.Tensor | None = None  # Whether an event has moved it after its diffusion.
     # Chances to stop within the step, in order. The other fields are for a path that takes none.
     offers: tuple[Offer, ...] = ()
+    # What u misses of a `SlopeCondition`, times the step's push. Dynkin's formula has this term.
+    defect: tf.Tensor | None = None
 
     def as_chosen(self) -> "Transition":
         """With the first offer that the learned rules take."""
@@ -72,6 +75,18 @@ class Transition(NamedTuple):
                 tf.where(stops, offer.reward, paid),
             )
         return self._replace(survival=survival, paid=paid, offers=())
+
+
+class SlopeCondition(NamedTuple):
+    """direction'Du + pay = 0 at the points x, in the rows where it `applies`.
+
+    Both terms are for about as much push as a whole path gets, so they have the units of u.
+    """
+
+    x: tf.Tensor
+    direction: tf.Tensor
+    pay: tf.Tensor
+    applies: tf.Tensor
 
 
 class Pilot(NamedTuple):
@@ -196,6 +211,12 @@ class PathEvent:
         self, u: Field, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, nodes: tf.Tensor | None
     ) -> tf.Tensor | None:
         """What it adds to the PDE's left side: (n, 1), or two independent estimates (2, n, 1)."""
+        return None
+
+    def slope_condition(
+        self, equation: "Equation", t: tf.Tensor, x: tf.Tensor, scale: tf.Tensor
+    ) -> SlopeCondition | None:
+        """What holds in place of the PDE near some of these points. `scale` is the states'."""
         return None
 
     def falls_in(self, after: tf.Tensor, until: tf.Tensor) -> tf.Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend import compilation, intervals, operations, polynomials
+from fbsnns.backend import compilation, intervals, operations, polynomials, validation
 from fbsnns.backend.graphs import Graph, nodes_of, with_constants
 from fbsnns.backend.intervals import Range
 from fbsnns.backend.polynomials import Polynomial
@@ -28,6 +28,16 @@ def _cause(error: tf.errors.OpError) -> str:
     lines = [line for line in error.message.splitlines() if line.strip()]
     line = next((line for line in reversed(lines) if "[[" not in line), "")
     return line.rpartition("}}")[2].strip()
+
+
+def as_function(name: str, given: Any) -> Callable[..., Any]:
+    """A function of (t, x), from one or from a number."""
+    if callable(given):
+        return given
+    number = validation.array(name, given)
+    if number.size != 1:
+        raise ValueError(f"{name} must be one value or a function of (t, x), got {given!r:.80}.")
+    return lambda t, x: number.item()
 
 
 class UserFunction:

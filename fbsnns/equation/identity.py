@@ -19,6 +19,7 @@ def fingerprint(equation: Equation) -> str:
         values = np.asarray(() if constant is None else constant, np.float64)
         result.update(str(values.shape).encode() + rounded(values, 12))
     result.update(repr((equation.breaks, equation.parameters)).encode())
+    result.update(b"endless" if equation.endless else b"")
     if isinstance(equation.control, NoisyControl) and equation.control.noise.root is not None:
         result.update(rounded(equation.control.noise.correlation, 12))
     for event in equation.events:
@@ -30,7 +31,7 @@ def fingerprint(equation: Equation) -> str:
 
 
 def _constants(equation: Equation, correlation: np.ndarray | None) -> list[ArrayLike | None]:
-    bounds = [equation.control.bounds] if equation.control else []
+    bounds = [equation.control.bounds.start] if equation.control else []
     noise = equation.diffusion.constant, correlation
     return [equation.x0, equation.horizon, *noise, equation.starts, *bounds]
 

@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.derivatives import dot, finite_or_zero, value_and_gradient
+from fbsnns.equation.bounds import Box
 
 Cost = Callable[[tf.Tensor], tf.Tensor]
 _ITERATIONS = 30  # A fixed number, so that the graph has no test that waits for the host.
@@ -23,38 +24,36 @@ def curvature(cost: Cost, zero: tf.Tensor) -> tf.Tensor:
     return tf.stack([slope(cost, zero + unit)[1] - base for unit in np.eye(zero.shape[1])], 1)
 
 
-def clip(control: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
-    return tf.minimum(tf.maximum(control, bounds[0]), bounds[1])
-
-
-def of_quadratic(hessian: tf.Tensor, slope: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
+def of_quadratic(hessian: tf.Tensor, slope: tf.Tensor, box: Box) -> tf.Tensor:
     """The minimiser of slope'a + ½ a'Ha before clipping, or NaN where there is none.
 
     With any finite bound, H must be diagonal. Probes found it positive, but it need not be so
     everywhere, and the stationary point is then a maximum.
     """
-    if np.isinf(bounds).all():
+    if box.free:
         return -tf.linalg.cholesky_solve(tf.linalg.cholesky(hessian), slope[..., None])[..., 0]
     bend = tf.linalg.diag_part(hessian)
-    low, high = (0 * slope + side for side in np.where(np.isfinite(bounds), bounds, np.nan))
+    low, high = ((0 * slope + side) for side in (box.low, box.high))
+    low, high = low + 0 * low, high + 0 * high  # NaN where they are infinite.
     # The cost at `high` less that at `low` is (high − low) times the slope in the middle.
     middle = tf.where(bend < 0, slope + bend * (low + high) / 2, slope)
     end = tf.where(middle > 0, low, high) + 0 * middle
     return tf.where(bend > 0, -tf.math.divide_no_nan(slope, bend), end)
 
 
-def search(cost: Cost, zero: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
+def search(cost: Cost, zero: tf.Tensor, box: Box) -> tf.Tensor:
     """Projected Barzilai-Borwein descent, from the best of a few starts in a finite box.
 
     A step is kept only if it does not raise the cost. The minimum found is a local one.
     """
-    control = clip(zero, bounds)
+    control = box.clip(zero)
     value, length = cost(control), 1.0
-    if np.isfinite(bounds).all():
-        length = float(np.linalg.norm(bounds[1] - bounds[0]))
+    if box.finite:
+        length = float(np.linalg.norm(box.start[1] - box.start[0])) or 1.0
         rng = np.random.default_rng(0)
         shares = rng.permuted(np.tile(np.linspace(0, 1, _STARTS), (zero.shape[1], 1)), axis=1)
-        for start in bounds[0] + shares.T * (bounds[1] - bounds[0]):
+        for share in shares.T:
+            start = box.low + (box.high - box.low) * share
             other = cost(zero + start)
             better = (other < value) | tf.math.is_nan(value)
             control, value = tf.where(better, zero + start, control), tf.where(better, other, value)
@@ -64,7 +63,7 @@ def search(cost: Cost, zero: tf.Tensor, bounds: np.ndarray) -> tf.Tensor:
 
     def improve(*state: tf.Tensor) -> list[tf.Tensor]:
         control, value, gradient, rate = state
-        trial = clip(control - rate * gradient, bounds)
+        trial = box.clip(control - rate * gradient)
         new_value, new_gradient = slope(cost, trial)
         move = trial - control
         bend = dot(move, new_gradient - gradient)

@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from fbsnns.backend.derivatives import Jet, dot, padded
 from fbsnns.equation import minimizers
+from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.parameters import Parameters
@@ -47,26 +48,27 @@ class NoisyControl(Control):
         running_cost: UserFunction,
         noise: Diffusion,
         terminal: UserFunction,
-        bounds: np.ndarray,
+        bounds: Bounds,
         probe: Mapping[str, np.ndarray],
     ) -> None:
         assert noise.function
-        if bounds.shape[1] > _MOST_CONTROLS:
+        self.bounds, self.controls = bounds, bounds.start.shape[1]
+        if self.controls > _MOST_CONTROLS:
             raise ValueError(
                 f"A diffusion that reads a takes at most {_MOST_CONTROLS} controls, got "
-                f"{bounds.shape[1]:,}. Finding each point's control costs their number cubed."
+                f"{self.controls:,}. Finding each point's control costs their number cubed."
             )
         self.dynamics, self.running_cost, self.minimizer = dynamics, running_cost, None
         self.noise, self.functions = noise, [dynamics, running_cost, noise.function]
-        self.bounds, self.controls = bounds, bounds.shape[1]
         self.hessian = (
             "diagonal" if noise.independent and dynamics.shape[0] > _MOST_FULL else "full"
         )
         t, x = (tf.constant(probe[name], "float32") for name in ("t", "x"))
         degrees = zip(self.functions, (2, 2, 1), strict=True)
-        free = np.isinf(bounds).all() and all(each.has_degree("a", most) for each, most in degrees)
+        free = bounds.at(t, x).free and all(each.has_degree("a", most) for each, most in degrees)
+        self.functions += bounds.functions
         self.minimization = "derived" if free else "searched"
-        self.usual = np.clip(np.ones(self.controls) / self.controls, *bounds)
+        self.usual = np.clip(np.ones(self.controls) / self.controls, *bounds.start)
         self._choose_usual(terminal, t, x)
 
     @property
@@ -122,7 +124,7 @@ class NoisyControl(Control):
         point = tuple(map(tf.stop_gradient, point))
         m, zero = self.controls, tf.zeros_like(point[0]) + np.zeros(self.controls)
         if self.minimization == "searched":
-            best = minimizers.search(self._cost(*point), zero, self.bounds)
+            best = minimizers.search(self._cost(*point), zero, self.bounds.at(*point[:2]))
         else:
             # The slopes at zero and at each unit, as one batch.
             copies = (tf.concat([part] * (m + 1), 0) for part in point)

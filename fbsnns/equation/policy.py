@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from fbsnns.backend.derivatives import dot, padded
 from fbsnns.equation import minimizers
+from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.functions import UserFunction
 
 
@@ -20,21 +21,23 @@ class Control:
         dynamics: UserFunction,
         running_cost: UserFunction,
         minimizer: UserFunction | None,
-        bounds: np.ndarray,
+        bounds: Bounds,
         probe: Mapping[str, np.ndarray],
     ) -> None:
         if "a" not in dynamics.reads:
             raise ValueError("dynamics(t, x, a) ignores the control a, so nothing is controlled.")
         self.dynamics, self.running_cost, self.minimizer = dynamics, running_cost, minimizer
         self.functions = [function for function in (dynamics, running_cost, minimizer) if function]
-        self.bounds, self.controls = bounds, bounds.shape[1]
+        self.functions += bounds.functions
+        self.bounds, self.controls = bounds, bounds.start.shape[1]
         self._inverse: np.ndarray | None = None
         self.minimization = "given"
         self._inspect(probe)
 
     @property
     def drift_reads(self) -> set[str]:
-        return self.dynamics.reads - {"a"} | {"z"}
+        limits = (side.reads for side in self.bounds.functions)
+        return self.dynamics.reads.union(*limits) - {"a"} | {"z"}
 
     @property
     def numbers_a_point(self) -> int:
@@ -57,18 +60,19 @@ class Control:
         """The minimising control (n, m). At a minimum its own derivative does not count."""
         z = tf.stop_gradient(z)
         cost, zero = self.cost(t, x, z), tf.zeros_like(t) + np.zeros(self.controls)
+        box = self.bounds.at(t, x)
         if self.minimizer:
             control = self.minimizer(t, x, z)
         elif self.minimization == "searched":
-            control = minimizers.search(cost, zero, self.bounds)
+            control = minimizers.search(cost, zero, box)
         elif self._inverse is not None:
             control = -tf.matmul(
                 minimizers.slope(cost, zero)[1], tf.constant(self._inverse, x.dtype)
             )
         else:
             hessian = minimizers.curvature(lambda a: self.running_cost(t, x, a), zero)
-            control = minimizers.of_quadratic(hessian, minimizers.slope(cost, zero)[1], self.bounds)
-        return tf.stop_gradient(minimizers.clip(control, self.bounds))
+            control = minimizers.of_quadratic(hessian, minimizers.slope(cost, zero)[1], box)
+        return tf.stop_gradient(box.clip(control))
 
     def drift(self, t: tf.Tensor, x: tf.Tensor, action: tf.Tensor) -> tf.Tensor:
         """The dynamics, with zeros for a family's parameters."""
@@ -89,7 +93,8 @@ class Control:
         # The check follows this policy too, so its form is proved, and never read off the probes.
         form = self.running_cost.polynomial("a") if self.dynamics.has_degree("a", 1) else None
         constant = bool(form and not form.terms.get(2))
-        boxed, free = np.isfinite(self.bounds).all(), np.isinf(self.bounds).all()
+        box = self.bounds.at(t, x)
+        boxed, free = box.finite, box.free
         definite = False
         if form:
             # On the scale of its diagonal, so that the controls' units do not matter.
@@ -113,7 +118,7 @@ class Control:
         if self.minimization == "derived":
             if constant:
                 self._inverse = np.linalg.inv(hessian.mean(0))
-        elif not boxed and np.abs(minimizers.search(cost, zero, self.bounds)).max() > 1e12:
+        elif not boxed and np.abs(minimizers.search(cost, zero, box)).max() > 1e12:
             raise ValueError(
                 "running_cost has no minimum in the control: the search for one ran off to "
                 "infinity. Make the cost grow with a, or give finite bounds."

@@ -39,6 +39,20 @@ class Continuation(NamedTuple):
 Evaluate = Callable[[tf.Tensor, tf.Tensor], Continuation]  # At other points (t, x).
 
 
+class Recording:
+    """The continuation value as a field. It keeps all that its `first` call found."""
+
+    first: Continuation
+
+    def __init__(self, evaluate: Evaluate) -> None:
+        self._evaluate = evaluate
+
+    def __call__(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        found = self._evaluate(t, x)
+        self.first = getattr(self, "first", found)
+        return tf.cast(found.value, x.dtype)
+
+
 class Labels(NamedTuple):
     """What a rule must learn at some points. Each field is (n, 1)."""
 
@@ -95,8 +109,8 @@ class Wrapping(abc.ABC):
 
 class Wrapper(abc.ABC):
     key: ClassVar[str]  # Its name in a stored model.
-    # Whether it imposes a boundary condition. Those come first, and the others respect them.
-    constrains: ClassVar[bool] = False
+    rank: ClassVar[int] = 2  # The lower wraps first, and the later ones respect its conditions.
+    constrains: ClassVar[bool] = False  # Whether it imposes u's value on a boundary.
     settles: ClassVar[bool] = False  # Whether `settle` can stop a path that the check sends on.
     encloses: ClassVar[bool] = False  # Whether it reads u at other points too, in `around`.
     # The factor on the states as inputs, where there are so many that they would drown its own.
@@ -189,7 +203,7 @@ class ContractFeatures:
     roughness: str = ""  # Why u is not smooth enough for a residual, if it is not.
 
     def __add__(self, other: "ContractFeatures") -> "ContractFeatures":
-        wrappers = sorted((*self.wrappers, *other.wrappers), key=lambda each: not each.constrains)
+        wrappers = sorted((*self.wrappers, *other.wrappers), key=lambda each: each.rank)
         return ContractFeatures(
             tuple(wrappers), max(self.gap, other.gap), other.roughness or self.roughness
         )

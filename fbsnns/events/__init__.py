@@ -19,18 +19,29 @@ from fbsnns.events.dated import Clause, DatedEvents, Event, checked_clauses
 from fbsnns.events.dirichlet import DirichletBoundary
 from fbsnns.events.exercise import Dates, Exercise, as_in_format_2
 from fbsnns.events.jumps import Jumps, PoissonJumps
+from fbsnns.events.reflection import ReflectingWalls, Reflection
 from fbsnns.events.schedule import ExerciseSchedule
+from fbsnns.events.wall_layers import WallLayers
 
-__all__ = ["WRAPPERS", "Dates", "as_in_format_2", "attach", "require_compatible", "require_same"]
+__all__ = [
+    "WRAPPERS",
+    "Dates",
+    "as_in_format_2",
+    "attach",
+    "require_compatible",
+    "require_same",
+    "require_undated",
+]
 
 # Those that a stored model can hold, in the order in which they wrap u.
-WRAPPERS = (DirichletBoundary, ExerciseSchedule, DateLayers)
+WRAPPERS = (WallLayers, DirichletBoundary, ExerciseSchedule, DateLayers)
 Function = Callable[..., object]
 
 
 def require_compatible(
-    hessian: str | None, exercise: object, reward: object, domain: object, boundary: object
+    second_order: str | None, exercise: object, reward: object, domain: object, boundary: object
 ) -> None:
+    """`second_order` names what makes the equation read D²u, if anything does."""
     if reward is not None and exercise is None:
         raise ValueError(
             'reward is paid on stopping early, so it needs exercise="american" or dates.'
@@ -38,22 +49,35 @@ def require_compatible(
     if boundary is not None and domain is None:
         raise ValueError("boundary is paid on leaving the domain, so it needs a domain.")
     for name, given in (("exercise", exercise), ("domain", domain)):
-        if hessian and given is not None:
+        if second_order and given is not None:
             raise ValueError(
-                f"hessian cannot be combined with {name}: D²u jumps or grows without bound "
-                "where paths end, and the check has no honest bound for that."
+                f"{second_order} cannot be combined with {name}: D²u jumps or grows without "
+                "bound where paths end, and the check has no honest bound for that."
             )
+
+
+def require_undated(breaks: object, exercise: object, reward: object, dated: object) -> None:
+    """For a problem with no horizon."""
+    dates = None if isinstance(exercise, str) else exercise
+    for name, given in (("breaks", breaks), ("exercise dates", dates), ("events", dated)):
+        if given is not None and np.size(np.array(given, object)):
+            raise ValueError(
+                f"horizon=math.inf cannot be combined with {name}, for u then depends on time."
+            )
+    if exercise is not None and reward is None:
+        raise ValueError("With horizon=math.inf there is no terminal, so exercise needs a reward.")
 
 
 def attach(
     equation: Equation,
     near: Callable[..., dict[str, np.ndarray]],
     *,
-    exercise: Dates | None,
-    reward: Function | None,
+    exercise: Dates | None = None,
+    reward: Function | None = None,
     domain: Function | None,
     boundary: float | Function | None,
     jumps: Jumps | None,
+    reflection: Reflection | None,
     dated: Sequence[Event] | None,
 ) -> Equation:
     """The equation with its events, in the order in which they act and are hashed.
@@ -61,6 +85,8 @@ def attach(
     `near` gives arguments, by their names, to try the user's functions on.
     """
     events: list[PathEvent] = []
+    if reflection is not None:  # First, so that the others meet paths that are inside the walls.
+        events.append(ReflectingWalls.checked(equation, reflection, near("t", "x")))
     if exercise is not None:
         events.append(Exercise.checked(equation, exercise, reward, near("t", "x")))
     if domain is not None:
@@ -80,6 +106,7 @@ def _with_clauses(
     """Exercise on dates becomes the last of them, and those of T go into the terminal."""
     right = next((event for event in equation.events if isinstance(event, Exercise)), None)
     domain = next((event for event in equation.events if isinstance(event, Absorption)), None)
+    walls = next((event for event in equation.events if isinstance(event, ReflectingWalls)), None)
     if right and right.continuous:
         raise ValueError(
             'events cannot be combined with exercise="american", for the check has no dual bound '
@@ -96,9 +123,14 @@ def _with_clauses(
     dated = DatedEvents.of(equation, clauses, bool(right))
 
     def after(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        if not (domain and any(clause.move for clause in clauses)):
+        if not any(clause.move for clause in clauses):
             return equation.terminal(x)
-        return tf.where(domain.admits(t, x), equation.terminal(x), domain.value_outside(t, x))
+        x, paid = walls.push(t, x) if walls else (x, None)
+        value = equation.terminal(x)
+        value = (
+            tf.where(domain.admits(t, x), value, domain.value_outside(t, x)) if domain else value
+        )
+        return value if paid is None else value + paid
 
     others = tuple(event for event in equation.events if event is not right)
     terminal = dated.terminal(equation, after)
@@ -127,6 +159,12 @@ def require_same(
             raise ValueError("problem has other events, or dates, than this model was built for.")
         rows = tf.concat([x, t, tf.ones((len(x), len(layers.sides)), x.dtype)], 1)
         pairs["event"] = layers.kinks.graph(rows), dated.rule(rows)
+    stored = next((w for w in features.wrappers if isinstance(w, WallLayers)), None)
+    walls = next((event for event in equation.events if isinstance(event, ReflectingWalls)), None)
+    if bool(stored) != bool(walls):
+        raise ValueError("problem and this model differ in having a reflection.")
+    if stored and walls:
+        pairs["reflection"] = stored.pushed(t, x), walls.pushed(t, x)
     if schedule and right:
         dates = None if schedule.dates is None else tuple(schedule.dates)
         if dates != (None if right.continuous else right.dates):

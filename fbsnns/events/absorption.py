@@ -19,7 +19,7 @@ from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.times import just_before
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events.dirichlet import DirichletBoundary
-from fbsnns.events.faces import MAX_FACES, geometry, smooth_faces
+from fbsnns.events.faces import clearance, geometry, require_faces, smooth_faces
 from fbsnns.events.pieces import MOST_STEPS, Pieces
 
 _LARGEST_EXPONENT = 50  # A crossing this unlikely is none, even in float64.
@@ -146,32 +146,16 @@ class Absorption(PathEvent):
         return self.boundary(t, x)
 
     def clearance(self, equation: Equation, t: float, x: np.ndarray, y: float) -> float:
-        at = tf.constant([[t]], "float64")
-        values, variance, _ = geometry(equation, self.inside, at, tf.constant(x[None]), 0 * at + y)
-        room = values.numpy() / np.sqrt(variance.numpy() * (equation.horizon - t) + 1e-300)
-        return float(np.nan_to_num(room, nan=np.inf).min())
+        return clearance(equation, self.inside, t, x, y)
 
 
 def _require_start(inside: UserFunction, x0: np.ndarray) -> None:
-    if inside.shape[0] > MAX_FACES:
-        raise ValueError(
-            f"domain(t, x) has {inside.shape[0]} entries, and the limit is {MAX_FACES}."
-        )
-    if inside.gives_truths:
-        raise ValueError(
-            "domain(t, x) must return numbers that cross zero at the boundary, such as "
-            "x - 90, and not truth values such as x > 90."
-        )
-    if "x" not in inside.reads:
+    if "x" not in inside.reads and not inside.gives_truths:
         raise ValueError(
             "domain(t, x) does not read x, so it ends every path at one time. Make that time the "
             "horizon."
         )
-    if not inside.graph("float64").has_slope(1):
-        raise ValueError(
-            "domain(t, x) must return numbers that cross zero at the boundary, such as x - 90, "
-            "and not a cast of a comparison."
-        )
+    require_faces(inside)
     entries = inside(tf.zeros((1, 1), "float64"), tf.constant(x0[None])).numpy()[0]
     if not (entries > 0).all():
         i = int(np.argmin(entries > 0))

@@ -33,7 +33,9 @@ from fbsnns.methods.pools import largest
 
 _LEAST_LEFT = 1e-8  # Of a span, so that √φ has a derivative.
 _GAIN = 0.3  # On the networks' outputs, for most of them are logarithms of factors.
-_LOG_RANGE = 4.0  # A learned width stays within e⁻⁴ and e⁴ times the one that was measured.
+# Bounds on the logarithm of a learned width, over the measured one. A kink that could grow far
+# thinner would hide its residual between the points. A choice's width is only a guess.
+_KINK_RANGE, _CHOICE_RANGE = 1.0, 4.0
 # A choice's kink is this share of u's scale wide, times a power of the span's share of the horizon.
 _CHOICE_WIDTH, _CHOICE_POWER = 0.5, 0.75
 _FEATURE_GAIN = 0.5
@@ -101,6 +103,22 @@ class DateLayers(Wrapper):
         power = 0.75 if steps else 0.5 if self.kinks.kinks or self._choices else 0.0
         return tf.where(span.end < self.horizon, span.left**power, tf.ones_like(t))
 
+    @property
+    def calendar(self) -> np.ndarray:
+        """At each edge, how many dates are to come: of all events, and of each that has its own.
+
+        W falls by a coupon in the span before it, and in no other.
+        """
+        edges, spans = self.edges, len(self.edges) - 1
+        later = np.arange(spans + 1)[::-1]
+        table = np.column_stack([later / spans + edges / self.horizon - 1, np.log1p(later)])
+        columns = [*(table - table.mean(0)).T, 2 / (1 + later)]
+        for acts in np.unique(self.acting[:-1][self.dates > 0].T, axis=0):
+            if 0 < acts.sum() < len(acts):
+                uneven = np.cumsum([0, *(acts - acts.mean()), 0])
+                columns.append(2 * (uneven - uneven.mean()) / np.ptp(uneven))
+        return np.column_stack(columns)
+
     # Its networks.
 
     @property
@@ -114,7 +132,10 @@ class DateLayers(Wrapper):
 
     @property
     def gains(self) -> list[float]:
-        return [_FEATURE_GAIN] * 3 + [_FEATURE_GAIN / max(self.width, 1) ** 0.5] * (2 * self.width)
+        times = self.calendar.shape[1]
+        return [_FEATURE_GAIN] * times + [_FEATURE_GAIN / max(self.width, 1) ** 0.5] * (
+            2 * self.width
+        )
 
     def outputs(self, damps: bool) -> int:
         return 0
@@ -167,7 +188,9 @@ class DateLayers(Wrapper):
             at = 2 * self._choices.index(j)
             lift, width = tf.split(_twice(choices[:, at : at + 2]), 2, 1)
             unit = _twice(size)
-            soft = ramp(gain + left * unit * lift, tf.sqrt(left) * unit * _factor(width))
+            soft = ramp(
+                gain + left * unit * lift, tf.sqrt(left) * unit * _factor(width, _CHOICE_RANGE)
+            )
             return tf.where(_twice(span.acting[:, j : j + 1]) > 0, soft, tf.zeros_like(soft))
 
         added = clauses.values(self.sides, after, positive)[0] - value
@@ -215,7 +238,7 @@ class DateLayers(Wrapper):
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             lift, width, spread = take(kinks)
-            mean, spread = a + age * spread * lift, root * spread * _factor(width)
+            mean, spread = a + age * spread * lift, root * spread * _factor(width, _KINK_RANGE)
             bumps.append(root / len(self.edges) ** 0.5 * tf.exp(-tf.square(mean / spread) / 2))
             return mean, spread
 
@@ -281,11 +304,8 @@ class _Features(Wrapping):
 
     def features(self, value: tf.Tensor) -> list[tf.Tensor]:
         layers, t = self._layers, self._context.t
-        edges, spans = layers.edges, len(layers.edges) - 1
-        later = np.arange(spans + 1)[::-1]
-        table = np.column_stack([later / spans + edges / layers.horizon - 1, np.log1p(later)])
-        table = np.column_stack([table - table.mean(0), 2 / (1 + later)])
-        calendar = interpolate(t, edges, table)[0]
+        edges = layers.edges
+        calendar = interpolate(t, edges, layers.calendar)[0]
         # The arguments of the kinks on a typical date, with every event acting.
         usual = np.append(edges[len(edges) // 2], np.ones(len(layers.sides)))
         rows = tf.concat([self.x, tf.zeros_like(t) + usual], 1)
@@ -299,5 +319,5 @@ def _twice(values: tf.Tensor) -> tf.Tensor:
     return tf.concat([values, values], 0)
 
 
-def _factor(output: tf.Tensor) -> tf.Tensor:
-    return tf.exp(_LOG_RANGE * tf.tanh(3 * output / _LOG_RANGE))
+def _factor(output: tf.Tensor, most: float) -> tf.Tensor:
+    return tf.exp(most * tf.tanh(3 * output / most))

@@ -11,7 +11,7 @@ from fbsnns.backend import validation
 from fbsnns.backend.tables import count_up_to
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Offer, Origin, PathEvent, Pilot, Transition
-from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.functions import UserFunction, as_function
 from fbsnns.equation.times import MAX_DATES, checked_dates
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events import date_kinks
@@ -62,11 +62,7 @@ class Clause(NamedTuple):
 
         def frozen(field: str, width: int) -> UserFunction:
             given = getattr(event, field)
-            if not callable(given) and field != "move":
-                number = validation.array(f"{name}.{field}", given)
-                if number.size != 1:
-                    raise ValueError(f"{name}.{field} must be one value or a function of (t, x).")
-                given = lambda t, x: number.item()  # noqa: E731
+            given = given if field == "move" else as_function(f"{name}.{field}", given)
             return UserFunction(f"{name}.{field}", given, probe, width, equation.parameters)
 
         pay, ends = frozen("pay", 1), frozen("ends", 1)
@@ -115,6 +111,7 @@ class DatedEvents(PathEvent):
 
     name = "events"
     instantaneous = True
+    cost = 2.0  # For the softened rule in u, at two widths.
 
     @classmethod
     def of(cls, equation: Equation, clauses: list[Clause], exercises: bool) -> "DatedEvents":

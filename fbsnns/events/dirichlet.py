@@ -7,7 +7,6 @@ from typing import ClassVar
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis.payoff import is_smooth
 from fbsnns.backend.derivatives import ZERO, Field, dot
 from fbsnns.backend.graphs import Graph
 from fbsnns.backend.tables import count_up_to
@@ -21,7 +20,7 @@ from fbsnns.equation.wrapper import (
     Wrapping,
 )
 from fbsnns.events.corners import OUTPUTS, Corner, Corners
-from fbsnns.events.faces import geometry
+from fbsnns.events.faces import geometry, is_smooth_field
 from fbsnns.events.pieces import Pieces
 
 # The faces' factors multiply. Past this many, their outputs shrink, so that a step of training
@@ -32,7 +31,6 @@ _NEAREST = 20  # One pilot point in this many counts as near a face.
 _SILENT = 1e-6  # Noise below this share of a face's range is rounding.
 _LEAST_WIDTH = 1e-2  # A width is at least this share of the next larger one, so never zero.
 _NUMBERS = 2**23  # The memory for the faces' gradients at the pilot's points.
-_MARGIN, _TIME_SCALE = 0.05, 0.2  # Of the horizon: the test of smoothness stays within [0, T].
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +52,7 @@ class DirichletBoundary(Wrapper):
     horizon: float = 0.0
 
     key: ClassVar[str] = "edge"
+    rank: ClassVar[int] = 1
     constrains: ClassVar[bool] = True
     state_gain: ClassVar[float] = 0.025
 
@@ -83,7 +82,7 @@ class DirichletBoundary(Wrapper):
 
         def smooth(function: Field) -> bool:
             points = t.numpy()[inside], x.numpy()[inside]
-            return _is_smooth(function, *points, pilot.scale, horizon, in_time=not pieces)
+            return is_smooth_field(function, *points, pilot.scale, horizon, in_time=not pieces)
 
         extension, roughness = payment, "" if smooth(faces) else "its domain has a kink or a jump"
         if not smooth(payment) and len(start) <= _MOST_PROJECTED and not pieces:
@@ -174,22 +173,6 @@ def _speeds(
     with tf.autodiff.ForwardAccumulator([t, x], [tf.ones_like(t), drift + 0 * x]) as along:
         values = faces(t, x)
     return along.jvp(values, unconnected_gradients=ZERO).numpy()
-
-
-def _is_smooth(
-    function: Field, t: np.ndarray, x: np.ndarray, scale: np.ndarray, horizon: float, in_time: bool
-) -> bool:
-    """In x, or in t and x together, and in all of its entries."""
-
-    def total(both: tf.Tensor) -> tf.Tensor:
-        entries = function(both[:, -1:], both[:, :-1])
-        return tf.reduce_sum(entries * np.linspace(1, 2, entries.shape[1]), 1, keepdims=True)
-
-    both = np.hstack([x, t.clip(_MARGIN * horizon, (1 - _MARGIN) * horizon)])
-    finite = np.isfinite(total(tf.constant(both))).all()
-    return bool(finite) and is_smooth(
-        total, both, np.append(scale, _TIME_SCALE * horizon if in_time else 1e-300)
-    )
 
 
 def _projected(faces: Field, value: Field, reach: np.ndarray, scale: np.ndarray) -> Field:

@@ -85,7 +85,7 @@ class Exercise(PathEvent):
 
     def terminal_for_form(self, equation: Equation, points: np.ndarray) -> UserFunction:
         """A maximum whose two sides touch, and never cross, would be softened as a false kink."""
-        if not (self.continuous and self.given_reward):
+        if equation.endless or not (self.continuous and self.given_reward):
             return equation.terminal
         last, family = _better_at_the_end(equation, self.given_reward, points), equation.parameters
         if last is None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.payoff import is_smooth
 from fbsnns.backend.derivatives import Field, dot, value_and_gradient
 from fbsnns.backend.graphs import Graph
 from fbsnns.backend.replay import Node, Run
@@ -30,6 +31,7 @@ _NUMBERS, _POINTS = 2**20, (256, 4096)  # The memory for the trial points, and t
 _FURTHEST = 2.5  # Times the usual noise.
 # A norm's tip is rounded below this share of the least square outside, if points come this near it.
 _ROUND_BELOW, _NEAR_TIP = 0.8, 0.25
+_MARGIN, _TIME_SCALE = 0.05, 0.2  # Of the horizon: the test of smoothness stays within [0, T].
 Points = tuple[tf.Tensor, tf.Tensor]
 
 
@@ -53,6 +55,44 @@ def geometry(
     loadings = sigma.transposed(slopes)
     variance = tf.reshape(dot(loadings, loadings), (n, count))
     return Geometry(values, variance, tf.reshape(sigma(loadings), (n, count, -1)))
+
+
+def clearance(equation: Equation, faces: Field, t: float, x: np.ndarray, y: float) -> float:
+    """How far a point is from the nearest face, in deviations of the noise by T."""
+    at = tf.constant([[t]], "float64")
+    values, variance, _ = geometry(equation, faces, at, tf.constant(x[None]), 0 * at + y)
+    room = values.numpy() / np.sqrt(variance.numpy() * (equation.horizon - t) + 1e-300)
+    return float(np.nan_to_num(room, nan=np.inf).min())
+
+
+def require_faces(faces: UserFunction) -> None:
+    if faces.shape[0] > MAX_FACES:
+        raise ValueError(
+            f"{faces.label} has {faces.shape[0]} entries, and the limit is {MAX_FACES}."
+        )
+    wanted = f"{faces.label} must return numbers that cross zero at the boundary, such as x - 90"
+    if faces.gives_truths:
+        raise ValueError(f"{wanted}, and not truth values such as x > 90.")
+    if "x" not in faces.reads:
+        raise ValueError(f"{wanted}, but it does not read x.")
+    if not faces.graph("float64").has_slope(1):
+        raise ValueError(f"{wanted}, and not a cast of a comparison.")
+
+
+def is_smooth_field(
+    function: Field, t: np.ndarray, x: np.ndarray, scale: np.ndarray, horizon: float, in_time: bool
+) -> bool:
+    """In x, or in t and x together, and in all of its entries."""
+
+    def total(both: tf.Tensor) -> tf.Tensor:
+        entries = function(both[:, -1:], both[:, :-1])
+        return tf.reduce_sum(entries * np.linspace(1, 2, entries.shape[1]), 1, keepdims=True)
+
+    both = np.hstack([x, t.clip(_MARGIN * horizon, (1 - _MARGIN) * horizon)])
+    finite = np.isfinite(total(tf.constant(both))).all()
+    return bool(finite) and is_smooth(
+        total, both, np.append(scale, _TIME_SCALE * horizon if in_time else 1e-300)
+    )
 
 
 def smooth_faces(equation: Equation, inside: UserFunction, pilot: Pilot) -> Field:

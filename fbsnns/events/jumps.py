@@ -116,12 +116,13 @@ class PoissonJumps(PathEvent):
         return function(t, x)
 
     def prepared(self, equation: Equation) -> "PoissonJumps":
-        t = tf.constant(self.horizon * (np.arange(_TIMES)[:, None] + 0.5) / _TIMES)
+        event = dataclasses.replace(self, horizon=equation.horizon)  # It may be measured by now.
+        t = tf.constant(event.horizon * (np.arange(_TIMES)[:, None] + 0.5) / _TIMES)
         rates = self.rate(t, 0 * t + equation.x0).numpy()
-        self.require_rates(rates)
+        event.require_rates(rates)
         mean = float(rates.mean())
         # Twice the rate, so that a step's probability of a jump stays near a quarter at most.
-        event = dataclasses.replace(self, expected=mean * self.horizon, fastest_rate=2 * mean)
+        event = dataclasses.replace(event, expected=mean * event.horizon, fastest_rate=2 * mean)
         return event.with_bank(equation, [0], 0.0, _TRAINING_STREAM)
 
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:

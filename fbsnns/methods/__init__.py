@@ -2,6 +2,7 @@
 
 from fbsnns.methods.base import Method
 from fbsnns.methods.euler import Euler
+from fbsnns.methods.explored import Explored
 from fbsnns.methods.pooled import Pooled
 from fbsnns.methods.regression import Regression
 from fbsnns.methods.residual import Residual
@@ -11,6 +12,7 @@ METHODS: dict[str, Method] = {
     method.name: method
     for method in (
         Euler(),
+        Explored(),
         Residual(),
         Softened(),
         Pooled(),

@@ -27,6 +27,8 @@ class Form(abc.ABC):
 
     # Whether u reads the payoff before T.
     holds_payoff = False
+    # Whether it softens the payoff's kinks.
+    softens = False
     # Whether u can do without a network that grows as fast as x.
     tames = False
     # How many of its own inputs it offers to the wrappers' network.
@@ -37,6 +39,7 @@ class Form(abc.ABC):
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         self.blueprint, self.dim = blueprint, len(blueprint.x0)
         self.inputs = self.dim + 1  # Of a user's network, which gets no further features.
+        self.modes = blueprint.scales.modes if blueprint.scales and network is None else None
         self.time_features = (network is None and blueprint.time_features) or TimeFeatures(
             np.zeros(0), np.zeros((0, 0)), 0.0
         )
@@ -108,11 +111,15 @@ class Ansatz(keras.layers.Layer):
     def wrappers(self) -> tuple[Wrapper, ...]:
         return self.wrapping.wrappers
 
+    def clock(self, t: tf.Tensor) -> tf.Tensor:
+        """t as the form reads it. With no horizon, it is always 0."""
+        return tf.zeros_like(t) if self.form.blueprint.endless else t
+
     def call(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self.wrapping.value(self, t, x)
+        return self.wrapping.value(self, self.clock(t), x)
 
     def continuation(self, t: tf.Tensor, x: tf.Tensor) -> Continuation:
-        return self.wrapping.continuation(self, t, x)
+        return self.wrapping.continuation(self, self.clock(t), x)
 
     def continuation_value(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The value of not stopping just now, which is what solves the PDE."""
@@ -120,7 +127,9 @@ class Ansatz(keras.layers.Layer):
 
     def decisions(self, t: tf.Tensor, x: tf.Tensor) -> dict[str, tf.Tensor]:
         """What the wrappers give besides u, by name."""
-        found = (wrapper.decisions(t, x, self.continuation) for wrapper in self.wrappers)
+        found = (
+            wrapper.decisions(self.clock(t), x, self.continuation) for wrapper in self.wrappers
+        )
         return {name: value for each in found for name, value in each.items()}
 
     def inside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -138,6 +147,9 @@ class Ansatz(keras.layers.Layer):
         """What the check adds to u. It fades to nothing at T, and its slope much sooner."""
         fade = self.left(t) ** 2
         moved = dot(x - self.form.blueprint.x0, like(self.tilt.variable, x)[None])
+        if self.form.blueprint.endless:  # Only its distance then tells a point from the start.
+            gap = (x - self.form.blueprint.x0) / like(self.x_scale, x)
+            moved *= tf.exp(-_TILT_DECAY * dot(gap, gap))
         return fade * (like(self.shift, x) + moved * tf.exp(-_TILT_DECAY * t / self.horizon))
 
     def own_correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:

@@ -1,6 +1,7 @@
 """All that a model needs, besides its weights, in order to evaluate."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.methods.recipe import Recipe
+from fbsnns.paths.routes import Route
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +38,12 @@ class Blueprint:
     features: ContractFeatures = ContractFeatures()
     policy_hessian: str | None = None  # The form of D²u that the policy reads after Du.
     names: tuple[str, ...] = ()  # Of the states.
+    endless: bool = False  # Whether u has no horizon. `horizon` is then only a time scale.
+    route: Route | None = None  # If u is learned in a tube around it.
+
+    @property
+    def last_time(self) -> float:
+        return math.inf if self.endless else self.horizon
 
     @property
     def states(self) -> int:

@@ -12,9 +12,10 @@ import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet
+from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.backend.jacobians import like
-from fbsnns.equation.wrapper import Continuation, Labels
+from fbsnns.equation.event import SlopeCondition
+from fbsnns.equation.wrapper import Continuation, Labels, Recording
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Loss, LossValue, Squares
 from fbsnns.methods.recipe import Recipe
@@ -45,12 +46,21 @@ _NODES_FOR_A_SYSTEM = 12  # Gauss-Newton steps are few, so each needs less noise
 _STENCIL_STEP, _LEAST_SHARE = 3e-8, 1e-2
 
 
+class Anchor(NamedTuple):
+    """The residual r becomes strength · r + pull · (value − u), with t in units of the horizon."""
+
+    value: tf.Tensor | None  # (n, 1). None stands for u as it is, which changes only r's slope.
+    pull: tf.Tensor
+    strength: tf.Tensor
+
+
 class ResidualBatch(NamedTuple):
     points: tf.Tensor  # (n, 1 + d): t, then x.
     signs: tf.Tensor  # (sets, n, ·): two for the trace, and one for the gradient of Γ.
     quadratures: tuple[tf.Tensor | None, ...]  # One for each event.
     mixing: tf.Tensor  # The share of a Gauss-Newton step's residual that is its Jacobian's own.
     homotopy: tf.Tensor | None = None  # The strength of what is nonlinear in Z, if it is not 1.
+    anchor: Anchor | None = None
 
 
 class _Points(NamedTuple):
@@ -59,11 +69,14 @@ class _Points(NamedTuple):
     fading: tf.Tensor  # Falls to 0 towards the times at which u is singular.
     weight: tf.Tensor  # On the residual.
     unit: tf.Tensor  # The difference in u that weighs as much as a weighted residual of 1.
+    slope: SlopeCondition | None  # It replaces the PDE at the points where it applies.
 
 
 class ResidualLoss(Loss[ResidualBatch]):
-    """One set of paths feeds ROUND steps, with a point of each path in each."""
+    """One set of paths feeds a round of steps, with a point of each path in each."""
 
+    round = ROUND
+    extra = 0  # Columns of the pool after t and x.
     pointwise = True
     least_left = 0.0  # The share of the horizon before T that gets no points.
 
@@ -81,7 +94,7 @@ class ResidualLoss(Loss[ResidualBatch]):
                 aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA,
             )
 
-        self._pool = local(tf.zeros((ROUND * paths, equation.dim + 1), u.dtype))
+        self._pool = local(tf.zeros((self.round * paths, 1 + equation.dim + self.extra), u.dtype))
         self._signs = max(equation.dim if equation.hessian else 0, equation.diffusion.motions)
         self._sets = 3 if equation.hessian else 2
         if recipe.gauss_newton and not has_exact_trace(equation):
@@ -110,36 +123,48 @@ class ResidualLoss(Loss[ResidualBatch]):
         rows = tf.gather(tf.reshape(places * n + np.arange(n), (-1,)), chosen.ravel())
         return tf.gather(flat(tf.concat([times, x], -1)), rows)
 
-    def draw(self, noise: Noise) -> ResidualBatch:
-        equation, n = self.equation, self.paths
-        steps = self.recipe.time_steps + self.grid.fixed_nodes(_BREAKS).size
-        step = tf.cast(noise.step, tf.int64)
-        done = tf.cast(step // ROUND * ROUND, noise.dtype)
-        trust = tf.minimum(done / (HANDOVER * self.recipe.steps) + float(self.recipe.warm), 1)
+    def _trust(self, step: tf.Tensor) -> tf.Tensor:
+        done = tf.cast(step // ROUND * ROUND, self.u.dtype)
+        return tf.minimum(done / (HANDOVER * self.recipe.steps) + float(self.recipe.warm), 1)
+
+    def _fresh(self, noise: Noise, step: tf.Tensor) -> tf.Tensor:
+        """The pool for the round of this step."""
+        steps, n = self.recipe.time_steps + self.grid.fixed_nodes(_BREAKS).size, self.paths
+        normal = noise.normal(steps, n, self.equation.diffusion.motions) * self.volatility_factor()
+        # An untrained policy can trap all paths in one spot, so it takes over by degrees.
+        change = mixed_changes(noise.uniform(n, 1)) * self._trust(step)
+        start, offset = self.starts(noise), noise.uniform(n, 1)
+        draws = Draws(normal, self.scheme.draw(lambda: noise.uniform(steps, n), True))
+        return self._points(start, draws, offset, change)
+
+    def _pooled(self, noise: Noise) -> tf.Tensor:
+        """This step's rows of the pool."""
+        step, path = tf.cast(noise.step, tf.int64), np.arange(self.paths)
+        number = step // self.round
 
         def refill() -> None:
-            fresh = noise.fork(step // ROUND)
-            normal = fresh.normal(steps, n, equation.diffusion.motions) * self.volatility_factor()
-            # An untrained policy can trap all paths in one spot, so it takes over by degrees.
-            change = mixed_changes(fresh.uniform(n, 1)) * trust
-            start, offset = self.starts(fresh), fresh.uniform(n, 1)
-            draws = Draws(normal, self.scheme.draw(lambda: fresh.uniform(steps, n), True))
-            self._pool.assign(self._points(start, draws, offset, change))
-            self._round.assign(step // ROUND)
+            self._pool.assign(self._fresh(noise.fork(number), number * self.round))
+            self._round.assign(number)
 
-        tf.cond(self._round != step // ROUND, refill, lambda: None)
-        path = np.arange(n)
-        points = tf.gather(self._pool, (step + path) % ROUND * n + path)
+        tf.cond(self._round != number, refill, lambda: None)
+        return tf.gather(self._pool, (step + path) % self.round * self.paths + path)
+
+    def _batch(self, noise: Noise, points: tf.Tensor) -> ResidualBatch:
+        signs = noise.signs(self._sets, self.paths, self._signs)
+        early = tf.nn.relu(1 - tf.cast(noise.step, noise.dtype) / (_MIXED * self.recipe.steps))
+        mixing = _MIXING * early**2 * float(not self.recipe.warm)
+        return ResidualBatch(points, signs, self._quadratures(noise, self.paths), mixing)
+
+    def draw(self, noise: Noise) -> ResidualBatch:
+        horizon, points = self.equation.horizon, self._pooled(noise)
+        trust = self._trust(tf.cast(noise.step, tf.int64))
         if layer := self.u.form.time_features.layer:
             # u is learned from T backwards, or early times settle on whatever is easiest.
-            left = (equation.horizon - points[:, :1]) * (layer * _FIRST_SHARE) ** (1 - trust)
-            points = tf.concat([equation.horizon - left, points[:, 1:]], 1)
-        signs = noise.signs(self._sets, n, self._signs)
+            left = (horizon - points[:, :1]) * (layer * _FIRST_SHARE) ** (1 - trust)
+            points = tf.concat([horizon - left, points[:, 1:]], 1)
         # A strong term in Z gives the residual false minima near u = g, so it starts weak.
         homotopy = self.recipe.first_ease ** (1 - trust) if self.recipe.first_ease < 1 else None
-        early = tf.nn.relu(1 - tf.cast(step, noise.dtype) / (_MIXED * self.recipe.steps))
-        mixing = _MIXING * early**2 * float(not self.recipe.warm)
-        return ResidualBatch(points, signs, self._quadratures(noise, n), mixing, homotopy)
+        return self._batch(noise, points)._replace(homotopy=homotopy)
 
     def adopt(self, increments: tf.Tensor, noise: Noise) -> ResidualBatch:
         equation, (steps, n, _) = self.equation, increments.shape
@@ -174,15 +199,19 @@ class ResidualLoss(Loss[ResidualBatch]):
 
     def _weighted(self, points: tf.Tensor) -> _Points:
         equation, u = self.equation, self.u
-        t, x = points[:, :1], points[:, 1:]
+        t, x = u.clock(points[:, :1]), points[:, 1:]
         latest = equation.horizon * (1 - self.least_left * (u.form.time_features.layer or 1))
         t = u.wrapping.collocation_times(u, tf.minimum(t, latest))
+        found = (e.slope_condition(equation, t, x, like(u.x_scale, x)) for e in self.scheme.events)
+        if slope := next(filter(None, found), None):
+            slope = tf.nest.map_structure(tf.stop_gradient, slope)
+            x = slope.x
         # Rare far points of heavy-tailed paths would otherwise own the gradient.
         far = 1 + self._distance(x)
         far = tf.sqrt(far) if equation.is_nonlocal else far  # But a jump reads u out there.
         fading = u.wrapping.residual_weight(u, t, x, self.weight(t)) * tf.ones_like(t)
         unit = like(u.u_scale, t) * far
-        return _Points(t, x, fading, self.grid.pace(t) * fading / unit, unit)
+        return _Points(t, x, fading, self.grid.pace(t) * fading / unit, unit, slope)
 
     def _terms(
         self, at: _Points, y: tf.Tensor, quadratures: Sequence[tf.Tensor | None]
@@ -194,9 +223,23 @@ class ResidualLoss(Loss[ResidualBatch]):
         ]
 
     def _misses(
-        self, at: _Points, continuation: Continuation, pair: list[tf.Tensor]
+        self,
+        at: _Points,
+        continuation: Continuation,
+        pair: list[tf.Tensor],
+        anchor: Anchor | None,
+        along: tf.Tensor | None,
     ) -> tuple[list[tf.Tensor], list[Labels]]:
-        """What must vanish, from two estimates of the residual. And what each rule must learn."""
+        """What must vanish, from two estimates of the residual. And what each rule must learn.
+
+        `along` is u's derivative in the direction of the slope condition, if there is one.
+        """
+        pace, y = self.grid.pace(at.t), continuation.value
+        if anchor:
+            value = tf.stop_gradient(y) if anchor.value is None else anchor.value
+            pair = [anchor.strength * r + anchor.pull * (value - y) / pace for r in pair]
+        if at.slope:
+            pair = [tf.where(at.slope.applies, (along + at.slope.pay) / pace, r) for r in pair]
         pair, rules = [at.weight * part for part in pair], []
         for wrapper in self.u.wrappers:
             pair, own = wrapper.complementarity(at.t, continuation, pair, at.unit)
@@ -204,13 +247,8 @@ class ResidualLoss(Loss[ResidualBatch]):
         return pair, rules
 
     def __call__(self, batch: ResidualBatch) -> LossValue:
-        equation, u, seen = self.equation, self.u, list[Continuation]()
+        equation, u, field = self.equation, self.u, Recording(self.u.continuation)
         at = self._weighted(batch.points)
-
-        def field(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-            seen.append(u.continuation(t, x))
-            return seen[-1].value
-
         jet, gamma = Jet(field, at.t, at.x), None
         if equation.hessian:
             direction = batch.signs[2, :, : equation.dim] * u.x_scale
@@ -220,7 +258,8 @@ class ResidualLoss(Loss[ResidualBatch]):
 
         def misses(homotopy: tf.Tensor | None) -> tuple[list[tf.Tensor], list[Labels]]:
             pair = residuals(equation, jet, signs, gamma, homotopy, trace, terms)
-            return self._misses(at, seen[0], pair)
+            along = at.slope and dot(jet.z, at.slope.direction)
+            return self._misses(at, field.first, pair, batch.anchor, along)
 
         (first, second), rules = misses(batch.homotopy)
         objective = tf.reduce_mean(first * second)
@@ -233,29 +272,25 @@ class ResidualLoss(Loss[ResidualBatch]):
 
     def squares(self, batch: ResidualBatch) -> Squares:
         """The same residuals from a stencil, in float64. A rule's are hinges."""
-        equation, u, seen = self.equation, self.u, list[Continuation]()
+        equation, u, field = self.equation, self.u, Recording(self.u.continuation)
         batch = tf.nest.map_structure(lambda v: v if v is None else tf.cast(v, "float64"), batch)
         at = self._weighted(batch.points)
-
-        def field(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-            seen.append(u.continuation(t, x))
-            return seen[-1].value
-
         share = tf.maximum(tf.minimum(at.fading, tf.sqrt(tf.abs(u.left(at.t)))), _LEAST_SHARE)
         step = _STENCIL_STEP * self.analysis.coarseness**0.5 * self.grid.pace(at.t) * share
         steers = guide(equation, u.continuation_value, steered=True)
         if not has_exact_trace(equation):
             steers = u.continuation_value
-        probes = batch.signs, self.analysis.numerics.hutchinson
+        probes = batch.signs, self.analysis.numerics.hutchinson, at.slope and at.slope.direction
         stencil = Stencil(equation, field, steers, at.t, at.x, step, batch.homotopy, *probes)
         # A difference across a face would see the kink that u has there.
         whole = tf.cast(stencil.all_of(u.inside), step.dtype)
         at = at._replace(weight=at.weight * whole)
         terms = self._terms(at, stencil.y, batch.quadratures)
-        continuation = Continuation(*map(stencil.centre, seen[0]))
+        continuation = Continuation(*map(stencil.centre, field.first))
 
         def misses(homotopy: tf.Tensor | None) -> tuple[list[tf.Tensor], list[Labels]]:
-            return self._misses(at, continuation, stencil.residuals(homotopy, terms))
+            pair = stencil.residuals(homotopy, terms)
+            return self._misses(at, continuation, pair, batch.anchor, stencil.along)
 
         pair, rules = misses(batch.homotopy)
         true = pair if batch.homotopy is None else misses(None)[0]

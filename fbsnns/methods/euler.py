@@ -120,7 +120,8 @@ class Euler(Method):
     corrected = False  # The paper's result stays the paper's.
 
     def refused_events(self, equation: Equation) -> list[str]:
-        return [event.name for event in equation.events]
+        names = [event.name for event in equation.events]
+        return [*names, "no horizon"] if equation.endless else names
 
     def plan(self, analysis: Analysis, effort: float) -> Recipe:
         recipe = dataclasses.replace(self.defaults, effort=effort)

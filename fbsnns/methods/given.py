@@ -64,6 +64,7 @@ def given_ansatz(analysis: Analysis, function: Field, dtype: str) -> Ansatz:
         refinement=analysis.scheme.refinement,
         scales=analysis.scales,
         parameters=equation.parameters,
+        endless=equation.endless,
     )
     u = Ansatz(_GivenForm(blueprint, function), 0, None, False, dtype=dtype)
     u.wrapping = _Given(equation)

@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend.derivatives import value_and_gradient
-from fbsnns.equation.wrapper import Continuation
+from fbsnns.equation.wrapper import Continuation, Recording
 from fbsnns.methods import layers
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.base import Loss, LossValue, Method
@@ -96,7 +96,7 @@ class RegressionLoss(Loss[RegressionBatch]):
         )
 
     def __call__(self, batch: RegressionBatch) -> LossValue:
-        u, times, seen = self.u, batch.times, list[Continuation]()
+        u, times, field = self.u, batch.times, Recording(self.u.continuation)
         steering = Steering(batch.change, u.x_scale)
         paths = simulate(
             self.scheme,
@@ -107,16 +107,13 @@ class RegressionLoss(Loss[RegressionBatch]):
             steering,
             Curvature.ALONG_GRADIENT,
         )
-
-        def field(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-            seen.append(u.continuation(t, x))
-            return seen[0].value
-
         y, z = value_and_gradient(field, flat(times[:-1]), flat(paths.x[:-1]))
         on_date = self.grid.is_date(times[1:]) if self._holds_dates else False
         # The gradient flows through the hedge too, which trains Du as well as u.
         z, payoff = tf.reshape(z, paths.z.shape), self.equation.final_value(paths.x[-1])
-        target = sums_to_go(paths, z, payoff, on_date, self._stops(paths, seen[0]))
+        if self.equation.endless:  # The paths go on.
+            payoff = tf.stop_gradient(u(times[-1], paths.x[-1]))
+        target = sums_to_go(paths, z, payoff, on_date, self._stops(paths, field.first))
         misses = (y - flat(target)) / u.u_scale
         if self.grid.instants:  # The continuation value is not u before a date's events.
             misses *= tf.cast(flat(times[1:] > times[:-1]), y.dtype)

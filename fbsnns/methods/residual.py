@@ -61,7 +61,9 @@ class AnchoredForm(Form):
         sizes = self.blueprint.recipe.width, self.blueprint.recipe.depth
         outputs = 2 if self.time_features.layer else 1
         # The last layer starts at zero, and so u at g.
-        return SiluLayers(np.array(gains), self.dim, *sizes, seed, 0.0, outputs, **kwargs)
+        return SiluLayers(
+            np.array(gains), self.dim, *sizes, seed, 0.0, outputs, self.modes, **kwargs
+        )
 
     def scale(self, scales: Scales) -> float:
         return scales.change
@@ -88,6 +90,7 @@ def takes_stencil(analysis: Analysis) -> bool:
     equation = analysis.equation
     # Cross terms take a weight each, and under a random trace only SOAP sees points enough.
     crossed = analysis.scales.axes is not None or equation.dim <= layers.MAX_QUADRATIC
+    crossed &= analysis.scales.modes is None
     # Just before a break, a rule for stopping can change too fast to be learned in few steps.
     stops = any(wrapper.free_boundary for wrapper in analysis.features.wrappers)
     return (
@@ -131,8 +134,12 @@ class Residual(Method):
         # Few steps would not reach the regime in which they converge fast, and save little time.
         effort = recipe.effort
         steps, width = _EXACT_SIZES if has_exact_trace(analysis.equation) else _RANDOM_SIZES
-        if recipe.first_ease < 1 or analysis.time_features.layer:
+        if recipe.first_ease < 1 or analysis.time_features.layer or analysis.exploration:
             steps *= 2  # The true equation comes only after a homotopy.
+        if analysis.scales.modes is not None:
+            steps *= (
+                2  # The states' own terms have several times as many weights as a step has points.
+            )
         if analysis.equation.instants:
             steps *= 3  # Each date has its own layer to learn.
         steps = in_whole_epochs(steps * max(effort, effort ** (1 / 3)), ROUND)

@@ -41,7 +41,7 @@ _CHEAP_ENTRIES, _MANY_ENTRIES = 20, 64  # Of pools. More get fewer steps, and th
 
 
 class SoftenedForm(Form):
-    holds_payoff = tames = True
+    holds_payoff = softens = tames = True
 
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         super().__init__(blueprint, network)

@@ -137,7 +137,8 @@ class Wrapped(Unwrapped):
         ]
         inputs, outputs = tf.concat(inputs, 1), [t[:, :0]] * len(wrappings)
         if networks.main:
-            own, *outputs = tf.split(_GAIN * networks.main(inputs), self.outputs, 1)
+            gain = _GAIN if form.modes is None else _GAIN * layers.BESIDE_TERMS
+            own, *outputs = tf.split(gain * networks.main(inputs), self.outputs, 1)
             value += h * scale * own
         draft = Draft(Continuation.of(value), u.correction(t, x), inputs, tf.ones_like)
         for wrapping, own in zip(wrappings, outputs, strict=True):

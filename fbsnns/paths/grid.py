@@ -39,6 +39,10 @@ class TimeGrid:
     def horizon(self) -> float:
         return float(self.knots[-1])
 
+    def stretched(self, horizon: float) -> "TimeGrid":
+        """To another horizon. It is for an equation that has none, and so no date or break."""
+        return dataclasses.replace(self, knots=self.knots * (horizon / self.horizon))
+
     def times(self, position: tf.Tensor) -> tf.Tensor:
         """The times at positions (..., 1)."""
         if len(self.knots) == 2:

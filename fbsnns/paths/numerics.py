@@ -9,6 +9,7 @@ import dataclasses
 from fbsnns.equation.equation import Equation
 from fbsnns.paths.grid import TimeGrid
 from fbsnns.paths.residuals import Hutchinson
+from fbsnns.paths.routes import RouteSearch
 from fbsnns.paths.scheme import Scheme
 
 
@@ -21,6 +22,7 @@ class Numerics:
     discontinuous: bool  # Whether it jumps.
     smooth_payoff: bool
     differentiable: bool  # Whether to try the pathwise derivative, which differences then confirm.
+    search: RouteSearch | None = None  # If u is an optimum.
 
     @property
     def equation(self) -> Equation:

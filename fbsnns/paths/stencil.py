@@ -27,6 +27,8 @@ from fbsnns.paths.residuals import (
     with_terms,
 )
 
+_APART = 1e-6  # The share of a direction over which u is differenced.
+
 
 class _Noises(NamedTuple):
     """Noises (m, n, k), and the weights (2, m, n, 1) of their rates in two estimates."""
@@ -62,7 +64,7 @@ class Stencil:
     """u at n points and around them.
 
     `guide` is u, or zero where nothing here depends on it. A random trace takes an odd number
-    of `signs` (sets, n, k).
+    of `signs` (sets, n, k). `along` is u's derivative in the `direction` (n, d), if one is given.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Stencil:
         homotopy: tf.Tensor | None,
         signs: tf.Tensor,
         hutchinson: Hutchinson,
+        direction: tf.Tensor | None = None,
     ) -> None:
         self._equation, self._t, self._x = equation, t, x
         y, self._z = map(tf.stop_gradient, value_and_gradient(guide, t, x))
@@ -90,12 +93,18 @@ class Stencil:
             noises = _random_motions(sigma, self._z, signs, hutchinson.leaders)
         moves = tf.stack([sigma(each) for each in tf.unstack(tf.sqrt(step) * noises.values)])
         ends = x + self._velocity * step + tf.concat([moves, -moves], 0)
-        self._points = (
-            tf.concat([t, tf.tile(t + step, (ends.shape[0], 1))], 0),
-            tf.stop_gradient(tf.concat([x, tf.reshape(ends, (-1, x.shape[1]))], 0)),
+        times, states = (
+            [t, tf.tile(t + step, (ends.shape[0], 1))],
+            [x, tf.reshape(ends, (-1, x.shape[1]))],
         )
-        values = u(*self._points)
-        self.y, around = tf.split(values, [t.shape[0], -1])
+        if direction is not None:
+            times, states = (
+                [*times, t, t],
+                [*states, x + _APART * direction, x - _APART * direction],
+            )
+        self._points = tf.concat(times, 0), tf.stop_gradient(tf.concat(states, 0))
+        self.y, around, *sides = tf.split(u(*self._points), [each.shape[0] for each in times])
+        self.along = (sides[0] - sides[1]) / (2 * _APART) if sides else None
         rates = tf.reduce_mean(tf.reshape(around, (2, -1, *t.shape)) - self.y, 0) / step
         self._rates = tf.unstack(tf.reduce_sum(noises.weights * rates, 1))
 

@@ -40,7 +40,8 @@ def take_step(
     t, x = interval.t, state.x
     point = linearize(scheme.equation, u, t, x, interval.end - t, draws.normal, steering, curvature)
     state, increment = diffuse(scheme, point, interval, state, draws.normal)
-    origin = Origin(scheme.equation, u, t, interval.end, x, point.y, interval.instant)
+    with_terms = quadratures is not None
+    origin = Origin(scheme.equation, u, t, interval.end, x, point.y, interval.instant, with_terms)
     one = tf.ones_like(t)
     hedge = dot(point.z, increment) + point.gamma_hedge
     transition, terms = Transition(state.x, one, 0 * one, state.x, one, hedge), []

@@ -56,6 +56,9 @@ class PathSums(NamedTuple):
         sums = self._integrated(node, (1 + one_sided) * step / 2)
         # Paid in the middle of the step, at the rate of the last point where the path lived.
         paid = transition.likelihood * tf.exp(-step * node.discount_rate / 2) * transition.paid
+        if transition.defect is not None:
+            middle = transition.likelihood * tf.exp(-step * node.discount_rate / 2)
+            sums = sums.with_fall(-self.discounted(middle * transition.defect))
         return sums._replace(
             discount_rate=node.discount_rate,
             weight=self.weight * transition.survival * transition.likelihood,

@@ -57,6 +57,20 @@ _HOMES = {
     "bounded-control": "control.bounded_control",
     "portfolio": "control.portfolio",
     "capped-portfolio": "control.capped_portfolio",
+    "far-well": "routes.far_well",
+    "pendulum": "routes.pendulum",
+    "flat-pendulum": "routes.flat_pendulum",
+    "cart-pole": "routes.cart_pole",
+    "quadcopter": "routes.quadcopter",
+    "double-wells": "routes.double_wells",
+    "quadratic-waves": "routes.quadratic_waves",
+    "committor": "stationary.committor",
+    "regulator": "stationary.regulator",
+    "exit-regulator": "stationary.exit_regulator",
+    "perpetual-put": "stationary.perpetual_put",
+    "queue": "stationary.queue",
+    "queues": "stationary.queues",
+    "saving": "stationary.saving",
 }
 
 

@@ -71,7 +71,13 @@ def sample(
     )
     parts = max(scheme.refinement, needed)
     grid, horizon = analysis.numerics.grid, equation.horizon
-    read = np.linspace(0, horizon, steps + 1) if times is None else _checked_times(times, horizon)
+    last = math.inf if equation.endless else horizon
+    read = np.linspace(0, horizon, steps + 1) if times is None else _checked_times(times, last)
+    if equation.endless and read.max() > 0:
+        parts, horizon = math.ceil(parts * read.max() / horizon), read.max()
+        validation.memory(
+            f"Paths up to t = {horizon:g}", each * paths * steps * parts, "Ask for less."
+        )
     nodes = even_times(horizon, steps * parts, 1, "float64").numpy().ravel()
     kept = np.arange(0, len(nodes), parts)
     if times is not None or grid.instants:

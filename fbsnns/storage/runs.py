@@ -76,7 +76,11 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
         and {**solution.rollout._asdict(), "error": _finite(solution.rollout.error)},
         "saved_model": _digests(folder / "saved_model"),
         **notes,
-        "problem": {"dim": problem.dim, "horizon": problem.horizon, **(problem.origin or {})},
+        "problem": {
+            "dim": problem.dim,
+            "horizon": _finite(problem.horizon),
+            **(problem.origin or {}),
+        },
         "settings": {**record["settings"], **record["resolved"]},
         "versions": {"fbsnns": __version__, "tensorflow": tf.__version__, **versions},
     }

@@ -94,9 +94,14 @@ def plan(
         **_from_problem(problem),
         recipe=settings,
         **form_of(analysis, chosen),
-        aside="" if analysis.payoff.smooth else next(filter(None, refusals.values()), ""),
+        aside="" if analysis.payoff.smooth else _aside(refusals),
     )
     return blueprint, analysis
+
+
+def _aside(refusals: dict[Method, str | None]) -> str:
+    """Why a payoff with a kink was not softened, if it was not."""
+    return next((why for method, why in refusals.items() if why and method.form.softens), "")
 
 
 def for_gradients(blueprint: Blueprint, analysis: Analysis) -> Blueprint:
@@ -109,6 +114,7 @@ def for_gradients(blueprint: Blueprint, analysis: Analysis) -> Blueprint:
 
 def form_of(analysis: Analysis, method: Method) -> dict[str, Any]:
     """The fields of a blueprint that the analysis decides."""
+    plan = analysis.exploration
     return {
         "terminal": analysis.terminal,
         "smooth": analysis.payoff.smooth,
@@ -117,6 +123,7 @@ def form_of(analysis: Analysis, method: Method) -> dict[str, Any]:
         "time_features": analysis.time_features,
         "kinks": analysis.payoff.kinks if method.form.holds_payoff else None,
         "features": analysis.features,
+        "route": plan.route if plan and plan.narrow else None,
     }
 
 
@@ -125,9 +132,9 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
     equation = accepted(problem)
     if equation.parameters != blueprint.parameters:
         raise ValueError("problem has other parameters than the one this model was built for.")
-    if not np.array_equal(equation.x0, blueprint.x0) or equation.horizon != blueprint.horizon:
+    if not np.array_equal(equation.x0, blueprint.x0) or problem.horizon != blueprint.last_time:
         raise ValueError(
-            f"problem must have the x0 and the horizon ({blueprint.horizon}) that this model, "
+            f"problem must have the x0 and the horizon ({blueprint.last_time}) that this model, "
             f"of dimension {blueprint.states}, was built for; got {problem!r}."
         )
     t, x = (tf.constant(part, dtype) for part in _trial_points(equation, blueprint))
@@ -135,7 +142,8 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
     # The stored copy has lost any custom gradient, so the user's own is taken where u ends in it.
     own = validation.close(equation.terminal(x).numpy(), blueprint.terminal(x).numpy())
     terminal = equation.terminal if own else blueprint.terminal
-    return dataclasses.replace(blueprint, terminal=terminal, **_from_problem(problem))
+    fields = {**_from_problem(problem), "horizon": blueprint.horizon}  # A time scale may differ.
+    return dataclasses.replace(blueprint, terminal=terminal, **fields)
 
 
 def _trial_points(equation: Equation, blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
@@ -154,6 +162,7 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
     return {
         "x0": equation.x0,
         "horizon": equation.horizon,
+        "endless": equation.endless,
         "policy": equation.control and equation.control.policy,
         "policy_hessian": equation.control and equation.control.hessian,
         "parameters": equation.parameters,

@@ -16,12 +16,13 @@ from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import Recipe
+from fbsnns.paths.routes import Route
 from fbsnns.problem import Problem
 
 FORMAT = 3
 # The fields of wrappers that hold functions, with the names that users know them by.
 _FUNCTIONS = {"faces": "domain", "boundary": "boundary", "extension": "boundary"}
-_FUNCTIONS |= {"reward": "reward", "final": "terminal"}
+_FUNCTIONS |= {"reward": "reward", "final": "terminal", "pushed": "reflection"}
 
 
 def check_format(what: str, number: Any) -> None:
@@ -92,7 +93,7 @@ def _restored_features(config: dict[str, Any] | None, horizon: float) -> Contrac
     return ContractFeatures(tuple(wrappers), config["gap"], config["obstacle"])
 
 
-def _plain(arrays: Scales | TimeFeatures | None) -> dict[str, Any] | None:
+def _plain(arrays: Scales | TimeFeatures | Route | None) -> dict[str, Any] | None:
     fields = dataclasses.asdict(arrays) if arrays else None
     return fields and {name: np.asarray(value).tolist() for name, value in fields.items()}
 
@@ -128,6 +129,8 @@ def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
         "parameters": [list(part) for part in dataclasses.astuple(blueprint.parameters)],
         "names": list(blueprint.names),
         "aside": blueprint.aside,
+        "endless": blueprint.endless,
+        "route": _plain(blueprint.route),
     }
 
 
@@ -151,6 +154,8 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         policy_hessian=config.get("policy_hessian"),
         names=tuple(config.get("names", ())),
         aside=config.get("aside", ""),
+        endless=config.get("endless", False),
+        route=_restored(Route, config.get("route")),
     )
 
 

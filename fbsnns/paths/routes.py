@@ -1,0 +1,185 @@
+"""The search for routes: local optima of the problem without its noise, from many random starts.
+
+Paths that follow a policy never see a better route, in training or in the check. So both search.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import interpolate
+
+from fbsnns.backend.derivatives import dot
+from fbsnns.backend.tables import count_up_to
+from fbsnns.equation import convexity
+from fbsnns.equation.equation import Equation
+from fbsnns.paths import riccati
+from fbsnns.paths.shooting import Shooting, Shots
+
+_STEPS, _MOST_STEPS = 48, 384
+_RESOLVED = 0.03  # Steps are doubled until that moves most paths' ends by less than this share.
+_NUMBERS, _FEWEST, _MOST = 2**19, 8, 512  # The memory for random paths, and their count's range.
+_DECADES = np.linspace(-6, 6, 25)  # Of the sizes of a costate that are tried.
+_PIECES = 1, 2, 4, 8  # In which a random costate is constant.
+_KEPT, _ROUNDS = 12, 30  # Paths that are improved, and how often at most.
+_KEPT_OF_MANY, _ROUNDS_OF_MANY = 2, 5  # The same, where the states are too many for a curvature.
+# A heavy terminal cost throws the first steps far off, so one path meets it by these weights.
+_EASED, _EASED_ROUNDS = (1e-4, 1e-3, 1e-2, 0.1), 5
+_DISTINCT = 0.4  # Paths are this far apart in the states' deviations, or they count as one.
+_SATURATED = 0.8  # Of the largest effort. A longer costate buys little more.
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    """A quadratic u around one path: c + p'(x − x̄) + ½ (x − x̄)'P(x − x̄), with tables in t.
+
+    `pieces` (m, 4, ·) are cubic splines of c, x̄, p and P, side by side. P may have no entries.
+    Stored models know these fields by their names.
+    """
+
+    knots: np.ndarray
+    pieces: np.ndarray
+
+    @classmethod
+    def through(cls, knots: np.ndarray, *tables: np.ndarray) -> "Route":
+        rows = np.hstack([table.reshape(len(knots), -1) for table in tables])
+        return cls(knots, interpolate.CubicSpline(knots, rows).c.swapaxes(0, 1))
+
+    def at(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return quadratic(self.knots, tf.constant(self.pieces, x.dtype), t, x)
+
+    def __call__(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self.at(t, x)[0]
+
+
+def quadratic(
+    knots: np.ndarray, pieces: tf.Tensor, t: tf.Tensor, x: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """A route's u, and x − x̄."""
+    index, dim = count_up_to(knots[1:-1], t)[:, 0], x.shape[1]
+    since, rows = t - tf.gather(tf.constant(knots[:-1, None], t.dtype), index), 0
+    for power in tf.unstack(pieces, axis=1):
+        rows = rows * since + tf.gather(power, index)
+    value, center, slope, curvature = tf.split(
+        rows, [1, dim, dim, pieces.shape[2] - 1 - 2 * dim], 1
+    )
+    gap = x - center
+    if curvature.shape[1]:
+        slope += tf.reduce_sum(tf.reshape(curvature, (-1, dim, dim)) * gap[:, None], -1) / 2
+    return value + dot(slope, gap), gap
+
+
+class Found(NamedTuple):
+    times: np.ndarray
+    optima: Shots  # Distinct, and the cheapest first. There are none if every path overflows.
+    tried: Shots  # The better half of the random paths.
+
+
+class RouteSearch:
+    """It holds no function but the user's, so the check may use it."""
+
+    def __init__(self, equation: Equation, sense: int) -> None:
+        self.equation, self.sense, self.shoot = equation, sense, Shooting(equation, sense)
+        self.convex = convexity.is_proved_convex(equation)
+
+    @classmethod
+    def of(cls, equation: Equation) -> "RouteSearch | None":
+        """None unless u is an optimum."""
+        sense = convexity.sense(equation)
+        return cls(equation, sense) if sense else None
+
+    def times(self, t: float, steps: int) -> np.ndarray:
+        """Crowded before T, where a heavy terminal cost acts fast."""
+        horizon = self.equation.horizon
+        return horizon - (horizon - t) * np.linspace(1, 0, steps + 1) ** 2
+
+    def __call__(self, t: float, x: np.ndarray, rng: np.random.Generator) -> Found:
+        few = len(x) <= riccati.MOST_CURVED
+        times, p = self._random_costates(t, x, rng)
+        tried = self.shoot(times, x, p)
+        order = np.argsort(tried.cost, kind="stable")[: len(tried.cost) // 2]
+        tried = tried.rows(order[np.isfinite(tried.cost[order])])
+        count = 1 if self.convex else _KEPT if few else _KEPT_OF_MANY
+        starts = [tried.rows(_distinct(tried, tried, count)), self.shoot(times, x, 0 * p[:, :1])]
+        if few and not self.convex:
+            eased = starts[-1]
+            for weight in _EASED:
+                eased = riccati.improve(self.shoot, times, eased, _EASED_ROUNDS, weight)
+            starts.append(eased)
+        if self.equation.guess:
+            starts.append(self.shoot(times, x, 0 * p[:, :1], feedback=self.shoot.guessed))
+        rounds = _ROUNDS if few else _ROUNDS_OF_MANY
+        optima = riccati.improve(self.shoot, times, Shots.joined(*starts), rounds)
+        order = np.argsort(optima.cost, kind="stable")
+        optima = optima.rows(order[np.isfinite(optima.cost[order])])
+        return Found(times, optima.rows(_distinct(optima, tried, count)), tried)
+
+    def _random_costates(
+        self, t: float, x: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of a size whose effort is about all that there is to gain, on times that resolve them."""
+        dim, times = len(x), self.times(t, _STEPS)
+        n = int(np.clip(_NUMBERS // (_STEPS * dim), _FEWEST, _MOST))
+
+        def directions(count: int) -> np.ndarray:
+            shares = ((times[1:] + times[:-1]) / 2 - t) / (times[-1] - t)
+            piece = (shares[:, None] * np.resize(_PIECES, count)).astype(int)
+            drawn = rng.normal(size=(max(_PIECES), count, dim)) / dim**0.5
+            return drawn[piece, np.arange(count)]
+
+        size = self._affordable(times, x, directions(len(_DECADES) * max(1, n // 128)))
+        # Some are far longer, for a gain that no path has seen yet may be worth more effort.
+        p = directions(n) * size * 10 ** rng.uniform(-1, np.resize([0.3] * 4 + [2], (n, 1)))
+        cheapest = np.argsort(self.shoot(times, x, p).cost, kind="stable")[:_KEPT]
+        while len(p) < _MOST_STEPS and dim <= riccati.MOST_CURVED:
+            finer, some = self.times(t, 2 * len(p)), p[:, cheapest]
+            coarse, fine = self.shoot(times, x, some), self.shoot(finer, x, some.repeat(2, 0))
+            moved = np.abs(coarse.x[-1] - fine.x[-1]) / (np.ptp(fine.x, axis=0) + 1e-300)
+            if np.median(np.nan_to_num(moved, nan=1).max(1)) < _RESOLVED:
+                break
+            times, p = finer, p.repeat(2, 0)
+        return times, p
+
+    def _affordable(self, times: np.ndarray, x: np.ndarray, directions: np.ndarray) -> float:
+        sizes = np.repeat(10**_DECADES, directions.shape[1] // len(_DECADES))
+        p = directions * sizes[:, None]
+        costs, rows = self.shoot(times, x, p).cost, slice(None, None, len(p) // 8)
+        t, lengths = np.repeat(times[:-1][rows], len(sizes))[:, None], times[-1] - times[0]
+        p, here = p[rows].reshape(len(t), -1), np.tile(x, (len(t), 1))
+        effort = self.shoot.flow(t, here, p).cost - self.shoot.flow(t, here, 0 * p).cost
+        effort = lengths * effort.numpy().reshape(-1, len(_DECADES), len(sizes) // len(_DECADES))
+        effort = np.nan_to_num(effort.mean((0, 2)), nan=np.inf)
+        idle = costs[0] if np.isfinite(costs[0]) else np.inf
+        stake = max(abs(idle), idle - costs.min()) if np.isfinite(idle) else 1.0
+        return float(10 ** _DECADES[np.argmax(effort >= min(stake, _SATURATED * effort.max()))])
+
+    def route(self, times: np.ndarray, shots: Shots) -> tuple[Route, np.ndarray]:
+        """Around the first of some paths, and the rate (m,) at which its feedback acts."""
+        shot = shots.rows([0])
+        step = riccati.expand(self.shoot, times, shot)
+        costate, lives = step.costate, shot.discount > 0
+        if not lives[-1].all():  # It leaves its domain, which the backward pass cannot aim for.
+            costate = np.concatenate([shot.p, shot.p[-1:]])
+        value = np.nan_to_num((shot.cost - shot.paid) / shot.discount, nan=0, posinf=0, neginf=0)
+        signed = (self.sense * each for each in (costate, step.curvature))
+        rates = (
+            np.abs(np.linalg.eigvals(step.feedback[:, 0])).max(1)
+            if step.gain.size
+            else 0 * times[1:]
+        )
+        return Route.through(times, self.sense * value, shot.x, *signed), rates
+
+
+def _distinct(shots: Shots, others: Shots, most: int) -> list[int]:
+    """The first few paths that are far from all before them, on the scale of the `others`."""
+    both = np.concatenate([shots.x, others.x], 1)
+    if not shots.x.size:
+        return []
+    scale = np.subtract(*np.quantile(both, [0.84, 0.16], (0, 1))) / 2
+    places, kept = shots.x[:: len(both) // 8] / np.where(scale > 0, scale, np.inf), [0]
+    for i in range(1, shots.x.shape[1]):
+        distances = np.sqrt(((places[:, kept] - places[:, [i]]) ** 2).mean(0)).max(-1)
+        if len(kept) < most and distances.min() > _DISTINCT:
+            kept.append(i)
+    return kept
