@@ -174,27 +174,34 @@ def _backward(system: System, x: Array, a: Array, damping: float) -> tuple[Array
     return changes, gains
 
 
-def ilqr(name: str, steps: int = 300, paths: int = 20_000) -> tuple[float, float, float]:
-    """The cost of iLQR's plan without noise, and of its gains under noise, with its error."""
-    system, damping = SYSTEMS[name], 1.0
-    still, gains = (
-        np.zeros((steps, len(system.x0), 1)),
-        np.zeros((steps, len(system.first_action), len(system.x0))),
-    )
-    x, a, cost = _run(
-        system, (still, np.tile(system.first_action[:, None], (steps, 1, 1)), gains), still
-    )
-    for _ in range(300):
+def _optimized(system: System, actions: Array) -> tuple[Array, Array, Array]:
+    """The states, the actions and the cost of a local optimum without noise."""
+    (steps, m, _), d, damping = actions.shape, len(system.x0), 1.0
+    still, shares = np.zeros((steps, d, 1)), 0.5 ** np.arange(10)
+    x, a, cost = _run(system, (still, actions, np.zeros((steps, m, d))), still)
+    for _ in range(100):
         changes, gains = _backward(system, x[..., 0], a[..., 0], damping)
-        shares = 0.5 ** np.arange(10)
         tried = _run(system, (x, a + changes * shares, gains), still + 0 * shares)
         best = np.nan_to_num(tried[2], nan=np.inf).argmin()
         gained = cost - tried[2][best]
         if gained > 0:
             x, a, cost = (part[..., [best]] for part in tried)
-        damping *= 0.5 if gained > 0 else 10
-        if 0 <= gained < 1e-7 * cost and damping < 1e-3 or damping > 1e6:
+        damping *= 0.3 if gained > 0 else 10
+        if 0 <= gained < 1e-6 * cost and damping < 1e-2 or damping > 1e6:
             break
+    return x, a, cost
+
+
+def ilqr(name: str, steps: int = 300, paths: int = 20_000) -> tuple[float, float, float]:
+    """The cost of iLQR's plan without noise, and of its gains under noise, with its error.
+
+    The terminal weight is raised by degrees, for at once it leads the quadcopter astray.
+    """
+    system = SYSTEMS[name]
+    a = np.tile(system.first_action[:, None], (steps, 1, 1))
+    for share in (1e-3, 1e-2, 0.1, 1):
+        weights = system.weights[0], share * system.weights[1]
+        x, a, cost = _optimized(system._replace(weights=weights), a)
     gains = _backward(system, x[..., 0], a[..., 0], 0)[1]
     noise = np.random.default_rng(0).standard_normal((steps, len(system.x0), paths // 2), "float32")
     costs = sum(_run(system, (x, a, gains), side * noise)[2] for side in (1, -1)) / 2

@@ -32,9 +32,9 @@ Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.
 Y0_WITHOUT_EXACT |= {"discrete-asian": 26.57808, "cliquet": 0.172913}
 Y0_WITHOUT_EXACT |= {"target-redemption": 0.32864, "phoenix": 0.964155}
 # From `control_references`. The cart-pole and the quadcopter have only their costs without noise.
-Y0_WITHOUT_EXACT |= {"quadratic-waves": 2.671, "saving": 19.2}
-Y0_WITHOUT_EXACT |= {"pendulum": 23.75, "flat-pendulum": 1.310}
-WITHOUT_NOISE = {"cart-pole": 45.04, "quadcopter": 2177.6}
+Y0_WITHOUT_EXACT |= {"quadratic-waves": 2.6709, "saving": 19.197}
+Y0_WITHOUT_EXACT |= {"pendulum": 23.778, "flat-pendulum": 1.3072}
+WITHOUT_NOISE = {"cart-pole": 44.996, "quadcopter": 2174.3}
 # Becker, Cheridito and Jentzen's intervals, by the dimension and the highest volatility.
 MAX_CALLS = {
     (2, 0.2): (13.9015, 13.9025),  # A binomial tree's 13.902.

@@ -272,7 +272,8 @@ def _with_time_scale(equation: Equation) -> Equation:
                 f"{function.label} reads t, but with horizon=math.inf nothing may depend on time. "
                 "If it needs only the shape of t, use tf.ones_like(t) or tf.zeros_like(t)."
             )
-    return dataclasses.replace(equation, horizon=time_scale(equation))
+    with np.errstate(all="ignore"):
+        return dataclasses.replace(equation, horizon=time_scale(equation))
 
 
 def checked_starts(region: Any, x0: np.ndarray, family: Parameters) -> np.ndarray | None:

@@ -93,8 +93,10 @@ class Solution:
             if math.isinf(error):  # Formats 1 and 2 stored none.
                 error, kind = self.rollout.standard_error, "standard error"
             lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} ({kind})")
-        if self.error_parts.get(optimality.PART) == 0:
+        if math.isfinite(tied := self.error_parts.get(optimality.PART, math.inf)):
             lines.append("optimality was tested by search, and is not proved")
+            if tied > self.y0_error / 2:
+                lines.append("another route is as good, and the bounds allow for either")
         lines.append("converged" if self.converged else f"NOT CONVERGED. {self.reason}")
         lines.append(f"{describe(self.model)}, {self.model.progress.count:,} steps taken")
         return "\n".join([*lines, self.note] if self.note else lines)

@@ -54,6 +54,11 @@ VALUE_ROUNDING = 2  # One for the last sum in u, and one for adding the correcti
 GRADIENT_ROUNDING = 16  # Fitted: Du is a sum over the network's units.
 CANCELLATION = 2  # Standard deviations of what a softened payoff loses in its own sums.
 
+# A route that ties with u's own.
+
+ROUTE_COST = 5e-3  # Fitted: the share of a route's cost to which the search settles it.
+ROUTE_ODDS = 2  # Fitted to the flat pendulum: what the noise may add to a route's log-odds.
+
 # Other comparisons.
 
 ROLLOUT = 1.5  # How many of its bounds a policy's cost may lie from u: 3.3 standard errors.

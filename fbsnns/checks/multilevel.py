@@ -117,6 +117,8 @@ class MultilevelSimulator:
         self._anytime, self._open = choice.continuous, set(choice.dates)
         self._kinked = {date for each in u.wrappers for date in each.layer_dates.tolist()}
         self._reach = u.x_scale.numpy().astype(np.float64)
+        if equation.endless:  # Its steps are long, and an unstable state needs all of its control.
+            self._reach += np.inf
         self._advance = compilation.Compiled(self._step, xla)
         self._retreat = compilation.Compiled(self._step_back, xla)
         self._payoff = compilation.as_graph(equation.final_value)

@@ -2,12 +2,19 @@
 
 Each route that a fresh search finds is a policy, with the feedback of its quadratic u. It is run on
 the user's own equation, noise and events included, so its mean cost bounds the optimum from above.
+
+A route that only ties still matters. The noise picks between the two, so u is their soft minimum
+
+    −λ ln(exp(−u₁/λ) + exp(−u₂/λ)),    λ = ‖σ'Δz‖² / |Δv'Δz|,
+
+where Δz and Δv are the gaps between their costates and their velocities. Du lies between theirs.
 """
 
 import math
 
 import numpy as np
 import tensorflow as tf
+from scipy import special
 
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Field
@@ -15,16 +22,19 @@ from fbsnns.checks import allowances
 from fbsnns.paths.linearization import STEERED, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
+from fbsnns.paths.riccati import MOST_CURVED, expand
 from fbsnns.paths.routes import Found, Route, quadratic
 from fbsnns.paths.simulation import draw, simulate
 from fbsnns.paths.step import Draws
 from fbsnns.paths.sums import sums_to_go
 
-PART = "routes"  # Its name among the parts of the error. It is 0, or infinite if u is beaten.
+PART = "routes"  # Its name among the parts of the error. It is infinite if u is beaten.
 _ROUTES = 4  # The cheapest are run.
 _NUMBERS, _PATHS = 2**19, (16, 256)  # The memory for a run's paths, and the range of their count.
 _FINER = 2, 6  # Times the search's steps: for a first run, and for one that confirms it.
 _BREAKS = 64
+_NEGLIGIBLE = -16  # Log-odds. A route that is less likely cannot move u in float32.
+_SHARES = np.append(np.geomspace(1e-4, 0.02, 12), np.linspace(0.04, 0.96, 24))  # Of the time left.
 
 
 class Rivals:
@@ -52,6 +62,43 @@ class Rivals:
             ):
                 return sense * cost
         return None
+
+    def ties(self, gradient: np.ndarray) -> tuple[float, np.ndarray]:
+        """How far u, and each entry of Du, may be off for routes as good that u does not know."""
+        search, (times, optima, _), states = self._search, self._found, len(gradient)
+        value, slope = 0.0, np.zeros(states)
+        if len(optima.cost) < 2 or not self._numerics.equation.dim <= MOST_CURVED:
+            return value, slope
+        costates = expand(search.shoot, times, optima).costate[0]
+        slopes, scale = search.sense * costates[:, :states], np.ptp(optima.x, axis=(0, 1))
+        own = int(np.argmin(np.abs((slopes - gradient) * scale[:states]).sum(1)))
+        t, x = np.full((len(slopes), 1), self._t), np.tile(self._x, (len(slopes), 1))
+        velocities, gaps = (
+            search.shoot.flow(t, x, costates).velocity.numpy(),
+            costates - costates[own],
+        )
+        sigma = search.equation.diffusion(tf.constant(t), tf.constant(x), tf.constant(0 * t))
+        variances = (sigma.transposed(tf.constant(gaps)).numpy() ** 2).sum(1)
+        heats = (
+            variances / (np.abs(((velocities - velocities[own]) * gaps).sum(1)) + 1e-300) + 1e-300
+        )
+        blur = allowances.ROUTE_COST * (abs(optima.paid[-1, own]) + abs(optima.last[0, own]))
+        behind = optima.cost - optima.cost[own]
+        odds = allowances.ROUTE_ODDS - np.maximum(behind - blur, behind.clip(None, 0)) / heats
+        for i in np.flatnonzero(odds > _NEGLIGIBLE).tolist():
+            if i != own and self._excess(i) > max(self._excess(own), 0) + heats[i]:
+                value += heats[i] * np.logaddexp(0, odds[i])
+                slope += special.expit(odds[i]) * np.abs(slopes[i] - gradient)
+        return value, slope
+
+    def _excess(self, index: int) -> float:
+        """The most by which u is above the cost that is left on a route."""
+        (times, optima, _), sense = self._found, self._search.sense
+        shot, t = optima.rows([index]), self._t + _SHARES * (self._found.times[-1] - self._t)
+        left = ((shot.cost - shot.paid) / shot.discount)[:, 0]
+        x = np.stack([np.interp(t, times, each) for each in shot.x[:, 0].T], 1)
+        values = self._u(tf.constant(t[:, None]), tf.constant(x)).numpy()[:, 0]
+        return float(np.fmax.reduce(sense * values - np.interp(t, times, left)))
 
     def _mean(self, route: Route, finer: int) -> tuple[float, float]:
         """A route's cost, and its standard error."""

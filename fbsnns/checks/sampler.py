@@ -35,6 +35,7 @@ _FEWEST_BATCHES = 4  # Two for u, and two for Du.
 # With no horizon, paths run for so many time scales: as a rule, and at most. They have faded at the
 # first share of u, and at the second they do not fade at all.
 _USUAL_LENGTH, _LONGEST, _FADED, _NOT_FADING = 4, 10, 2e-4, 30
+_STEPS_A_SCALE = 6  # Of the coarsest level, in each time scale, so that it follows the discount.
 _LEAST_SIZE = 0.1  # Of u's scale, where u itself is near zero.
 _WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
 
@@ -113,7 +114,9 @@ class Sampler:
     def fewest_steps(self, t: float) -> int:
         """Of the coarsest level, so that it is stable and misses no swing of a coefficient."""
         grid = self.timeline
-        stable = _STABLE * self.numerics.scheme.other_rate * (grid.horizon - t)
+        rate = self.numerics.scheme.other_rate
+        rate += _STEPS_A_SCALE / self.equation.horizon if self.equation.endless else 0
+        stable = _STABLE * rate * (grid.horizon - t)
         # Paths that end between nodes leave a bias that coarser levels would not extrapolate.
         # So would a residual that starts anew after each break.
         watched = any(event.continuous for event in self.equation.events)

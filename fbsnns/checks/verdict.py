@@ -282,20 +282,28 @@ def _against_rivals(estimator: Estimator, check: Check, t: float, x: np.ndarray)
     if not rivals:
         return check
     better = rivals.best_beyond(check.value, check.error)
-    parts = {**check.error_parts, optimality.PART: 0.0 if better is None else math.inf}
-    if better is None:
-        return dataclasses.replace(check, error_parts=parts)
+    value, slope = rivals.ties(check.gradient) if better is None else (math.inf, math.inf)
+    parts = {**check.error_parts, optimality.PART: value}
+    check = dataclasses.replace(
+        check,
+        error=check.error + value,
+        error_parts=parts,
+        gradient_error=check.gradient_error + slope,
+    )
+    if better is None and (not check.converged or check.error <= TOLERANCE * check.size):
+        # Du jumps where two routes tie, so no effort narrows that part of its bound.
+        matters = value > check.error_parts["rounding"]
+        errors = {name: math.inf if matters else e for name, e in check.sensitivity_errors.items()}
+        return dataclasses.replace(check, sensitivity_errors=errors)
     more = f" {_MORE_EFFORT}" if estimator.u.form.trained else ""
     if more and estimator.equation.control:
         more += " Or give a guess that takes that route."
+    found = "one that is as good, or nearly" if better is None else f"one that reaches {better:.4g}"
     return dataclasses.replace(
         check,
-        error=math.inf,
-        error_parts=parts,
-        gradient_error=check.gradient_error + math.inf,
         sensitivity_errors=dict.fromkeys(check.sensitivity_errors, math.inf),
-        reason=f"The policy is at a local optimum: its value is {check.value:.6g}, but the check "
-        f"found a route that reaches {better:.4g}.{more}",
+        reason=f"The policy is at a local optimum. Its route has the value {check.value:.6g}, but "
+        f"the check found {found}.{more}",
     )
 
 

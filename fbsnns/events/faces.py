@@ -139,7 +139,7 @@ def _rewritten(graph: Graph, node: Node, points: Points) -> Field | None:
     if not branches:
         return None
 
-    def entries(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    def entries(t: tf.Tensor, x: tf.Tensor, used: list[Callable[..., tf.Tensor]]) -> tf.Tensor:
         def hooked(branch: Callable[..., tf.Tensor]) -> tf.Tensor:
             def hook(each: Node, inputs: list[tf.Tensor], run: Run) -> list[tf.Tensor]:
                 if each.name == node.name:
@@ -150,10 +150,10 @@ def _rewritten(graph: Graph, node: Node, points: Points) -> Field | None:
 
             return graph.run(t, x, hook=hook)[0]
 
-        return tf.concat([hooked(branch) for branch in branches], 1)
+        return tf.concat([hooked(branch) for branch in used], 1)
 
     try:
-        values = entries(*points).numpy()
+        values = entries(*points, branches).numpy()
     except (tf.errors.OpError, ValueError):  # Later operations need the shape that it had.
         return None
     if values.ndim != 2 or len(values) != len(least):
@@ -167,8 +167,13 @@ def _rewritten(graph: Graph, node: Node, points: Points) -> Field | None:
     if not 0 < len(kept) <= MAX_FACES:
         return None
 
+    # A branch that gives no face is left out, for its derivatives may be NaN, as a guard's are.
+    width = values.shape[1] // len(branches)
+    if len(own := np.unique(kept // width)) == 1:
+        branches, kept = [branches[own.item()]], kept % width
+
     def distinct(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        every = entries(t, x)
+        every = entries(t, x, branches)
         return tf.concat([every[:, a:b] for a, b in _runs(kept)], 1)
 
     return distinct

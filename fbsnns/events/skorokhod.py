@@ -90,10 +90,12 @@ class Skorokhod:
         frame, values = self.frame(t, x), self.faces(t, x)
         if self.rounds == 1:
             return tf.math.divide_no_nan(tf.nn.relu(-values), frame.effect), frame
-        effects = tf.nn.relu(tf.matmul(frame.directions, frame.gradients, transpose_b=True))
-        pushes = tf.zeros_like(values)
+        pushes, gradients = tf.zeros_like(values), frame.gradients
         for i in range(self.rounds):
-            values = self.faces(t, x + frame.moves(pushes)) if i else values
+            if i:
+                moved = x + frame.moves(pushes)
+                values, gradients = self.faces(t, moved), self._gradients(t, moved)
+            effects = tf.nn.relu(tf.matmul(frame.directions, gradients, transpose_b=True))
             # Faces that push the same way share the work, or together they would overshoot.
             active = tf.cast((values < 0) | (pushes > 0), x.dtype)
             pushes = tf.nn.relu(

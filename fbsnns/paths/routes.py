@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy import interpolate
+from scipy import interpolate, ndimage
 
 from fbsnns.backend.derivatives import dot
 from fbsnns.backend.tables import count_up_to
@@ -20,7 +20,8 @@ from fbsnns.paths.shooting import Shooting, Shots
 _STEPS, _MOST_STEPS = 48, 384
 _RESOLVED = 0.03  # Steps are doubled until that moves most paths' ends by less than this share.
 _NUMBERS, _FEWEST, _MOST = 2**19, 8, 512  # The memory for random paths, and their count's range.
-_DECADES = np.linspace(-6, 6, 25)  # Of the sizes of a costate that are tried.
+_LADDER = 1e-6, 1e6  # The sizes of a costate that are tried.
+_NOTHING = 1e-9  # A stake below this share of the effort of a unit costate tells no size.
 _PIECES = 1, 2, 4, 8  # In which a random costate is constant.
 _KEPT, _ROUNDS = 12, 30  # Paths that are improved, and how often at most.
 _KEPT_OF_MANY, _ROUNDS_OF_MANY = 2, 5  # The same, where the states are too many for a curvature.
@@ -128,7 +129,8 @@ class RouteSearch:
             drawn = rng.normal(size=(max(_PIECES), count, dim)) / dim**0.5
             return drawn[piece, np.arange(count)]
 
-        size = self._affordable(times, x, directions(len(_DECADES) * max(1, n // 128)))
+        ladder = directions(n) * np.geomspace(*_LADDER, n)[:, None]
+        size = self._affordable(times, x, ladder)
         # Some are far longer, for a gain that no path has seen yet may be worth more effort.
         p = directions(n) * size * 10 ** rng.uniform(-1, np.resize([0.3] * 4 + [2], (n, 1)))
         cheapest = np.argsort(self.shoot(times, x, p).cost, kind="stable")[:_KEPT]
@@ -141,18 +143,24 @@ class RouteSearch:
             times, p = finer, p.repeat(2, 0)
         return times, p
 
-    def _affordable(self, times: np.ndarray, x: np.ndarray, directions: np.ndarray) -> float:
-        sizes = np.repeat(10**_DECADES, directions.shape[1] // len(_DECADES))
-        p = directions * sizes[:, None]
-        costs, rows = self.shoot(times, x, p).cost, slice(None, None, len(p) // 8)
-        t, lengths = np.repeat(times[:-1][rows], len(sizes))[:, None], times[-1] - times[0]
-        p, here = p[rows].reshape(len(t), -1), np.tile(x, (len(t), 1))
-        effort = self.shoot.flow(t, here, p).cost - self.shoot.flow(t, here, 0 * p).cost
-        effort = lengths * effort.numpy().reshape(-1, len(_DECADES), len(sizes) // len(_DECADES))
-        effort = np.nan_to_num(effort.mean((0, 2)), nan=np.inf)
-        idle = costs[0] if np.isfinite(costs[0]) else np.inf
-        stake = max(abs(idle), idle - costs.min()) if np.isfinite(idle) else 1.0
-        return float(10 ** _DECADES[np.argmax(effort >= min(stake, _SATURATED * effort.max()))])
+    def _affordable(self, times: np.ndarray, x: np.ndarray, ladder: np.ndarray) -> float:
+        """The size at which a costate's effort meets the stake, from ever longer ones (m, n, d)."""
+        shots, p = self.shoot(times, x, ladder), ladder[:: len(ladder) // 8]
+        t = np.repeat(times[:-1][:: len(ladder) // 8], p.shape[1])[:, None]
+        p, here = p.reshape(len(t), -1), np.tile(x, (len(t), 1))
+        effort = (self.shoot.flow(t, here, p).cost - self.shoot.flow(t, here, 0 * p).cost).numpy()
+        effort = np.ptp(times) * np.nan_to_num(
+            effort.reshape(-1, len(shots.cost)).mean(0), nan=np.inf
+        )
+        # What a path gains at T is at stake too, though its own effort may have been wasteful.
+        ends = np.fmin.reduce(shots.last[0][np.isfinite(shots.cost)], initial=np.inf)
+        stake = max(abs(shots.cost[0]), shots.cost[0] - shots.cost.min(), shots.last[0, 0] - ends)
+        if not _NOTHING * effort[len(effort) // 2] < stake < np.inf:
+            return 1.0
+        usual = ndimage.median_filter(effort, 1 + len(effort) // 32, mode="nearest")
+        return np.geomspace(*_LADDER, len(usual))[
+            np.argmax(usual >= min(stake, _SATURATED * usual.max()))
+        ]
 
     def route(self, times: np.ndarray, shots: Shots) -> tuple[Route, np.ndarray]:
         """Around the first of some paths, and the rate (m,) at which its feedback acts."""

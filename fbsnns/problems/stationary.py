@@ -26,6 +26,7 @@ def committor(dim: int = 10, temperature: float = 0.2) -> Problem:
     validation.positive("temperature", temperature)
     nodes = np.linspace(-1, 1, 20001)
     rising = integrate.cumulative_trapezoid(np.exp((nodes**2 - 1) ** 2 / temperature), initial=0)
+    chance = interpolate.CubicSpline(nodes, rising / rising[-1])
 
     def drift(t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         return -tf.concat([4 * x[:, :1] * (x[:, :1] ** 2 - 1), 0.6 * x[:, 1:]], 1)
@@ -37,7 +38,7 @@ def committor(dim: int = 10, temperature: float = 0.2) -> Problem:
         diffusion=(2 * temperature) ** 0.5,
         domain=lambda t, x: tf.concat([1 + x[:, :1], 1 - x[:, :1]], 1),
         boundary=lambda t, x: tf.cast(x[:, :1] > 0, x.dtype),
-        exact=_of_state(lambda x: np.interp(x[:, 0], nodes, rising / rising[-1])),
+        exact=_of_state(lambda x: chance(x[:, 0].clip(-1, 1))),
     )
 
 

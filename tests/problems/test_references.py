@@ -10,20 +10,30 @@ from fbsnns.problems import finance, lattice, references
 
 WITHOUT_EXACT = {"default-risk", "different-rates", "american-heston", "bermudan-max-call"}
 WITHOUT_EXACT |= {"discrete-asian", "cliquet", "target-redemption", "phoenix"}
+WITHOUT_EXACT |= {
+    "pendulum",
+    "flat-pendulum",
+    "cart-pole",
+    "quadcopter",
+    "quadratic-waves",
+    "saving",
+}
 # These are held to published values, or to each other.
 ELSEWHERE = {"american-put", "american-geometric", "knock-out", "double-knock-out", "ball"}
 ELSEWHERE |= {"basket-knock-out", "merton-jumps", "kou", "jump-basket"}
 ELSEWHERE |= {"discrete-barrier", "dividends", "convertible"}
+ENDLESS = {"committor", "regulator", "exit-regulator", "perpetual-put", "queues"}
 ON_A_GRID = {"bergman", "uncertain-volatility", "g-brownian", "bounded-control", "asian"}
+ON_A_GRID |= {"double-wells", "queue"}
 
 
-def pde_terms(problem, flip=1):
+def pde_terms(problem, flip=1, spread=1):
     """The PDE's residual over the size of its terms, at a few points."""
     rng, d, u = np.random.default_rng(1), problem.dim, problem.exact
     middles = np.tile(problem.equation.x0[d:], (4, 1))
     size = np.where(problem.x0, np.abs(problem.x0), 1)
-    x = problem.x0 + np.where(problem.x0, 0.05 * size, 1) * rng.normal(size=(4, d))
-    t = problem.horizon * rng.uniform(0.2, 0.6, (4, 1))
+    x = problem.x0 + np.where(problem.x0, 0.05 * size, spread) * rng.normal(size=(4, d))
+    t = problem.equation.horizon * rng.uniform(0.2, 0.6, (4, 1))
     for function in problem.equation.functions:
         function.require("float64")
     h, y = 1e-3 * size, u(t, x)[:, None]
@@ -49,7 +59,9 @@ def pde_terms(problem, flip=1):
     return np.abs(sum(terms)).max() / np.abs(terms).max()
 
 
-@pytest.mark.parametrize("name", sorted(set(problems.names()) - WITHOUT_EXACT - ELSEWHERE))
+@pytest.mark.parametrize(
+    "name", sorted(set(problems.names()) - WITHOUT_EXACT - ELSEWHERE - ENDLESS)
+)
 def test_reference_solves_its_pde(name):
     problem = problems.get(name)
     assert pde_terms(problem) < (
@@ -64,6 +76,13 @@ def test_reference_solves_its_pde(name):
     np.testing.assert_allclose(problem.exact(problem.horizon, x), payoff, tolerance, tolerance)
 
 
+@pytest.mark.parametrize("name", sorted(ENDLESS))
+def test_a_reference_with_no_horizon_solves_its_pde(name):
+    problem = problems.get(name)
+    assert pde_terms(problem, spread=0.1) < 1e-3
+    assert name == "committor" or pde_terms(problem, flip=-1, spread=0.1) > 0.1
+
+
 @pytest.mark.parametrize(
     ("name", "y0", "tolerance"),
     [
@@ -75,6 +94,8 @@ def test_reference_solves_its_pde(name):
         ("bergman", 2.95845, 3e-5),
         ("uncertain-volatility", 11.2046, 5e-5),
         ("g-brownian", 0.93145, 2e-5),
+        ("far-well", 0.61301, 1e-5),
+        ("queue", 2.8036, 5e-5),
     ],
 )
 def test_reference_matches_an_independent_computation(name, y0, tolerance):

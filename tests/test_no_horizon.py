@@ -1,0 +1,143 @@
+"""Equations with no horizon: their input, their time scale, the check, and whole solves."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import fbsnns
+from fbsnns.checks.verdict import check_point
+from tests.helpers import assert_on_the_device, covers, judge, python, solve
+
+ROOT = (1 + 5**0.5) / 2  # Of p² = 1 + p. The other root is 1 − ROOT.
+
+
+def perpetuity(**changes):
+    """Its solution is x² + 1."""
+    definition = {"x0": [0.5], "horizon": math.inf, "generator": lambda t, x, y, z: y - x**2}
+    return fbsnns.Problem(**{**definition, **changes})
+
+
+def regulator(**changes):
+    """Unstable without its control. Its solution is ROOT (x² + 1)."""
+    definition = {
+        "x0": [1],
+        "horizon": math.inf,
+        "controls": 1,
+        "dynamics": lambda t, x, a: x + a,
+        "running_cost": lambda t, x, a: x**2 + a**2,
+        "discount": 1,
+    }
+    return fbsnns.ControlProblem(**{**definition, **changes})
+
+
+@pytest.mark.parametrize(
+    ("build", "changes", "words"),
+    [
+        (perpetuity, {"terminal": tf.sin}, "no final time, so leave terminal out"),
+        (regulator, {"terminal_cost": tf.square}, "leave terminal_cost out"),
+        (perpetuity, {"horizon": 1}, "terminal is missing"),
+        (perpetuity, {"drift": lambda t, x, y, z: t * x}, r"drift\(t, x, y, z\) reads t"),
+        (regulator, {"discount": lambda t, x: 1 + t}, r"discount\(t, x\) reads t"),
+        (perpetuity, {"events": [fbsnns.Event([0.5], 1)]}, "cannot be combined with events"),
+        (perpetuity, {"exercise": [0.5]}, "cannot be combined with exercise dates"),
+        (perpetuity, {"breaks": [0.5]}, "cannot be combined with breaks"),
+        (perpetuity, {"exercise": "american"}, "exercise needs a reward"),
+        (perpetuity, {"generator": None}, "something must discount or end the paths"),
+        (regulator, {"discount": None}, "something must discount or end the paths"),
+        (regulator, {"discount": -0.1}, "of them still count"),
+        (
+            perpetuity,
+            {"generator": None, "drift": lambda t, x, y, z: 3.0, "domain": lambda t, x: x},
+            "of them still count",
+        ),
+        (regulator, {"diffusion": lambda t, x, a: a}, "reads a cannot be combined with horizon"),
+    ],
+)
+def test_a_bad_problem_is_named_before_training(build, changes, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        build(**changes)
+
+
+def test_the_paper_refuses_it():
+    with pytest.raises(ValueError, match="recipe='paper' cannot solve a problem with no horizon"):
+        fbsnns.FBSNN(perpetuity(), "paper")
+
+
+@pytest.mark.parametrize("clock", [1e-4, 1, 1e4])
+def test_the_time_scale_follows_the_unit_of_time(clock):
+    discounted = perpetuity(generator=lambda t, x, y, z: y / clock)
+    assert discounted.horizon == math.inf
+    assert discounted.equation.horizon == pytest.approx(2 * clock)
+    # The first mode of (−1, 1) has the weight 4/π and the rate π²/8.
+    stopped = perpetuity(
+        x0=[0], generator=None, diffusion=clock**-0.5, domain=lambda t, x: 1 - x**2
+    )
+    assert stopped.equation.horizon == pytest.approx(1.82 * clock, 0.25)
+
+
+@pytest.mark.parametrize("by_residual", [False, True])
+def test_the_check_rejects_the_wrong_root_though_its_residual_is_zero(by_residual):
+    problem = regulator()
+    right, wrong = (
+        check_point(judge(problem, lambda t, x, p=p: p * (x**2 + 1), by_residual), 0, problem.x0)
+        for p in (ROOT, 1 - ROOT)
+    )
+    assert covers(right, 2 * ROOT, 2 * ROOT, 0.1, 0.3) and right.sensitivities == {"t": 0}
+    assert wrong.error == math.inf and "several solutions" in wrong.reason
+
+
+def test_the_check_bounds_what_is_left_when_its_paths_are_cut_off():
+    problem = perpetuity()
+    found = check_point(judge(problem, lambda t, x: x**2 + 1.5, True), 0, problem.x0)
+    assert covers(found, 1.25, 1, 0.02, 0.05) and "u is not the solution" in found.reason
+    assert 1e-6 < found.error_parts["remainder"] < 5e-3
+
+
+@pytest.mark.slow
+def test_an_unstable_regulator_is_solved_saved_and_tabled(tmp_path):
+    solution = solve(regulator(), 0.2, out=tmp_path / "run")
+    assert solution.converged and abs(solution.y0 - 2 * ROOT) <= solution.y0_error < 5e-3
+    x, loaded = np.array([-1, 0, 0.7]), fbsnns.load(tmp_path / "run", regulator())
+    np.testing.assert_allclose(solution.value(0, x), ROOT * (x**2 + 1), 1e-3)
+    np.testing.assert_array_equal(loaded.value(1e9, x), solution.value(0, x))
+    np.testing.assert_allclose(loaded.policy(3, x)[:, 0], -ROOT * x, atol=0.01)
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["problem"]["horizon"] is None
+    with pytest.raises(ValueError, match="paths needs the times"):
+        solution.paths()
+    ends = solution.paths(2000, times=[0, 12]).x[:, 1]
+    assert ends.var() == pytest.approx(1 / (2 * (ROOT - 1)), 0.12)
+    (tmp_path / "points.csv").write_text("t,x1\n50,0\n")
+    table = python("-m", "fbsnns", "evaluate", tmp_path / "run", tmp_path / "points.csv").stdout
+    assert float(table.splitlines()[1].split(",")[2]) == pytest.approx(ROOT, 1e-3)
+    assert_on_the_device(solution.model)
+
+
+@pytest.mark.slow
+def test_a_long_horizon_approaches_none_and_a_family_can_start_from_it():
+    def family(**changes):
+        return perpetuity(
+            drift=lambda t, x, y, z: -x,
+            generator=lambda t, x, y, z, price: y - price * x**2,
+            parameters={"price": (1, 2)},
+            region=(0, 1),
+            **changes,
+        )
+
+    endless, truth = solve(family(), 0.1), 1.5 * (0.25 + 1) / 3
+    assert endless.converged and abs(endless.y0 - truth) <= endless.y0_error < 2e-3
+    assert endless.value(0, [1], price=2).item() == pytest.approx(4 / 3, 2e-3)
+    long = solve(family(horizon=8, terminal=lambda x: 0.0), 0.1)
+    assert truth - long.y0 + long.y0_error > 1e-4 and truth - long.y0 < 1e-3
+    moved = solve(family(x0=[0.6]), 0.1, start=endless)
+    assert moved.converged and abs(moved.y0 - 0.68) <= moved.y0_error < 2e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "sizes"), [("committor", {"dim": 2}), ("perpetual-put", {})])
+def test_an_exit_and_a_right_to_stop(name, sizes):
+    problem = fbsnns.problems.get(name, **sizes)
+    solution, truth = solve(problem, 0.2), problem.exact(0, problem.x0)[0]
+    assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error < 5e-3 * truth
