@@ -62,7 +62,7 @@ bench: $(VENV)/.run ## Solve the catalogue on SEEDS="0 1 2"; ONLY="bsb hjb" pick
 generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same defaults
 	$(BIN)/python -m benchmarks.generality $(ONLY)
 
-honesty: $(VENV)/.run ## Test the bounds on 240 random problems; SEED=1 draws others
+honesty: $(VENV)/.run ## Test the bounds on 350 random problems; SEED=1 draws others
 	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
 
 allowances: $(VENV)/.run ## Take away each of the check's allowances in turn, on 60 of those
@@ -86,8 +86,8 @@ bench-evaluate: $(VENV)/.run ## Time `fbsnns evaluate` on up to a million rows
 comparison: $(VENV)/.run ## Plot error against time for auto, paper, Deep BSDE and Deep 2BSDE
 	$(BIN)/python -m benchmarks.comparison $(ONLY)
 
-rivals: $(VENV)/.bench ## Price early exercise beside Longstaff-Schwartz and QuantLib
-	$(BIN)/python -m benchmarks.rivals
+rivals: $(VENV)/.bench ## Solve beside other methods; ONLY=stopping or ONLY=control picks one kind
+	$(BIN)/python -m benchmarks.rivals $(ONLY)
 
 effort: $(VENV)/.run ## Solve at a twentieth of the default effort, and at four times it
 	$(BIN)/python -m benchmarks.effort

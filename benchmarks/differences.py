@@ -12,7 +12,6 @@ from scipy import linalg
 
 Values = np.ndarray | float
 _CELLS, _STEPS = 500, 300  # To either side of the start, and on each piece of time.
-_PECLET = 4  # Past this cell Péclet number central differences oscillate, so diffusion is added.
 
 
 class Coefficients(NamedTuple):
@@ -25,6 +24,8 @@ class Coefficients(NamedTuple):
     reward: Values = -np.inf  # u is at least this.
     outside: np.ndarray | bool = False  # Where u is `boundary`.
     boundary: Values = 0.0
+    # Past this cell Péclet number, diffusion is added. A drift that reads u_s is stable only at 1.
+    peclet: float = 1.0
 
 
 Equation = Callable[[float, np.ndarray, np.ndarray], Coefficients]  # Of t, s and u_s.
@@ -57,7 +58,7 @@ def _on_one_grid(
             c = equation((start + end) / 2, s, np.gradient(u, h))
             later = np.maximum(u, c.reward)
             spread, carry = (step * part + 0 * s for part in (c.variance / h**2, c.drift / h))
-            spread = np.maximum(spread, np.abs(carry) / _PECLET)
+            spread = np.maximum(spread, np.abs(carry) / c.peclet)
             up, down, own = (spread + carry) / 2, (spread - carry) / 2, spread + step * c.discount
             jumps = c.rate * (np.interp(s + c.jump, s, later) - later)
             right = np.where(c.outside, c.boundary, later + step * (c.source + jumps))

@@ -161,6 +161,7 @@ def _contract(rng: Random, carrier: str, kinds: tuple[str, ...] = _ANY) -> Draw:
                 reward=reward(t, x) if carrier == "reward" else -np.inf,
                 outside=outside,
                 boundary=rebate(t, x),
+                peclet=4,
             )
 
         return differences.solve(

@@ -7,6 +7,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
@@ -215,9 +216,25 @@ def measure(
     if solution.rollout:
         row["rollout"] = abs(solution.rollout.cost - truth) / size
         row["cost"], row["cost bound"] = solution.rollout.cost, solution.rollout.error
+    if solution.rollout and alone and not problem.parameters:
+        row["action"] = action_time(solution)
     if name.endswith("portfolio"):
         row["weights"] = weights_error(solution, problem)
     return row
+
+
+def action_time(solution: fbsnns.Solution) -> float:
+    """The median milliseconds that the exported SavedModel takes for the control at one point."""
+    model = solution.model
+    with tempfile.TemporaryDirectory() as folder:
+        model.export(folder)
+        loaded = tf.saved_model.load(folder)
+    point = {"t": np.zeros((1, 1)), "x": model.blueprint.x0[None]}
+    point, clock = {name: tf.constant(value, model.dtype) for name, value in point.items()}, []
+    for _ in range(200):
+        clock.append(time.perf_counter())
+        loaded.signatures["serving_default"](**point)["control"].numpy()
+    return 1e3 * float(np.median(np.diff(clock)))
 
 
 def weights_error(solution: fbsnns.Solution, problem: Any) -> float:

@@ -1,6 +1,7 @@
-"""Early exercise beside Longstaff-Schwartz and QuantLib's finite differences, one at a time."""
+"""Early exercise beside Longstaff-Schwartz and QuantLib, and control beside a grid and iLQR."""
 
 import itertools
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 import QuantLib as ql  # noqa: N813
 
 import fbsnns
-from benchmarks import measure
+from benchmarks import control_references, measure
 from benchmarks.budget import budget_seconds
 
 FITTED, PRICED = 200_000, 2_000_000
@@ -102,7 +103,7 @@ CONTESTS: list[tuple[str, dict[str, Any], Callable[[], float] | None]] = [
 ]
 
 
-def main() -> None:
+def stopping() -> None:
     ql.Settings.instance().evaluationDate = TODAY
     budget, rows = budget_seconds(), []
     for name, parameters, quantlib in CONTESTS:
@@ -131,5 +132,26 @@ def main() -> None:
     measure.report("rivals", pd.DataFrame(rows), f"One budget: {budget:.0f} s.")
 
 
+def control() -> None:
+    rows = []
+    for name in ("pendulum", "cart-pole", "quadcopter"):
+        ours = measure.in_new_process(name, {})
+        results = [("fbsnns", ours["cost"], ours["cost bound"], ours["seconds"], ours["action"])]
+        start = time.perf_counter()
+        if name in control_references.SYSTEMS:
+            _, cost, error = control_references.ilqr(name)
+            results.append(("iLQR", cost, 2 * error, time.perf_counter() - start, np.nan))
+        else:
+            cost = control_references.pendulum_on_a_grid(flat=False)
+            results.append(("grid", cost, np.nan, time.perf_counter() - start, np.nan))
+        rows += [(name, who, f"{cost:.6g}", *rest) for who, cost, *rest in results]
+    columns = ["problem", "method", "cost", "bound", "seconds", "ms an action"]
+    measure.report("control-rivals", pd.DataFrame(rows, columns=columns))
+
+
 if __name__ == "__main__":
-    main()
+    contests = {"stopping": stopping, "control": control}
+    if unknown := set(sys.argv[1:]) - set(contests):
+        sys.exit(f"No contest {', '.join(sorted(unknown))}. There are {' and '.join(contests)}.")
+    for contest in sys.argv[1:] or contests:
+        contests[contest]()

@@ -21,7 +21,7 @@ from fbsnns.equation.noisy_policy import NoisyControl, takes_action
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 from fbsnns.equation.times import checked_breaks
-from fbsnns.events import attach, require_compatible, require_undated
+from fbsnns.events import attach, require_compatible, require_no_choice, require_undated
 from fbsnns.events.dated import Event
 from fbsnns.events.jumps import Jumps
 from fbsnns.events.reflection import Reflection
@@ -84,7 +84,7 @@ class ControlProblem(Problem):
         m = validation.integer("controls", controls, high=1000)
         x0, horizon, endless = checked_start(x0, horizon)
         terminal_cost = checked_terminal("terminal_cost", terminal_cost, endless)
-        _refuse_choices(events)
+        require_no_choice(events)
         if endless:
             require_undated(breaks, None, None, events)
         family, times = Parameters.checked(parameters), checked_breaks(breaks, horizon)
@@ -192,15 +192,6 @@ def _checked_discount(
     if given is None:
         return None
     return UserFunction("discount", as_function("discount", given), near, 1, family)
-
-
-def _refuse_choices(events: object) -> None:
-    for j, event in enumerate(events if isinstance(events, list | tuple) else ()):
-        if isinstance(event, Event) and event.choice is not None:
-            raise ValueError(
-                f"events[{j}] has a choice, which a ControlProblem cannot have: its only "
-                "decisions are its controls."
-            )
 
 
 def _without_action(

@@ -288,8 +288,8 @@ class Trajectories:
         y: Y = u, (paths, steps + 1).
         z: Z = Du, (paths, steps + 1, d).
         alive: (paths, steps + 1). A path that has ended stays where it was, with Z zero.
-        paid: (paths, steps + 1). The sum of what events and the boundary have paid before each
-            time, not discounted.
+        paid: (paths, steps + 1). The sum of what events, walls and the boundary have paid before
+            each time, not discounted.
 
     The others cost more, and are computed when first read.
     """

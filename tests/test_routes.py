@@ -269,7 +269,9 @@ def test_a_heavy_target_without_noise_is_reached_in_a_tube_that_is_saved(tmp_pat
     assert solution.converged and abs(solution.y0 - truth[0]) <= solution.y0_error < 0.05
     assert (np.abs(solution.z0 + 2 * truth[0]) <= solution.z0_error).all()
     loaded = keras.saving.load_model(tmp_path / "model.keras")
-    assert loaded((np.zeros((1, 1)), problem.x0[None]))["control"][0, 0] == pytest.approx(6, 0.02)
+    assert loaded((np.zeros((1, 1)), problem.x0[None]))["control"].numpy().item() == pytest.approx(
+        6, 0.02
+    )
     axes = solution.plot_rollout(2)
     assert [ax.get_ylabel() for ax in axes] == ["place", r"\$peed", "$a_{1}$"]
     assert axes[0].lines[0].get_ydata()[-1] == pytest.approx(0, abs=0.02)

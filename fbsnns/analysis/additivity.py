@@ -52,7 +52,7 @@ def needs_own_terms(equation: Equation) -> bool:
         return False
     own = [function for function in equation.functions if "x" in function.probe]
     bent = not all(function.has_degree("x", 2) for function in own)
-    free = [event for event in equation.events if not event.holds_paths]
+    free = len(equation.events) > len(equation.domains)
     return bool(bent or free or equation.endless) and _separates(equation)
 
 

@@ -153,7 +153,8 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
         layer = _terminal_layer(dataclasses.replace(scheme, equation=shape), x[-1, :_FEW_POINTS])
     seen = Pilot(paths.t.numpy(), x, x_scale, format_2)
     features = sum((event.measure(shape, seen) for event in scheme.events), ContractFeatures())
-    payoff = classify(shape, x, wide, x_scale)
+    # A route passes a kink that its own paths end far from.
+    payoff = classify(shape, x, np.vstack([wide, surveyed.ends]) if surveyed else wide, x_scale)
     axes = curvature.state_axes(shape, x[-1, :_MORE_POINTS], x_scale) if payoff.smooth else None
     discontinuous = feller.noise_jumps(equation, paths)
     degenerate = discontinuous or feller.noise_vanishes(scheme, paths, x_scale)
@@ -171,8 +172,8 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
     plan = None
     if equation.endless:
         plan, measured = exploration.without_horizon(equation, paths, wide, measured, features.gap)
-    elif search and surveyed and payoff.smooth:
-        plan, measured = exploration.around_routes(search, surveyed, paths, measured)
+    elif search and surveyed and (payoff.smooth or payoff.kinks):
+        plan, measured = exploration.around_routes(search, surveyed, paths, measured, payoff.smooth)
     if not format_2 and payoff.smooth and additivity.needs_own_terms(shape):
         modes = additivity.modes((x - measured.x_mean) / measured.x_scale)
         measured = dataclasses.replace(measured, modes=modes)

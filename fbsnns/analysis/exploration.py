@@ -22,6 +22,8 @@ from fbsnns.paths.sums import sums_to_go
 _FAR = 4  # In deviations of the noise. No path of the first policy gets there.
 _NOISY_PATHS = 64
 _RIVAL = 0.5  # Another optimum counts if it gains this share of what the best one does.
+_SETTLED = 0.2  # The share of what a route gains by which finer steps may change its cost.
+_RUNAWAY = 1e9  # No optimum gains this many times the cost of a route taken at random.
 _FINE_STEPS, _POLISH = 192, 15  # Of the best route, whose quadratic u may go into the form.
 _TIMES, _POINTS = 21, 256  # Of the cloud.
 _BROAD_UP_TO = 5  # States. Knocks cannot fill a space of more.
@@ -47,6 +49,11 @@ class Survey(NamedTuple):
     rates: np.ndarray  # At which the route's feedback acts, in each step between its knots.
     rivals: bool  # Whether another optimum is far from it, and nearly as good.
 
+    @property
+    def ends(self) -> np.ndarray:
+        """Of all paths that the search kept, (n, d)."""
+        return np.vstack([self.found.optima.x[-1], self.found.tried.x[-1]])
+
 
 def survey(search: RouteSearch | None) -> Survey | None:
     """None if the first paths reach all routes that matter, or if the states are too many."""
@@ -63,12 +70,16 @@ def survey(search: RouteSearch | None) -> Survey | None:
     reach = _FAR * spread + _LEAST_WIDTH * np.ptp(optima.x, axis=0).max(0)
     far = ~(np.abs(optima.x - np.median(first, 1, keepdims=True)) <= reach).all((0, 2))
     gains = np.median(found.tried.cost) - optima.cost
+    if gains[0] > _RUNAWAY * np.abs(np.quantile(found.tried.cost, [0.25, 0.75])).sum():
+        return None  # The cost falls without end, and only an overflow has stopped the search.
     rivals = bool((far & (gains > _RIVAL * gains[0]))[1:].any())
     if not (far[0] or rivals):
         return None
     best = optima.rows([0])
     while len(times) <= _FINE_STEPS:
         times, best = _halved(search, times, best)
+    if not abs(best.cost[0] - optima.cost[0]) < _SETTLED * abs(gains[0]):
+        return None  # It is no optimum, but an effect of steps that were too long.
     return Survey(found, *search.route(times, best), rivals)
 
 
@@ -107,16 +118,16 @@ def _refuse_overflow(search: RouteSearch, times: np.ndarray) -> None:
 
 
 def around_routes(
-    search: RouteSearch, seen: Survey, paths: Paths, measured: Scales
+    search: RouteSearch, seen: Survey, paths: Paths, measured: Scales, smooth: bool
 ) -> tuple[Exploration, Scales]:
-    """From pilot `paths` that follow the best route."""
+    """From pilot `paths` that follow the best route. Only a `smooth` payoff can have a tube."""
     equation, sense, (times, optima, tried) = search.equation, search.sense, seen.found
     x = _at_even_times(paths.t[:, 0, 0].numpy(), paths.x.numpy())
     costs = sums_to_go(paths, paths.z, equation.final_value(paths.x[-1]))[0].numpy()
     planned = float(seen.route(tf.zeros((1, 1), "float64"), tf.constant(equation.x0[None]))[0, 0])
     missed, size = float(costs.std()), max(abs(planned), np.ptp(optima.paid[:, 0]))
     quadratic = missed < _QUADRATIC * size and not seen.rivals
-    if equation.starts is None and (quadratic or equation.states > _BROAD_UP_TO):
+    if smooth and equation.starts is None and (quadratic or equation.states > _BROAD_UP_TO):
         change = max(np.nan_to_num(missed + abs(costs.mean() - planned)), _LEAST_CHANGE * size)
         widths = np.fmax(np.nanstd(x, 1).mean(0), _LEAST_WIDTH * measured.x_scale)
         sizes: Any = {"g_mean": planned, "g_scale": size or 1.0, "change": change or 1.0}

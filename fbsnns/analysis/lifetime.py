@@ -23,7 +23,7 @@ _TOO_SOON, _SHORTER = 8, 8  # If paths fade within so many steps, they start aga
 
 def time_scale(equation: Equation) -> float:
     """The time by which e⁻² of the paths are left, to two digits. They take no control."""
-    if "y" not in equation.generator_reads and not any(e.holds_paths for e in equation.events):
+    if "y" not in equation.generator_reads and not equation.domains:
         raise ValueError(
             "With horizon=math.inf, something must discount or end the paths, or u is not "
             "defined. Give a discount rate (in a Problem, generator = rate * y - payment), or a "

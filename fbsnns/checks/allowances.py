@@ -51,6 +51,8 @@ PATHWISE_AGREEMENT = 1.5
 # Rounding, in units of the last place.
 
 VALUE_ROUNDING = 2  # One for the last sum in u, and one for adding the correction.
+# Median deviations of u from its tangent: 2 standard deviations for each of two evaluations.
+SCATTER = 6
 GRADIENT_ROUNDING = 16  # Fitted: Du is a sum over the network's units.
 CANCELLATION = 2  # Standard deviations of what a softened payoff loses in its own sums.
 

@@ -22,7 +22,7 @@ from fbsnns.checks import allowances
 from fbsnns.paths.linearization import STEERED, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
-from fbsnns.paths.riccati import MOST_CURVED, expand
+from fbsnns.paths.riccati import MOST_CURVED
 from fbsnns.paths.routes import Found, Route, quadratic
 from fbsnns.paths.simulation import draw, simulate
 from fbsnns.paths.step import Draws
@@ -65,11 +65,11 @@ class Rivals:
 
     def ties(self, gradient: np.ndarray) -> tuple[float, np.ndarray]:
         """How far u, and each entry of Du, may be off for routes as good that u does not know."""
-        search, (times, optima, _), states = self._search, self._found, len(gradient)
+        search, optima, states = self._search, self._found.optima, len(gradient)
         value, slope = 0.0, np.zeros(states)
         if len(optima.cost) < 2 or not self._numerics.equation.dim <= MOST_CURVED:
             return value, slope
-        costates = expand(search.shoot, times, optima).costate[0]
+        costates = optima.p[0]
         slopes, scale = search.sense * costates[:, :states], np.ptp(optima.x, axis=(0, 1))
         own = int(np.argmin(np.abs((slopes - gradient) * scale[:states]).sum(1)))
         t, x = np.full((len(slopes), 1), self._t), np.tile(self._x, (len(slopes), 1))

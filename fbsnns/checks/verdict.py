@@ -1,7 +1,6 @@
 """From an estimate to the corrected u and Du at a point, their bounds, and the verdict."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -27,6 +26,7 @@ _DIVERGED, _RUNAWAY = 10, 1e3
 _SIGNIFICANT, _SIGNIFICANT_SQUARE = 0.4, 0.3
 _TOO_NONLINEAR = 0.5  # Of the size. Past it, linearising around the network says nothing.
 _BACKWARD = 0.05  # The share of the time for which a network's noisy Γ may seem not parabolic.
+_NEAR, _NEIGHBOURS = 2e-5, 64  # Points so near, in the states' scales, differ mostly by rounding.
 _MORE_EFFORT = "Try a larger effort, such as four times this one."
 _UNFADED = 1.0  # Of u's size. Paths that are still worth so much when they are cut off do not fade.
 _NOT_FADING = (
@@ -114,13 +114,13 @@ def network_at(u: Ansatz, t: float, x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def unchecked(u: Ansatz, t: float, x: np.ndarray, reason: str) -> Check:
-    # As a graph, like `Solution.value`, since eager arithmetic rounds differently.
+    _, z = network_at(u, t, x)
+    # As a graph of u alone, like `Solution.value`, since any other rounds differently.
     specs = [tf.TensorSpec((None, width), u.dtype) for width in (1, len(x))]
     at = tf.constant([[t]], u.dtype), tf.constant(x[None], u.dtype)
     with strict_arithmetic():
-        y, z = as_graph(functools.partial(value_and_gradient, u), input_signature=specs)(*at)
-    z = z.numpy()[0, : u.form.blueprint.states].astype(np.float64)
-    return Check(float(y[0, 0]), math.inf, z, np.full(len(z), math.inf), reason)
+        y = float(as_graph(u, input_signature=specs)(*at)[0, 0])
+    return Check(y, math.inf, z, np.full(len(z), math.inf), reason)
 
 
 def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
@@ -129,8 +129,6 @@ def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
     with strict_arithmetic(), np.errstate(all="ignore"):
         at = tf.constant([[t]], "float64"), tf.constant(x[None])
         outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
-        if outside and not outside.holds_paths:
-            raise ValueError(f"x is outside the walls of {outside.name}, where no path can start.")
         if t < u.horizon * (1 - 2 * SAME_TIME) and not outside:
             t = estimator.numerics.grid.snapped(t)
             found = _judge(estimator, estimator.estimate(t, x, sensitive=True), t, x, corrects=True)
@@ -223,7 +221,8 @@ def _judge(
     # The network sees the point rounded, and so the payoff's constants, such as a strike.
     blur = unit * np.abs(x[: len(gradient)])
     inputs, bend = np.linalg.norm(gradient * blur), (blur / u.x_scale.numpy()[: len(blur)]).max()
-    rounding = unit * allowances.VALUE_ROUNDING * max(e.size, abs(e.y)) + float(inputs)
+    rounding = unit * allowances.VALUE_ROUNDING * max(e.size, abs(e.y))
+    rounding = max(rounding, allowances.SCATTER * _scatter(u, t, x, e)) + float(inputs)
     parts = {**e.parts, "network": 0.0 if shifted else abs(e.correction)}
     parts["rounding"] += rounding
     z_error = e.gradient.error + (allowances.GRADIENT_ROUNDING * unit + bend) * (
@@ -259,6 +258,16 @@ def _judge(
             check, limits=(e.y + e.correction - below, e.y + e.correction + above)
         )
     return dataclasses.replace(check, reason=_objection(estimator, e, check, corrects))
+
+
+def _scatter(u: Ansatz, t: float, x: np.ndarray, e: PointEstimate) -> float:
+    """The rounding inside the network: how far u typically is from its tangent, very near x."""
+    states, start = len(e.gradient.network), x.astype(u.dtype)
+    sizes = _NEAR * u.x_scale.numpy() / states**0.5 * (np.arange(len(x)) < states)
+    near = (x + sizes * np.random.default_rng(0).normal(size=(_NEIGHBOURS, len(x)))).astype(u.dtype)
+    values = u(tf.fill((_NEIGHBOURS, 1), np.array(t, u.dtype)), tf.constant(near)).numpy()[:, 0]
+    gaps = values.astype(float) - (near - start)[:, :states] @ e.gradient.network
+    return float(np.nan_to_num(np.median(np.abs(gaps - np.median(gaps)))))
 
 
 def _with_rollout(

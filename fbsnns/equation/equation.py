@@ -126,6 +126,11 @@ class Equation:
         return next((event for event in self.events if event.is_choice), None)
 
     @property
+    def domains(self) -> tuple[PathEvent, ...]:
+        """The events that end a path where they do not admit it."""
+        return tuple(event for event in self.events if event.holds_paths)
+
+    @property
     def is_nonlocal(self) -> bool:
         return any(event.is_nonlocal for event in self.events)
 

@@ -64,6 +64,7 @@ class Transition(NamedTuple):
     offers: tuple[Offer, ...] = ()
     # What u misses of a `SlopeCondition`, times the step's push. Dynkin's formula has this term.
     defect: tf.Tensor | None = None
+    pushed: tf.Tensor | float = 0.0  # The part of `paid` that a wall's pushes have paid.
 
     def as_chosen(self) -> "Transition":
         """With the first offer that the learned rules take."""

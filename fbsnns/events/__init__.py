@@ -29,6 +29,7 @@ __all__ = [
     "as_in_format_2",
     "attach",
     "require_compatible",
+    "require_no_choice",
     "require_same",
     "require_undated",
 ]
@@ -66,6 +67,15 @@ def require_undated(breaks: object, exercise: object, reward: object, dated: obj
             )
     if exercise is not None and reward is None:
         raise ValueError("With horizon=math.inf there is no terminal, so exercise needs a reward.")
+
+
+def require_no_choice(events: object) -> None:
+    for j, event in enumerate(events if isinstance(events, list | tuple) else ()):
+        if isinstance(event, Event) and event.choice is not None:
+            raise ValueError(
+                f"events[{j}] has a choice, which a ControlProblem cannot have: its only "
+                "decisions are its controls."
+            )
 
 
 def attach(

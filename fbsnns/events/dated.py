@@ -218,7 +218,7 @@ class DatedEvents(PathEvent):
         found, roughness = date_kinks.find(self.rule, rows, pilot.scale)
         pays = self.rule(tf.constant(rows[1])).numpy()[:, :count] if self.dates else np.zeros(0)
         moves = any(clause.move for clause in self.clauses)
-        if moves and any(event.holds_paths for event in equation.events):
+        if moves and equation.domains:
             roughness = "an event can move its state across a face of its domain"
         calendar = np.array(self.dates), self.acting, sides
         layers = DateLayers(found, self.payoff, *calendar, moves, self.exercises, equation.horizon)

@@ -146,7 +146,7 @@ class PoissonJumps(PathEvent):
             move = self.size(t, 0 * t + x0, mark)
             typical = tf.constant(1 / np.where(x0, x0, 1)[:, None])
             paid = equation.final_value(x0 + move)
-            for event in (each for each in equation.events if each.holds_paths):
+            for event in equation.domains:
                 paid = tf.where(event.admits(t, x0 + move), paid, event.value_outside(t, x0 + move))
             both = tf.concat([paid, tf.matmul(move, typical)], 1)
             return tf.where(tf.math.is_finite(both), both, tf.zeros_like(both))

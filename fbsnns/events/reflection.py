@@ -162,11 +162,15 @@ class ReflectingWalls(PathEvent):
             x=transition.x + move + further,
             paid=transition.paid + transition.survival * (paid + more),
             defect=defect,
+            pushed=transition.survival * (paid + more),
         )
 
     def confine(self, origin: Origin, transition: Transition) -> Transition:
         x, paid = self.push(origin.end, transition.x)
-        return transition._replace(x=x, paid=transition.paid + transition.survival * paid)
+        paid *= transition.survival
+        return transition._replace(
+            x=x, paid=transition.paid + paid, pushed=transition.pushed + paid
+        )
 
     def slope_condition(
         self, equation: Equation, t: tf.Tensor, x: tf.Tensor, scale: tf.Tensor
@@ -204,6 +208,9 @@ class ReflectingWalls(PathEvent):
 
     def admits(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return tf.reduce_all(self.walls.faces(t, x) >= 0, 1, keepdims=True)
+
+    def value_outside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        raise ValueError("x is outside the walls of reflection, where no path can start.")
 
     def clearance(self, equation: Equation, t: float, x: np.ndarray, y: float) -> float:
         """On a wall, a difference may reach as far out as the form of u stays smooth."""

@@ -20,6 +20,7 @@ import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
 from fbsnns.analysis.scales import Scales
+from fbsnns.analysis.softening import evenly
 from fbsnns.backend import compilation
 from fbsnns.backend.jacobians import like
 from fbsnns.methods import layers
@@ -30,6 +31,7 @@ from fbsnns.methods.knocks import Knocks
 from fbsnns.methods.layers import SiluLayers
 from fbsnns.methods.recipe import Recipe, in_whole_epochs
 from fbsnns.methods.residual import MAX_STIFFNESS, Residual
+from fbsnns.methods.softened import SoftenedLoss
 from fbsnns.paths.linearization import NATURAL, STEERED, Steering
 from fbsnns.paths.noise import Noise
 from fbsnns.paths.simulation import draw, flat, simulate
@@ -55,8 +57,9 @@ _BREAKS = 16
 class ExploredForm(Form):
     """u = base + h · scale · net, where h is the share of the time that is left, stretched near T.
 
-    The base fades from g to a constant. In a tube it is the best route's quadratic u instead, and
-    the network sees the distance from that route. With no horizon, h is 1.
+    The base fades from g, with any kink softened, to a constant. In a tube it is the best route's
+    quadratic u instead, and the network sees the distance from that route.
+    With no horizon, h is 1.
     """
 
     holds_payoff = tames = True
@@ -76,6 +79,8 @@ class ExploredForm(Form):
         route, scales, left = self.blueprint.route, self.blueprint.scales, u.left(t)
         assert scales
         h, g = self.time_features.warp(left), self.blueprint.terminal(x)
+        if kinks := self.blueprint.kinks:
+            g = evenly(kinks, x, tf.sqrt(tf.maximum(left, layers.LEAST_TIME)))
         if route:
             base, gap = route.at(t, x)
             g -= route(tf.zeros_like(t) + u.horizon, x)
@@ -88,7 +93,8 @@ class ExploredForm(Form):
         if u.own_layers:
             inputs += [layers.centred(left), tf.zeros_like(g) if self.blueprint.endless else seen]
         net = u.net(tf.concat([*inputs, *self.time_features(t)], 1), training=False)
-        return base + (1 - h) ** 2 * g + (h * like(u.u_scale, h) * net + u.own_correction(t, x))
+        value = base + (1 - h) ** 2 * g + (h * like(u.u_scale, h) * net + u.own_correction(t, x))
+        return u.ending_in_payoff(t, x, value) if kinks else value
 
 
 class ExploredLoss(ResidualLoss):
@@ -104,9 +110,16 @@ class ExploredLoss(ResidualLoss):
         self._iterates = bool(plan.route and not plan.narrow)
         self.round = _FRESH if self._iterates and recipe.gauss_newton else ROUND
         super().__init__(analysis, u, recipe, paths, xla)
+        self.least_left = SoftenedLoss.least_left if u.form.blueprint.kinks else 0.0
         self._knocks = Knocks(plan.cloud, self.equation.states)
-        self._count = max(8, paths // 2)  # Of the paths that feed a round.
+        self._count = min(paths, max(8, paths // 2))  # Of the paths that feed a round.
         self._rows = compilation.Compiled(self._returns, xla and self._iterates)
+
+    def weight(self, t: tf.Tensor) -> tf.Tensor | float:
+        """The residual of a kink grows as 1/√h near T."""
+        if not self.u.form.blueprint.kinks:
+            return 1.0
+        return tf.sqrt(self.u.form.time_features.warp(self.u.left(t)))
 
     def _done(self, step: tf.Tensor) -> tf.Tensor:
         """The share of the training that is done. A warm start has the first part behind it."""
@@ -200,7 +213,9 @@ class Explored(Residual):
     form, loss = ExploredForm, ExploredLoss
 
     def suits(self, analysis: Analysis) -> bool:
-        return analysis.takes_residual and analysis.stiffness <= MAX_STIFFNESS
+        # With no horizon, all states are fast beside the time scale, so none drowns the others.
+        mild = analysis.equation.endless or analysis.stiffness <= MAX_STIFFNESS
+        return analysis.takes_residual and mild
 
     def refusal(self, analysis: Analysis, own_network: bool) -> str | None:
         if analysis.exploration:

@@ -132,7 +132,7 @@ class Shooting:
         self, feedback: Field | None, times: tf.Tensor, *tables: tf.Tensor
     ) -> list[tf.Tensor]:
         start, *tables = tables  # type: ignore[assignment]
-        zero, ends = tf.zeros_like(start[:, :1]), [e for e in self.equation.events if e.holds_paths]
+        zero, ends = tf.zeros_like(start[:, :1]), self.equation.domains
 
         def step(state: tuple, inputs: tuple) -> tuple:
             """The midpoint rule."""

@@ -36,6 +36,7 @@ class Paths(NamedTuple):
     paid: tf.Tensor
     exit: tf.Tensor
     likelihood: tf.Tensor
+    pushed: tf.Tensor
 
 
 def draw(scheme: Scheme, noise: Noise, steps: int, n: int, favour_rare: bool = False) -> Draws:
@@ -69,6 +70,7 @@ def simulate(
             *(point.y, point.z, point.source, point.discount_rate, point.gamma_hedge),
             step.increment,
             *(transition.survival, transition.paid, transition.exit, transition.likelihood),
+            transition.pushed + tf.zeros_like(transition.paid),
         ]
 
     count = len(Paths._fields) - 2

@@ -135,9 +135,10 @@ def _ended(along: Paths, y: tf.Tensor, z: tf.Tensor, uniform: tf.Tensor) -> list
     before = tf.cumsum(tf.concat([0 * leaves[:1], leaves], 0))
     first, alive = leaves * tf.cast(before[:-1] == 0, y.dtype) > 0, before == 0
     instant = along.t[1:] == along.t[:-1]
-    rebate = tf.where(first & ~instant, along.paid / (1 - along.survival), zero)
+    rebate = tf.where(first & ~instant, (along.paid - along.pushed) / (1 - along.survival), zero)
     place, earned = tf.reduce_sum(tf.where(first, along.exit, zero), 0), tf.reduce_sum(rebate, 0)
-    paid = tf.cumsum(tf.concat([zero[:1], tf.where(instant & alive[:-1], along.paid, rebate)], 0))
+    paid = tf.where(alive[:-1], tf.where(instant, along.paid, rebate + along.pushed), zero)
+    paid = tf.cumsum(tf.concat([zero[:1], paid], 0))
     x, y, z = tf.where(alive, along.x, place), tf.where(alive, y, earned), tf.where(alive, z, 0 * y)
     return [x, y, z, alive, paid]
 

@@ -46,14 +46,15 @@ def warmed(cold: FBSNN, start: FBSNN, converged: bool) -> FBSNN:
     """The model to train: one with the start's weights, or `cold` if they would not help."""
     if cold.recipe.method != start.recipe.method or cold.u.own_layers != start.u.own_layers:
         return cold
-    recipe = _recipe(cold, start, converged)
+    same = cold.blueprint.fingerprint == start.blueprint.fingerprint
+    recipe = _recipe(cold, start, converged, same)
     blueprint: Any = dataclasses.replace(cold.blueprint, recipe=recipe)
     network = None if cold.u.own_layers else cold.u.net
     warm = FBSNN(blueprint, seed=cold.seed, network=network, dtype=cold.dtype)
     warm.adopt(cold.require_problem(), cold.analysis())
     if not fits(warm, start):
         return cold
-    if cold.blueprint.fingerprint == start.blueprint.fingerprint or not cold.method.corrected:
+    if same or not cold.method.corrected:
         copy_weights(warm, start)
         return warm
     untrained = [weight.numpy() for weight in warm.u.trainable_weights]
@@ -77,7 +78,7 @@ def copy_weights(model: FBSNN, start: FBSNN) -> None:
         ours.assign(np.asarray(theirs.numpy(), ours.dtype))
 
 
-def _recipe(cold: FBSNN, start: FBSNN, converged: bool) -> Recipe:
+def _recipe(cold: FBSNN, start: FBSNN, converged: bool, same: bool) -> Recipe:
     """With the start's layers. It is short only after a finished run of another problem."""
     ours, theirs = cold.recipe, start.recipe
     recipe = dataclasses.replace(
@@ -85,7 +86,6 @@ def _recipe(cold: FBSNN, start: FBSNN, converged: bool) -> Recipe:
     )
     if not (cold.method.corrected and converged and theirs.effort >= ours.effort):
         return recipe
-    same = cold.blueprint.fingerprint == start.blueprint.fingerprint
     steps = ours.steps if same else in_whole_epochs(_SHARE * ours.steps, ours.longest_epoch)
     rate = ours.rate * (1 if ours.gauss_newton else _GENTLER)
     return dataclasses.replace(recipe, steps=steps, rate=rate)

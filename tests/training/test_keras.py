@@ -50,7 +50,7 @@ def test_early_stopping_waits_for_the_true_equation_which_a_new_optimiser_keeps(
     eases, draw = [], model.step.loss.draw
     model.step.loss.draw = lambda noise: eases.append(draw(noise)) or eases[-1]
     model.fit(epochs=1, steps_per_epoch=1, verbose=0)
-    assert float(eases[0][-1]) == 1
+    assert float(eases[0].homotopy) == 1
 
 
 def test_callbacks_set_the_papers_rate_and_are_refused_by_a_schedule(tmp_path):
