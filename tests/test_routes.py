@@ -11,7 +11,7 @@ import tensorflow as tf
 import fbsnns
 from fbsnns import Event, Reflection
 from fbsnns.analysis.analysis import analyse
-from fbsnns.checks.verdict import check_point
+from fbsnns.checks.verdict import check_point, check_start
 from fbsnns.equation import convexity
 from fbsnns.paths.routes import RouteSearch
 from tests.helpers import (
@@ -167,6 +167,21 @@ def test_the_bounds_allow_for_a_route_that_ties_unless_u_knows_it():
     )
     assert covers(blind, truth, 0, 0.02, 4) and blind.gradient == pytest.approx(-2, 0.01)
     assert knowing.error_parts["routes"] == 0 and abs(knowing.value - truth) <= knowing.error < 1e-3
+
+
+def test_a_rollout_under_a_high_gain_begins_on_the_grid_that_the_value_needed():
+    """The gain reaches 300 at T, which is unstable on the first grids."""
+    problem = steering(x0=[1], terminal_cost=lambda x: 300 * x**2, diffusion=0.3)
+
+    def u(t, x):
+        left = 1 + 300 * (1 - t)
+        return 300 * x**2 / left + 0.09 * tf.math.log(left)
+
+    estimator, truth = judge(problem, u, True), 300 / 301 + 0.09 * np.log(301)
+    (_, coarse), (cost, fine) = estimator.rollout(1), estimator.rollout(128)
+    assert abs(cost - truth) <= fine.bound < coarse.bound
+    rollout = check_start(estimator, False, None).rollout
+    assert abs(rollout.cost - truth) <= rollout.error < 0.1 * truth
 
 
 def plain(t, x):

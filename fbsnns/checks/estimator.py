@@ -48,6 +48,7 @@ class Slopes(NamedTuple):
     correction: np.ndarray
     error: np.ndarray
     size: np.ndarray  # What each would be if it moved u as much as the largest does.
+    noise: np.ndarray  # The part of the `error` that is the estimate's own: sampling and steps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +61,7 @@ class PointEstimate:
     gradient: Slopes
     sensitivities: Slopes | None  # In t, and then in the parameters.
     size: float  # |u|, or a tenth of its standard deviation along the paths if that is larger.
+    steps: int  # Of the coarsest grid, in the end.
     asymptotic: bool  # Whether the grids follow one order of convergence.
     backward: float  # The share of the time in which the equation is not parabolic.
     rare: bool  # Whether most of the noise comes from paths far in the tails.
@@ -137,7 +139,8 @@ class Estimator:
                     sampler, point, deviation, moving, by_residual
                 )
             unit = deviation[moving]
-            return Slopes(point.z[moving], found.correction / unit, error / unit, typical / unit)
+            parts = found.correction, error, typical, found.bound
+            return Slopes(point.z[moving], *(part / unit for part in parts))
 
         gradient, others = slopes(slice(states)), []
         share = self._share_wrong(estimate, sums, gradient)
@@ -160,6 +163,7 @@ class Estimator:
             gradient,
             Slopes(*map(np.concatenate, zip(*others, strict=True))) if others else None,
             point.size,
+            point.steps,
             bool(estimate.limit.asymptotic.all()),
             point.first.backward,
             estimates.is_rare(sums),
@@ -167,20 +171,23 @@ class Estimator:
 
     def _in_time(self, point: EvaluationPoint, by_residual: bool, carried: float) -> Slopes:
         if self.equation.endless:
-            return Slopes(*np.zeros((4, 1)))
+            return Slopes(*np.zeros((5, 1)))
         at = tf.constant([[point.t]], "float64"), tf.constant(point.x[None])
         slope, left = (
             Jet(self.sampler.simulate.value, *at).rate.numpy().item(),
             self.u.horizon - point.t,
         )
         correction, error = sensitivities.error_in_time(self.sampler, point, slope, by_residual)
-        return Slopes(
-            *np.array([[slope], [correction], [error + carried / left], [point.size / left]])
-        )
+        parts = slope, correction, error + carried / left, point.size / left, error
+        return Slopes(*np.array(parts)[:, None])
 
-    def rollout(self) -> tuple[float, Estimate]:
-        """The cost of a control problem's policy, on the paths that it controls."""
+    def rollout(self, steps: int) -> tuple[float, Estimate]:
+        """The cost of a control problem's policy, on the paths that it controls.
+
+        A high gain is unstable on long steps, so these begin at the `steps` that u's check needed.
+        """
         point = self.sampler.visit(0.0, self.equation.x0)
+        point.steps = max(point.steps, steps)
         estimate = values.estimate_value(self.sampler, point, None, rollout=True)[0]
         return point.y + estimate.correction.item(), estimate
 

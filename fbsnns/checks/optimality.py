@@ -5,7 +5,7 @@ the user's own equation, noise and events included, so its mean cost bounds the 
 
 A route that only ties still matters. The noise picks between the two, so u is their soft minimum
 
-    −λ ln(exp(−u₁/λ) + exp(−u₂/λ)),    λ = ‖σ'Δz‖² / |Δv'Δz|,
+    −λ ln(exp(−u₁/λ) + exp(−u₂/λ)),    λ = ∫‖σ'Δz‖² dt / ∫|Δv'Δz| dt,
 
 where Δz and Δv are the gaps between their costates and their velocities. Du lies between theirs.
 """
@@ -17,7 +17,7 @@ import tensorflow as tf
 from scipy import special
 
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Field
+from fbsnns.backend.derivatives import Field, value_and_gradient
 from fbsnns.checks import allowances
 from fbsnns.paths.linearization import STEERED, Steering
 from fbsnns.paths.noise import Noise, Purpose
@@ -69,19 +69,8 @@ class Rivals:
         value, slope = 0.0, np.zeros(states)
         if len(optima.cost) < 2 or not self._numerics.equation.dim <= MOST_CURVED:
             return value, slope
-        costates = optima.p[0]
-        slopes, scale = search.sense * costates[:, :states], np.ptp(optima.x, axis=(0, 1))
-        own = int(np.argmin(np.abs((slopes - gradient) * scale[:states]).sum(1)))
-        t, x = np.full((len(slopes), 1), self._t), np.tile(self._x, (len(slopes), 1))
-        velocities, gaps = (
-            search.shoot.flow(t, x, costates).velocity.numpy(),
-            costates - costates[own],
-        )
-        sigma = search.equation.diffusion(tf.constant(t), tf.constant(x), tf.constant(0 * t))
-        variances = (sigma.transposed(tf.constant(gaps)).numpy() ** 2).sum(1)
-        heats = (
-            variances / (np.abs(((velocities - velocities[own]) * gaps).sum(1)) + 1e-300) + 1e-300
-        )
+        slopes, own = search.sense * optima.p[0, :, :states], self._own()
+        heats = self._heats(own)
         blur = allowances.ROUTE_COST * (abs(optima.paid[-1, own]) + abs(optima.last[0, own]))
         behind = optima.cost - optima.cost[own]
         odds = allowances.ROUTE_ODDS - np.maximum(behind - blur, behind.clip(None, 0)) / heats
@@ -89,7 +78,29 @@ class Rivals:
             if i != own and self._excess(i) > max(self._excess(own), 0) + heats[i]:
                 value += heats[i] * np.logaddexp(0, odds[i])
                 slope += special.expit(odds[i]) * np.abs(slopes[i] - gradient)
-        return value, slope
+        return float(value), slope
+
+    def _own(self) -> int:
+        """The route whose costate u follows best. Several may start alike, and part later."""
+        times, optima, _ = self._found
+        _, n, dim = optima.p.shape
+        t, x = times[:-1].repeat(n)[:, None], optima.x[:-1].reshape(-1, dim)
+        slopes = value_and_gradient(self._u, tf.constant(t), tf.constant(x))[1].numpy()
+        gaps = np.abs(self._search.sense * slopes.reshape(optima.p.shape) - optima.p)
+        gaps = np.nan_to_num(gaps @ np.ptp(optima.x, axis=(0, 1)), nan=np.inf)
+        return int(np.argmin(gaps[0] + gaps.mean(0)))
+
+    def _heats(self, own: int) -> np.ndarray:
+        """λ between one route and each. Both controls may start at one bound, and part later."""
+        search, (times, optima, _) = self._search, self._found
+        steps, n, dim = optima.p.shape
+        t, x = times[:-1].repeat(n)[:, None], optima.x[:-1, own].repeat(n, 0)
+        velocities = search.shoot.flow(t, x, optima.p.reshape(-1, dim)).velocity.numpy()
+        dv, dz = (each - each[:, [own]] for each in (velocities.reshape(steps, n, dim), optima.p))
+        sigma = search.equation.diffusion(tf.constant(t), tf.constant(x), tf.constant(0 * t))
+        noise = sigma.transposed(tf.constant(dz.reshape(-1, dim))).numpy().reshape(steps, n, -1)
+        variance, pull = np.diff(times) @ np.array([(noise**2).sum(2), np.abs((dv * dz).sum(2))])
+        return variance / (pull + 1e-300) + 1e-300
 
     def _excess(self, index: int) -> float:
         """The most by which u is above the cost that is left on a route."""

@@ -210,7 +210,7 @@ def _judge(
     )
     tilted = (
         corrects
-        and np.mean((e.gradient.correction / (e.gradient.error + 1e-300)) ** 2)
+        and np.mean((e.gradient.correction / (e.gradient.noise + 1e-300)) ** 2)
         > _SIGNIFICANT_SQUARE
     )
     value, gradient = (
@@ -273,12 +273,13 @@ def _scatter(u: Ansatz, t: float, x: np.ndarray, e: PointEstimate) -> float:
 def _with_rollout(
     estimator: Estimator, estimate: PointEstimate, check: Check, corrects: bool
 ) -> Check:
-    cost, found = estimator.rollout()
-    beyond = abs(cost - check.value) - allowances.ROLLOUT * found.bound.item() - check.error
-    parts = {**check.error_parts, "rollout": float(np.nan_to_num(max(beyond, 0)))}
-    rollout = Rollout(
-        cost, found.limit.standard_error.item(), found.bound.item() + check.error_parts["rounding"]
-    )
+    cost, found = estimator.rollout(estimate.steps)
+    apart, bound = abs(cost - check.value) - check.error, found.bound.item()
+    beyond = float(np.nan_to_num(max(apart - allowances.ROLLOUT * bound, 0)))
+    parts = {**check.error_parts, "rollout": beyond}
+    # Either may be the one at fault, so each bound reaches the other.
+    error = (apart if beyond else bound) + check.error_parts["rounding"]
+    rollout = Rollout(cost, found.limit.standard_error.item(), error)
     check = dataclasses.replace(
         check, error=sum(parts.values()), error_parts=parts, rollout=rollout
     )

@@ -50,7 +50,7 @@ _GUIDED, _HANDOVER, _FALSE_TIME = 0.25, (0.2, 0.4), 0.4
 _FIRST_PULL = 2  # In false time, times the fastest rate.
 _FRESH = 5  # Steps that one set of returns feeds, for each set improves the policy only once.
 _FEWEST_TIMES = 100  # Of a path, for a return has the bias of its steps.
-_BROAD_SIZES = (3000, 32)  # The Gauss-Newton steps and the width, where u is learned broadly.
+_BROAD_SIZES = (3000, 48)  # The Gauss-Newton steps and the width, where u is learned broadly.
 _BREAKS = 16
 
 
