@@ -169,6 +169,29 @@ def test_the_bounds_allow_for_a_route_that_ties_unless_u_knows_it():
     assert knowing.error_parts["routes"] == 0 and abs(knowing.value - truth) <= knowing.error < 1e-3
 
 
+def test_the_check_finds_a_mirror_image_that_the_random_starts_missed():
+    """The wells are at (±2, 1), so only the first sign may turn."""
+    problem = steering(
+        x0=[0, 0],
+        controls=2,
+        running_cost=lambda t, x, a: total(a**2),
+        terminal_cost=lambda x: (x[:, :1] ** 2 - 4) ** 2 + (x[:, 1:] - 1) ** 2,
+    )
+    search, rng = RouteSearch.of(problem.equation), np.random.default_rng(0)
+    found = search(0, problem.x0, rng)
+    alone = found._replace(optima=found.optima.rows([0]))
+    ends = search.with_mirror_images(problem.x0, alone, rng).optima.x[-1]
+    np.testing.assert_allclose(ends, ends[0] * [[1, 1], [-1, 1]])
+    np.testing.assert_allclose(np.abs(ends[0]), [3.5**0.5, 0.5], 0.02)
+
+
+def test_without_noise_the_bounds_cover_a_policy_that_is_nearly_the_best():
+    """u is x² / (2 − t). Nothing is hedged, so only Du shows how far off the policy is."""
+    problem = steering(diffusion=0)
+    estimator = judge(problem, lambda t, x: (1.1 - 0.1 * t) * x**2 / (2 - t), True)
+    assert covers(check_point(estimator, 0, problem.x0), 0.5, 1, 0.1, 0.3)
+
+
 def test_a_rollout_under_a_high_gain_begins_on_the_grid_that_the_value_needed():
     """The gain reaches 300 at T, which is unstable on the first grids."""
     problem = steering(x0=[1], terminal_cost=lambda x: 300 * x**2, diffusion=0.3)
@@ -282,7 +305,7 @@ def test_a_heavy_target_without_noise_is_reached_in_a_tube_that_is_saved(tmp_pat
     truth = np.linalg.inv([[1 / 3 + 1 / 3000, 1 / 2], [1 / 2, 1 + 1 / 3000]])[0]
     solution = solve(problem, 0.05, out=tmp_path)
     assert solution.converged and abs(solution.y0 - truth[0]) <= solution.y0_error < 0.05
-    assert (np.abs(solution.z0 + 2 * truth[0]) <= solution.z0_error).all()
+    assert (np.abs(solution.z0 + 2 * truth) <= solution.z0_error).all()
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     assert loaded((np.zeros((1, 1)), problem.x0[None]))["control"].numpy().item() == pytest.approx(
         6, 0.02

@@ -36,7 +36,7 @@ from fbsnns.paths.numerics import Numerics
 
 REMAINDER = "remainder"  # With no horizon, the part of the error from beyond the paths' last time.
 _EVENTS_ERROR = 1e-4  # The share of u's size that an event's own sample may cost, at full effort.
-_STILL = 1e-9  # A state whose deviation is below this share of itself does not move.
+_STILL = 1e-9  # A state whose deviation is below this share of its size does not move.
 # Du's typical size is at least this share of u's: where some payment reads x, and where none does.
 _LEAST_SLOPE, _NO_SLOPE = 1e-6, 1e-2
 
@@ -206,8 +206,11 @@ class Estimator:
         hedge = estimates.hedge_size(sums)
         share = estimates.misfit(sums, estimate.by_residual) / hedge
         if self.numerics.search:  # A control may act where no noise does, or there may be none.
-            sure = (np.abs(gradient.correction) - gradient.error) / gradient.size
-            share = max(share if hedge > 1e-100 else 0.0, sure.max())
+            off, doubt = np.abs(gradient.correction) / gradient.size, gradient.error / gradient.size
+            if hedge > 1e-100:
+                share = max(share, (off - doubt).max())
+            else:  # No hedge shows the error, so it is the root mean square of what Du may be off.
+                share = np.hypot(off, doubt / allowances.SIGMAS).max()
         return min(1.0, share)
 
     def _bend(self, estimate: Estimate, sums: Sums, seen: Points, share: float) -> float:
@@ -241,8 +244,8 @@ class Estimator:
         # A parameter that keeps its sign is moved by a share of itself, where that is less.
         own, signed = slice(self.equation.states, None), np.multiply(family.low, family.high) > 0
         scale[own] = np.where(signed, np.minimum(scale[own], np.abs(point.x[own])), scale[own])
-        moves = (deviation > _STILL * np.abs(point.x)) & (not self.equation.endless)
-        return np.where(moves, deviation, scale)
+        moves = deviation > _STILL * np.maximum(np.abs(point.x), scale)
+        return np.where(moves & (not self.equation.endless), deviation, scale)
 
     def _typical_slope(
         self, point: EvaluationPoint, seen: Points, deviation: np.ndarray, moving: slice

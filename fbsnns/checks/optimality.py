@@ -44,7 +44,8 @@ class Rivals:
         assert numerics.search
         self._numerics, self._search, self._u, self._seed = numerics, numerics.search, u, seed
         self._t, self._x, self._runs = t, x, compilation.Compiled(self._costs, xla=False)
-        self._found: Found = self._search(t, x, np.random.default_rng([seed, Purpose.CHECK]))
+        rng = np.random.default_rng([seed, Purpose.CHECK])
+        self._found: Found = self._search.with_mirror_images(x, self._search(t, x, rng), rng)
 
     def best_beyond(self, value: float, error: float) -> float | None:
         """The value of a route that is surely better than this one, if there is such a route."""

@@ -36,7 +36,7 @@ class Budget(NamedTuple):
     def of(cls, equation: Equation, effort: float) -> "Budget":
         """Events leave more noise and bias in the sums, so they get more of the work at once."""
         if not equation.events:
-            return cls(WORK * effort, OVERTIME, 8e-4, 3e-5 / max(effort, 1) ** 2)
+            return cls(WORK * effort, OVERTIME, 8e-4, 7e-6 / max(effort, 1) ** 2)
         # A dual bound is as wide again, so the rule's value must be the tighter.
         overtime, wide = (OVERTIME / 2, 5e-4) if equation.sides else (OVERTIME / 6, 8e-4)
         # A date's layer is seen by few paths, so a small sample's bound there is not to be trusted.

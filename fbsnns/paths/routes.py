@@ -28,6 +28,7 @@ _KEPT_OF_MANY, _ROUNDS_OF_MANY = 2, 5  # The same, where the states are too many
 # A heavy terminal cost throws the first steps far off, so one path meets it by these weights.
 _EASED, _EASED_ROUNDS = (1e-4, 1e-3, 1e-2, 0.1), 5
 _DISTINCT = 0.4  # Paths are this far apart in the states' deviations, or they count as one.
+_ALIKE = 1e-3  # Of the best route's cost. A mirror image is that near to it.
 _SATURATED = 0.8  # Of the largest effort. A longer costate buys little more.
 
 
@@ -115,6 +116,20 @@ class RouteSearch:
         order = np.argsort(optima.cost, kind="stable")
         optima = optima.rows(order[np.isfinite(optima.cost[order])])
         return Found(times, optima.rows(_distinct(optima, tried, count)), tried)
+
+    def with_mirror_images(self, x: np.ndarray, found: Found, rng: np.random.Generator) -> Found:
+        """Add the best route with signs of its costate turned, wherever that costs as little.
+
+        Exact ties come from a symmetry, and random starts often find only one side of it.
+        """
+        times, optima, tried = found
+        if not len(optima.cost) or len(x) > riccati.MOST_CURVED:
+            return found
+        signs = np.unique(np.vstack([rng.choice([-1, 1], (_MOST, len(x))), 0 * x - 1]), axis=0)
+        images, best = self.shoot(times, x, optima.p[:, :1] * signs), optima.cost[0]
+        alike = np.flatnonzero(np.abs(images.cost - best) <= _ALIKE * abs(best))
+        both = Shots.joined(optima.rows([0]), images.rows(alike), optima)
+        return Found(times, both.rows(_distinct(both, tried, 2 * _KEPT)), tried)
 
     def _random_costates(
         self, t: float, x: np.ndarray, rng: np.random.Generator
