@@ -305,7 +305,8 @@ def test_a_heavy_target_without_noise_is_reached_in_a_tube_that_is_saved(tmp_pat
     truth = np.linalg.inv([[1 / 3 + 1 / 3000, 1 / 2], [1 / 2, 1 + 1 / 3000]])[0]
     solution = solve(problem, 0.05, out=tmp_path)
     assert solution.converged and abs(solution.y0 - truth[0]) <= solution.y0_error < 0.05
-    assert (np.abs(solution.z0 + 2 * truth) <= solution.z0_error).all()
+    # A unit of speed at the start adds one to both the place and the speed at T.
+    assert (np.abs(solution.z0 + 2 * truth.cumsum()) <= solution.z0_error).all()
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     assert loaded((np.zeros((1, 1)), problem.x0[None]))["control"].numpy().item() == pytest.approx(
         6, 0.02
