@@ -124,7 +124,12 @@ class Exercise(PathEvent):
             deviation or abs(mean) or 1.0,
             horizon,
         )
-        features = ContractFeatures((schedule,), roughness=roughness)
+        gap = 0.0
+        if self.given_reward and not (equation.endless or pilot.format_2):
+            # Such a reward can lift u far above g, even where g is constant.
+            above = (rewards - equation.terminal(x).numpy()).clip(0)
+            gap = float(np.nan_to_num(np.sqrt(np.nanmean(above**2))))
+        features = ContractFeatures((schedule,), gap, roughness)
         if self.continuous and not (domain or schedule.changes):
             return caps.measure(equation, self.reward, pilot) + features
         return features

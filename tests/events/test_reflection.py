@@ -158,3 +158,15 @@ def test_it_combines_with_a_family_jumps_and_dated_events():
     solution = solve(problem, 0.05)
     assert solution.converged and abs(solution.y0 - 2.3) <= solution.y0_error < 5e-3
     assert abs(solution.z0 - 1) <= solution.z0_error < 0.02
+
+
+@pytest.mark.slow
+def test_it_combines_with_early_exercise():
+    """The holder may take x² at ½, in place of 1 at T. A free push leaves the law of |½ + W|."""
+    problem = walk(
+        Reflection(floor), terminal=lambda x: 1 + 0 * x, exercise=[0.5], reward=lambda t, x: x**2
+    )
+    normal = np.linspace(-8, 8, 100_001)
+    truth = np.average(np.maximum((0.5 + 0.5**0.5 * normal) ** 2, 1), 0, np.exp(-(normal**2) / 2))
+    solution = solve(problem, 0.2)
+    assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error < 5e-3
