@@ -255,7 +255,7 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
     model.steps_per_execution = 1  # For the user's own `fit`.
     if model.method.corrected:
         verdict = correct(model.u, verdict)
-    with strict_arithmetic():
+    with strict_arithmetic(), np.errstate(all="ignore"):  # The paths of a failed run overflow.
         evaluator.coverage = Coverage.of(model.equation, model.u, paths)
     solution = Solution(model, verdict, checkpoints.table(history), evaluator.coverage)
     # To the last bit what `gradient` gives, which a graph computes in another order.

@@ -7,6 +7,7 @@ import tensorflow as tf
 import fbsnns
 from benchmarks import differences
 from benchmarks.differences import Coefficients
+from fbsnns.analysis.analysis import analyse
 from fbsnns.problems.references import black_scholes
 
 relu = tf.nn.relu
@@ -124,6 +125,77 @@ def test_an_american_put_with_no_noise():
         exercise="american",
     )
     assert_solved(problem, 25, -0.25)
+
+
+def quiet_put(**changes):
+    terms = {
+        "x0": [100],
+        "horizon": 2,
+        "drift": lambda t, x, y, z: 0.06 * x,
+        "diffusion": lambda t, x, y: 0.005 * x,
+        "generator": lambda t, x, y, z: 0.06 * y,
+        "terminal": lambda x: relu(100 - x),
+        "exercise": "american",
+    }
+    return fbsnns.Problem(**terms | changes)
+
+
+def test_a_kink_that_paths_leave_at_once_is_found_and_gets_the_steps():
+    found = analyse(quiet_put().equation)
+    assert found.payoff.kinks.kinks[0].scale[0] == pytest.approx(0.5**2 / 6, rel=0.5)
+    assert found.numerics.grid.transient * 2 == pytest.approx(0.5**2 / 6**2, rel=0.5)
+    assert found.grid_for(0).times(tf.constant([[0.3]], "float64")).numpy() < 0.1
+    for changes in ({"exercise": None}, {"x0": [99]}, {"diffusion": lambda t, x, y: 0.2 * x}):
+        assert analyse(quiet_put(**changes).equation).numerics.grid.transient == 0
+
+
+@pytest.mark.slow
+def test_an_american_put_whose_paths_leave_the_strike_within_days():
+    power = 2 * 0.06 / 0.005**2  # It is as good as perpetual.
+    value = 100 / (1 + power) * (1 + 1 / power) ** -power
+    assert value == pytest.approx(0.0076634, rel=1e-4)
+    assert_solved(quiet_put(), value, -power * value / 100)
+
+
+def test_a_diffusion_that_explodes_is_named_as_the_cause():
+    problem = fbsnns.Problem(
+        x0=[1], horizon=1, diffusion=lambda t, x, y: 0.6 * x**2, terminal=lambda x: relu(x - 1)
+    )
+    with pytest.warns(RuntimeWarning, match="The paths overflow") as caught:
+        solution = fbsnns.solve(problem, effort=0.01, verbose=0)
+    assert len(caught) == 1 and solution.y0_error == np.inf
+
+
+@pytest.mark.slow
+def test_a_pole_that_the_residual_cannot_see_is_not_called_converged():
+    """1/‖X‖ is that exploding diffusion. u may gain a multiple of it and still solve the PDE."""
+    problem = fbsnns.Problem(
+        x0=[1, 0, 0], horizon=1, diffusion=0.6, terminal=lambda x: relu(1 / tf.norm(x, axis=1) - 1)
+    )
+    with pytest.warns(RuntimeWarning, match="Not converged"):
+        solution = fbsnns.solve(problem, seed=1, effort=0.2, verbose=0)
+    assert abs(solution.y0 - 0.143717) <= min(solution.y0_error, 0.02)
+
+
+@pytest.mark.slow
+def test_a_domain_of_many_faces_leaves_the_network_its_size():
+    rng, logs, alive = np.random.default_rng(0), np.zeros((20_000, 64)), 1
+    for _ in range(10):
+        before, logs = logs, logs - 0.002 + 0.004**0.5 * rng.normal(size=logs.shape)
+        for face in np.log([0.5, 2]):  # The chance that a Brownian bridge stays clear of it.
+            alive *= (1 - np.exp(-((face - before) * (face - logs)).clip(0) / 0.002)).prod(1)
+    paid = alive * (100 - 100 * np.exp(logs).mean(1)).clip(0)
+    problem = fbsnns.Problem(
+        x0=[100] * 64,
+        horizon=1,
+        diffusion=lambda t, x, y: 0.2 * x,
+        terminal=lambda x: relu(100 - tf.reduce_mean(x, 1)),
+        domain=lambda t, x: tf.concat([x - 50, 200 - x], 1),
+    )
+    with pytest.warns(RuntimeWarning, match="sampling"):
+        solution = fbsnns.solve(problem, effort=0.02, verbose=0)
+    error = abs(solution.y0 - paid.mean())
+    assert error <= solution.y0_error < 0.1 and solution.error_parts["network"] < 0.03
 
 
 @pytest.mark.slow

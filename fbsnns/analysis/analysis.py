@@ -18,6 +18,7 @@ from fbsnns.analysis import (
     stationary,
     stiffness,
     timing,
+    transient,
 )
 from fbsnns.analysis.exploration import Exploration, Survey
 from fbsnns.analysis.payoff import Payoff, classify
@@ -86,7 +87,7 @@ class Analysis:
 
     def grid_for(self, layer: float) -> TimeGrid:
         """The grid for a form of u that stretches this share of the horizon before T."""
-        return timing.time_grid(self.equation, self.scan, layer)
+        return timing.time_grid(self.equation, self.scan, layer, self.numerics.grid.transient)
 
 
 def analyse(equation: Equation, format_2: bool = False) -> Analysis:
@@ -158,9 +159,13 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
     axes = curvature.state_axes(shape, x[-1, :_MORE_POINTS], x_scale) if payoff.smooth else None
     discontinuous = feller.noise_jumps(equation, paths)
     degenerate = discontinuous or feller.noise_vanishes(scheme, paths, x_scale)
+    early = 0.0
+    if payoff.kinks and any(event.continuous for event in scheme.events) and not format_2:
+        early, zoomed = transient.find(payoff.kinks, x[0], x[-1])
+        payoff = payoff._replace(kinks=zoomed)
     numerics = Numerics(
         scheme,
-        timing.time_grid(equation, scanned, layer),
+        timing.time_grid(equation, scanned, layer, early),
         Hutchinson(curvature.noise_axes(shape, payoff, x[-1, :_FEW_POINTS]), payoff.pooled),
         degenerate,
         discontinuous,

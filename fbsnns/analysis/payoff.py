@@ -41,10 +41,16 @@ def classify(equation: Equation, paths: np.ndarray, wide: np.ndarray, scale: np.
     late = paths[len(paths) // 2 :].reshape(-1, equation.dim)[-rows:]
     points, terminal = np.concatenate([paths[0, :_STARTS], late, wide[-rows:]]), equation.terminal
     try:
-        found = kinks.find(terminal, paths[:: max(1, (len(paths) - 1) // _TIMES)], wide)
+        few = paths[:: max(1, (len(paths) - 1) // _TIMES)]
+        found = kinks.find(terminal, few, wide)
         if not found.kinks:
             if is_smooth(terminal, points, scale):
                 return Payoff(True)
+            # The paths may leave a kink at once. It then lies among the points of that test.
+            step = _FAR * _directions(points, scale)
+            points = np.concatenate([points, points + step, points - step])
+            found = kinks.find(terminal, few, np.concatenate([wide, points]))
+        if not found.kinks:
             raise UnsoftenableError("its kink comes from no maximum, absolute value or comparison")
         if any(graph.pullback or graph.calls_python for graph in terminal.graphs.values()):
             raise UnsoftenableError("it has a gradient of its own, or calls Python")
@@ -66,10 +72,7 @@ def is_smooth(payoff: Callable[..., tf.Tensor], points: np.ndarray, scale: np.nd
 
     They miss a kink or a jump by as much at a small distance as at a large one.
     """
-    direction = scale * np.random.default_rng(0).choice([-1.0, 1.0], points.shape)
-    # A state that keeps its sign may have a pole or a root at zero, which no path meets.
-    signed = (points > 0).all(0) | (points < 0).all(0)
-    direction *= np.where(signed, np.minimum(1, np.abs(points) / scale), 1)
+    direction = _directions(points, scale)
     at = tf.constant(points)
     jet = Jet(lambda t, x: payoff(x), at[:, :1] * 0, at)
     exact = dot(jet.times(tf.constant(direction)), direction).numpy()
@@ -88,3 +91,10 @@ def is_smooth(payoff: Callable[..., tf.Tensor], points: np.ndarray, scale: np.nd
 
     (far, _), (near, curvature) = missed(_FAR), missed(_NEAR)
     return bool(near <= far / _FALL and near <= _SMALL_MISS * curvature)
+
+
+def _directions(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    direction = scale * np.random.default_rng(0).choice([-1.0, 1.0], points.shape)
+    # A state that keeps its sign may have a pole or a root at zero, which no path meets.
+    signed = (points > 0).all(0) | (points < 0).all(0)
+    return direction * np.where(signed, np.minimum(1, np.abs(points) / scale), 1)

@@ -18,6 +18,7 @@ _LAYER_KNOTS = 33  # Enough for a piecewise-linear map to follow the logarithm n
 # A rise is brief if one of so many windows holds both this much of a range, and this share of all.
 _WINDOWS, _STEEP, _BRIEF = 64, 0.2, 1 / 8
 _FADING = 3  # The rate at which steps thin out where there is no horizon, over the time scale.
+_TRANSIENT_WEIGHT = 3
 _BY_COUNT = 0.25  # The weight of the knots' count, which gives steps to what the scan missed.
 
 
@@ -83,17 +84,24 @@ def time_features(horizon: float, scan: Scan | None, layer: float) -> TimeFeatur
     return TimeFeatures(knots, readings / largest, layer)
 
 
-def time_grid(equation: Equation, scan: Scan | None, layer: float) -> TimeGrid:
-    """Steps are shared equally between time, a `layer` before T, and the coefficients' activity."""
+def time_grid(
+    equation: Equation, scan: Scan | None, layer: float, transient: float = 0.0
+) -> TimeGrid:
+    """Steps are shared equally between time, a `layer` before T, and the coefficients' activity.
+
+    A `transient` after the start gets most of them, for little happens later.
+    """
     horizon = equation.horizon
     ends, knots = np.array([0, horizon]), _knots(horizon, scan)
     measures = [(ends, ends)]
+    share = np.linspace(0, 1, _LAYER_KNOTS)
     if layer:
-        share = np.linspace(0, 1, _LAYER_KNOTS)
         left = layer * np.expm1((1 - share) * math.log1p(1 / layer))
         measures.append((np.append(0, horizon * (1 - left[1:])), share))
+    if transient:
+        gone = transient * np.expm1(share * math.log1p(1 / transient))
+        measures += [(horizon * np.append(gone[:-1], 1), share)] * _TRANSIENT_WEIGHT
     if equation.endless:  # Later times count for less.
-        share = np.linspace(0, 1, _LAYER_KNOTS)
         measures.append((horizon * share, -np.expm1(-_FADING * share)))
     if scan and len(knots) > 2:
         unusual = np.abs(scan.values - np.median(scan.values, 0))
@@ -102,12 +110,20 @@ def time_grid(equation: Equation, scan: Scan | None, layer: float) -> TimeGrid:
         measures.append((knots, activity / (activity[-1] or 1) + by_count))
     times = np.unique(np.concatenate([times for times, _ in measures]))
     positions = np.mean([np.interp(times, at, total / total[-1]) for at, total in measures], 0)
+    grid = TimeGrid(
+        times,
+        positions,
+        np.zeros(0),
+        equation.dates,
+        instants=equation.instants,
+        transient=transient,
+    )
     if not scan:
-        return TimeGrid(times, positions, np.zeros(0), equation.dates, instants=equation.instants)
+        return grid
     breaks = scan.breaks[np.argsort(-scan.sizes, kind="stable")]
     variation = float(scan.variation.sum())
-    return TimeGrid(
-        times, positions, breaks, equation.dates, variation, scan.complete, equation.instants
+    return dataclasses.replace(
+        grid, breaks=breaks, total_variation=variation, complete=scan.complete
     )
 
 

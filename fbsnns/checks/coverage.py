@@ -65,7 +65,8 @@ class Coverage(NamedTuple):
     def unknown(cls, u: Ansatz) -> "Coverage":
         """For a run that has not finished. No point counts as far."""
         center, spread = (np.tile(each.numpy(), (_SPANS, 1)) for each in (u.x_mean, u.x_scale))
-        return cls(center - np.inf, center + np.inf, center, spread, np.full(_SPANS, np.inf))
+        far = np.full_like(center, np.inf)
+        return cls(-far, far, center, spread, np.full(_SPANS, np.inf))
 
     @staticmethod
     def span(share: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ def source_of_nan(numerics: Numerics, u: Ansatz) -> str:
             f"The paths overflow: by t = {t[huge.argmax()].item():.4g} one is past "
             f"{np.nanmax(np.abs(x[huge.argmax()])):.1g}. The drift or the diffusion grows faster "
             "than x does, and the steps cannot follow it. Cap it far from x0, or write the "
-            "equation in a variable in which it grows more slowly, such as log x."
+            "equation in a variable in which it grows more slowly, such as log x. A cap on the "
+            "diffusion changes the answer if the payoff grows as fast as x, however far out it is."
         )
     for rows in np.array_split(np.flatnonzero(~lost), 1 + len(x) // _ROWS):
         at = tf.constant(t[rows]), tf.constant(x[rows])

@@ -37,6 +37,8 @@ class Estimate(NamedTuple):
     time_steps: np.ndarray
     limit: Extrapolation
     by_residual: bool
+    conflict: float = 0.0  # How far the path sums lie above the residual's, if the two disagree.
+    confirmation: float = 0.0  # The bound of the path sums, where they stand behind the residual's.
 
     @property
     def bound(self) -> np.ndarray:
@@ -71,15 +73,23 @@ def from_residuals(
     return Estimate(limit.value, sigmas * limit.standard_error, bias, limit, True)
 
 
-def combined(fine: Estimate, plain: Estimate, doubted: bool = False) -> Estimate:
+def combined(
+    fine: Estimate, plain: Estimate, doubted: bool = False, conflict: float = 0.0
+) -> Estimate:
     """The residual's estimate and the path sums', weighted towards the tighter, if they agree.
 
-    With `doubted`, the path sums only confirm the residual's.
+    With `doubted`, the path sums only confirm the residual's. A `conflict` that earlier paths
+    showed stands until these rule it out, for a small sample agrees with anything.
     """
-    apart = np.abs(fine.correction - plain.correction)
-    if (apart > allowances.AGREEMENT * plain.bound + fine.bound).any():
+    above, slack = plain.correction - fine.correction, allowances.AGREEMENT * plain.bound
+    apart = np.abs(above)
+    if (apart > slack + fine.bound).any():
+        conflict = float(above.flat[np.nanargmax(apart)])
+    if conflict and (np.abs(above - conflict) <= plain.bound).any():
         # Either may be the one at fault, so the bound reaches both.
-        return plain._replace(time_steps=np.maximum(plain.time_steps, apart - plain.sampling))
+        time_steps = np.maximum(plain.time_steps, apart - plain.sampling)
+        return plain._replace(time_steps=time_steps, conflict=conflict)
+    fine = fine._replace(confirmation=float(plain.bound.max()))
     if doubted and not np.isnan(apart).any():
         return fine
     ratio = fine.bound.max() / (plain.bound.max() + 1e-300)

@@ -238,6 +238,8 @@ class Estimator:
         deviation = np.sqrt(
             weighted_mean((ends - weighted_mean(ends, weights, 0)) ** 2, weights, 0)
         )
+        # In a transient, u changes over the distance that the noise covers in that time.
+        deviation *= math.sqrt(self.numerics.grid.transient or 1)
         if self.numerics.search and point.first.points:  # A control gathers its paths before T.
             deviation = np.fmax(deviation, point.first.points.x.std(1).max(0))
         scale, family = self.u.x_scale.numpy().astype(float), self.equation.parameters

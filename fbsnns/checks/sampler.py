@@ -184,7 +184,12 @@ class Sampler:
         return Sums(*map(np.concatenate, zip(*batches, strict=True)))
 
     def estimate(
-        self, sums: Sums, sigmas: float, by_residual: bool, slowest: float | None = None
+        self,
+        sums: Sums,
+        sigmas: float,
+        by_residual: bool,
+        slowest: float | None = None,
+        conflict: float = 0.0,
     ) -> Estimate:
         """Of u, or of Du if the `slowest` order of its levels is given."""
         of_value, slowest = slowest is None, slowest or SLOWEST_ORDER
@@ -198,7 +203,8 @@ class Sampler:
         fine = estimates.from_residuals(sums, sigmas, slowest, layer, self.dated and of_value)
         # Where the noise jumps, a step's bias changes over the length of a step. So its slope does
         # not fall with that length, and the path sums' levels can agree on a wrong Du.
-        return estimates.combined(fine, plain, self.numerics.discontinuous and not of_value)
+        doubted = self.numerics.discontinuous and not of_value
+        return estimates.combined(fine, plain, doubted, conflict)
 
 
 def without_lost_tails(weights: np.ndarray, batch: Batch) -> np.ndarray:

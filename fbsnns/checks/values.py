@@ -20,6 +20,9 @@ LEAST_SIZE = 0.1  # Of u's standard deviation along the paths, where u itself is
 _TIGHT, _USEFUL = 4e-4, 0.3
 # A network that is off by this share of the size will be refused, so it gets less overtime.
 _LOST, _IMPATIENT = 0.05, 0.25
+# The residual is blind to a pole in u. So paths are added until their own sums have this share of
+# the size as their bound.
+_CONFIRMED = 0.08
 _NOISY = 0.2  # More paths help while sampling is this share of the bound.
 # Work helps no more once what it can shrink is this share of a bound that is below the second.
 _SHRINKABLE, _ACCEPTABLE = 0.25, 2e-3
@@ -68,7 +71,7 @@ def estimate_value(
         )
 
     budget = work.Budget.of(equation, effort)
-    sums, spent, count = None, 0.0, 2
+    sums, spent, count, conflict = None, 0.0, 2, 0.0
     while True:
         each = sampler.work(point, point.steps)
         sums, spent = sampler.gather(one, count, each, sums), spent + count * each
@@ -76,26 +79,30 @@ def estimate_value(
             point.first = watched[min(watched)]
         watched.clear()
         assert point.first and point.first.points
-        estimate = sampler.estimate(sums, SIGMAS, not rollout)
+        estimate = sampler.estimate(sums, SIGMAS, not rollout, conflict=conflict)
+        conflict = estimate.conflict
         correction, bound = estimate.correction.item(), estimate.bound.item()
         sampling, by_residual = estimate.sampling.item(), estimate.by_residual
         size = point.size = _size(equation, point.y + correction, point.first.points)
         goal = max(_USEFUL * abs(correction), budget.least * size) if by_residual else math.inf
         goal = min(goal, _TIGHT / effort**0.5 * size, tolerance / 2 * size)
-        wide = bound > min(budget.wide / min(effort, 1), tolerance) * size
+        unconfirmed = _CONFIRMED * size < estimate.confirmation < math.inf
+        wide = unconfirmed or bound > min(budget.wide / min(effort, 1), tolerance) * size
         point.patience = _IMPATIENT if abs(correction) > _LOST * size + bound else 1.0
         share = _ROLLOUT_SHARE if rollout else budget.overtime * point.patience if wide else 1
         left, noisy = budget.work * share - spent, sampling > _NOISY * bound
         # What is allowed for a layer in the residual does not shrink with more work.
         fixed = sampling + estimate.limit.bias.item() < _SHRINKABLE * bound
         fixed &= by_residual and bound < min(_ACCEPTABLE, tolerance) * size
-        if bound <= goal or fixed or by_residual and not (noisy or wide or equation.events):
+        done = bound <= goal or fixed or by_residual and not (noisy or wide or equation.events)
+        if done and not unconfirmed:
             return estimate, sums
         stable = math.isfinite(bound)
         # Only shorter steps see into the layer where the noise jumps.
         blurred = sampler.numerics.discontinuous and not noisy
         if (
-            point.steps < work.MOST_STEPS
+            not done
+            and point.steps < work.MOST_STEPS
             and left > _BATCHES_AFTER_HALVING * sampler.work(point, 2 * point.steps)
             and (not stable or blurred or estimates.wants_finer(estimate, sums))
         ):
@@ -103,7 +110,8 @@ def estimate_value(
             remainders.clear()
             continue
         have = len(sums.weights) // sampler.paths
-        needed = have * (min((bound / goal) ** 2, _MOST_GROWTH) - 1) + 2 if stable else 0
+        growth = _MOST_GROWTH if unconfirmed else min((bound / goal) ** 2, _MOST_GROWTH)
+        needed = have * (growth - 1) + 2 if stable else 0
         count = 2 * int(min(needed, left / sampler.work(point, point.steps)) / 2)
         if count < 2:
             return estimate, sums

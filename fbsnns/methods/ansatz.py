@@ -96,9 +96,10 @@ class Ansatz(keras.layers.Layer):
             self.wrapping = wrapped = Wrapped(wrappers, form, by_residual)
             self.contract_layers = ContractLayers(wrapped, seed, dtype=self.dtype)
         if scales := form.blueprint.scales:
-            for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
-                getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
-            self.u_scale.assign(np.asarray(form.scale(scales), self.dtype))
+            with np.errstate(over="ignore"):  # If the paths overflow, training says so.
+                for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
+                    getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
+                self.u_scale.assign(np.asarray(form.scale(scales), self.dtype))
         self.built = True
 
     def _constant(self, name: str, *shape: int) -> keras.Variable:

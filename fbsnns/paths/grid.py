@@ -34,6 +34,7 @@ class TimeGrid:
     total_variation: float = 0.0  # Of the coefficients in t, in their ranges, and jumps apart.
     complete: bool = True  # False if there were more breaks than a grid can hold.
     instants: tuple[float, ...] = ()  # The dates on which events act in a step of no length.
+    transient: float = 0.0  # Unless 0, the share of the horizon in which u at the start is decided.
 
     @property
     def horizon(self) -> float:

@@ -45,6 +45,12 @@ def test_a_coarse_level_that_explodes_is_left_out():
     assert found.asymptotic and error <= bound < 0.1
 
 
+@pytest.mark.parametrize("coarsest", [8e4, np.inf, np.nan])
+def test_levels_that_settle_slowly_beside_one_that_explodes_are_doubted(coarsest):
+    _, error, bound = limit(np.array([coarsest, -17.7, -9.7, -2.78]), 5)
+    assert 10 < error <= bound
+
+
 def test_shifted_paths_measure_an_event_that_plain_ones_never_see():
     rng, n = np.random.default_rng(0), 4000
     pilot = 3 * rng.normal(size=(1000, 1, 20))
