@@ -85,9 +85,13 @@ CASES += [
         ("dividends", {"y0": 5e-5, "l2": 2e-4, "z0": 2e-3}, {}, 0.5),
         ("discrete-asian", {"y0": 2e-4}, {}, 0.5),
         ("cliquet", {"y0": 2e-4}, {}, 0.5),
+        ("cliquet", {"y0": 2e-3}, {"low": 0.22, "high": 0.27}, 1),
         ("target-redemption", {"y0": 1e-3}, {}, 0.5),
         ("phoenix", {"y0": 1e-4}, {}, 0.5),
+        *(("swing", {"y0": 1e-3}, {"rights": rights}, 1) for rights in (3, 10)),
         ("convertible", {"y0": 2e-4, "z0": 2e-3}, {}, 0.5),
+        ("reverse-convertible", {"width": 5e-4, "outside": 0}, {"dim": 5}, 3),
+        ("reverse-convertible", {"width": 3e-3, "outside": 0}, {"dim": 30}, 3),
     ]
 ]
 CASES += [

@@ -32,6 +32,7 @@ Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.
 # From `sampled_sheets`, with standard errors of 3e-5, 3e-6, 2e-5 and 2e-5.
 Y0_WITHOUT_EXACT |= {"discrete-asian": 26.57808, "cliquet": 0.172913}
 Y0_WITHOUT_EXACT |= {"target-redemption": 0.32864, "phoenix": 0.964155}
+SWINGS, WORST_CLIQUET = {3: 4.53637, 10: 10.02048}, 0.16469  # From its grids.
 # From `control_references`. The cart-pole and the quadcopter have only their costs without noise.
 Y0_WITHOUT_EXACT |= {"quadratic-waves": 2.6709, "saving": 19.197}
 Y0_WITHOUT_EXACT |= {"pendulum": 23.778, "flat-pendulum": 1.3072}
@@ -44,6 +45,7 @@ MAX_CALLS = {
     (5, 0.4): (37.940, 38.014),
     (20, 0.6): (149.480, 150.053),
 }
+REVERSE_CONVERTIBLES = {5: (90.775, 90.828), 30: (71.830, 72.760)}  # Theirs too, by the dimension.
 
 
 def gigabytes(maxrss: int) -> float:
@@ -51,8 +53,15 @@ def gigabytes(maxrss: int) -> float:
 
 
 def true_range(name: str, problem: fbsnns.Problem) -> tuple[float, float]:
-    if name == "bermudan-max-call" and problem.origin:
-        return MAX_CALLS[problem.dim, problem.origin["parameters"]["high"]]
+    terms = problem.origin["parameters"] if problem.origin else {}
+    if name == "bermudan-max-call":
+        return MAX_CALLS[problem.dim, terms["high"]]
+    if name == "reverse-convertible":
+        return REVERSE_CONVERTIBLES[terms["dim"]]
+    if name == "cliquet" and terms["low"] != terms["high"]:
+        return WORST_CLIQUET, WORST_CLIQUET
+    if name == "swing":
+        return (SWINGS[terms["rights"]],) * 2
     if name in WITHOUT_NOISE:
         return WITHOUT_NOISE[name], math.inf
     return (true_y0(name, problem),) * 2

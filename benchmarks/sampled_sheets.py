@@ -1,4 +1,4 @@
-"""References for the dated contracts that have no `exact`, from scrambled Sobol paths."""
+"""References for the dated contracts that have no `exact`, from Sobol paths or on a grid."""
 
 from collections.abc import Callable
 
@@ -42,6 +42,35 @@ def phoenix(seed: int) -> np.ndarray:
     return (alive * (0.025 * (worst > 0.8) + repaid)) @ np.exp(-0.03 * dates)
 
 
+def swing(rights: int, dates: int = 50) -> float:
+    """By the trapezoidal rule on a grid of log prices, whose middle is the start."""
+    logs = np.linspace(-5, 5, 4001)
+    chances = stats.norm.pdf(logs, 0.1 * logs[:, None], 0.5) * (logs[1] - logs[0])
+    values = np.zeros((len(logs), rights + 1))
+    for _ in range(dates + 1):
+        values = chances @ values
+        values[:, 1:] = np.maximum(values[:, 1:], np.expm1(logs).clip(0)[:, None] + values[:, :-1])
+    return float(values[len(logs) // 2, -1])
+
+
+def worst_cliquet(low: float, high: float, cells: int = 16) -> float:
+    """By explicit differences in a year's log return, for each of a grid of sums."""
+    width = np.log(1.08) / cells  # Both of the clip's kinks are nodes.
+    reach = round(1.2 / width)
+    gains = np.expm1(width * np.arange(-reach, reach + 1)).clip(0, 0.08)
+    sums, steps = np.linspace(0, 0.4, 5 * cells + 1), int(1.1 * (high / width) ** 2)
+    later = np.maximum(sums, 0.16)
+    for year in range(4, -1, -1):
+        sums, known = sums[: year * cells + 1], sums
+        u = np.interp(sums[:, None] + gains, known, later)
+        for _ in range(steps):
+            slope = (u[:, 2:] - u[:, :-2]) / (2 * width)
+            bend = (np.diff(u, 2) / width**2 - slope) / 2
+            u[:, 1:-1] += (np.where(bend > 0, low**2, high**2) * bend + 0.03 * slope) / steps
+        later = np.exp(-0.03) * u[:, reach]
+    return float(later[0])
+
+
 def value(contract: Callable[[int], np.ndarray]) -> tuple[float, float]:
     """With its standard error."""
     means = [contract(seed).mean() for seed in range(_SCRAMBLES)]
@@ -51,3 +80,6 @@ def value(contract: Callable[[int], np.ndarray]) -> tuple[float, float]:
 if __name__ == "__main__":
     for each in (discrete_asian, cliquet, target_redemption, phoenix):
         print(each.__name__, "{:.7g} ± {:.1e}".format(*value(each)))
+    for rights in (3, 10):
+        print(f"swing with {rights} rights {swing(rights):.7g}")
+    print(f"cliquet at its worst {worst_cliquet(0.22, 0.27):.5g}")

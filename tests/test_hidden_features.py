@@ -127,6 +127,18 @@ def test_an_american_put_with_no_noise():
     assert_solved(problem, 25, -0.25)
 
 
+@pytest.mark.slow
+def test_du_just_beside_an_exercise_boundary():
+    problem = quiet_put(
+        horizon=1,
+        drift=lambda t, x, y, z: 0.05 * x,
+        diffusion=lambda t, x, y: 0.2 * x,
+        generator=lambda t, x, y, z: 0.05 * y,
+    )
+    found = fbsnns.solve(problem, verbose=0).check(0, [81.41])
+    assert found.converged and abs(found.gradient.item() + 0.9797) <= found.gradient_error < 0.04
+
+
 def quiet_put(**changes):
     terms = {
         "x0": [100],

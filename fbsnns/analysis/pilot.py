@@ -33,7 +33,7 @@ def simulate_pilot(
     """Paths that no boundary holds, and the ends of wilder ones. A `guide` is a better u than g."""
     equation, steps = scheme.equation, STEPS * scheme.refinement
     scheme = dataclasses.replace(
-        scheme, events=tuple(e for e in scheme.events if not e.holds_paths)
+        scheme, events=tuple(e.exploring() for e in scheme.events if not e.holds_paths)
     )
     n = int(np.clip(_NUMBERS // (equation.width * steps), _FEWEST, _MOST))
     noise = Noise(0, Purpose.ANALYSIS, "float64")

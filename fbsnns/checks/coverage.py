@@ -93,12 +93,13 @@ def training_paths(numerics: Numerics, u: Ansatz) -> Callable[[], tf.Tensor]:
         steering = steering._replace(change=NATURAL * tf.ones_like(steering.change))
     times = even_times(equation.horizon, steps, n, u.dtype)
     times, places = numerics.grid.with_breaks(times, _BREAKS)
-    draws = draw(numerics.scheme, noise, len(times) - 1, n, favour_rare=True)
+    scheme = numerics.scheme.exploring()
+    draws = draw(scheme, noise, len(times) - 1, n, favour_rare=True)
     controlled = as_controlled(equation, start)
     field = guide(equation, u.continuation_value, bool(controlled))
 
     def run() -> tf.Tensor:
-        x = states(numerics.scheme, field, times, start, draws, controlled or steering)
+        x = states(scheme, field, times, start, draws, controlled or steering)
         return tf.gather(x, places[:: 2 * refinement, 0])
 
     return compilation.Compiled(run, xla=False)

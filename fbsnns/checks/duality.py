@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.checks import estimates, work
+from fbsnns.checks import branching, estimates, work
 from fbsnns.checks.allowances import SIGMAS
 from fbsnns.checks.estimates import Estimate, Sums
 from fbsnns.checks.multilevel import Batch
@@ -47,6 +47,8 @@ def excess(
 
     With two sides, both their gaps count on each.
     """
+    if fork := next((event for event in sampler.simulate.events if event.forks), None):
+        return {PART: branching.gap(sampler, point, fork, lower.by_residual)}
     above = max(_beyond(sampler, lower, sums, side) for side in sampler.equation.sides)
     few = sampler.equation.choice is not None and 0 < len(sampler.equation.dates) <= _FEW
     if few and above > _WIDE * point.size:

@@ -124,6 +124,7 @@ class MultilevelSimulator:
         self._payoff = compilation.as_graph(equation.final_value)
         self._missed = compilation.as_graph(self._missed_at_horizon)
         self._value = compilation.as_graph(self.value)
+        self._field = compilation.as_graph(self.field)
         self._offset = compilation.as_graph(self._settlement)
 
     def field(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -145,6 +146,11 @@ class MultilevelSimulator:
 
     def value(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return tf.cast(self.u(tf.cast(t, self.u.dtype), tf.cast(x, self.u.dtype)), x.dtype)
+
+    def values(self, t: float, x: np.ndarray, continues: bool = False) -> np.ndarray:
+        """u at one time, (n, 1). With `continues`, it is that from after the choices there."""
+        at = tf.constant(0 * x[:, :1] + t), tf.constant(x)
+        return (self._field if continues else self._value)(*at).numpy()
 
     def _missed_at_horizon(self, x: tf.Tensor) -> tf.Tensor:
         """How far the user's payoff is above what the form of u ends in, which was only guessed."""
@@ -231,12 +237,12 @@ class MultilevelSimulator:
         """Paths from `start` (n, d), with a `change` of drift and a factor on the `volatility`.
 
         With `copies`, the equal parts of `start` share their noise. With `continues`, the holder
-        may not stop at the start.
+        may not stop at the start, and the residual's sums are relative to the continuation value.
         """
         n, motions = len(start) // copies, self.equation.diffusion.motions
         first, last = grid[0][0], grid[-1][-1]
         changes = tf.fill((len(start), 1), np.float64(change))
-        states = dict.fromkeys(levels, self._opening(first, tf.constant(start)))
+        states = dict.fromkeys(levels, self._opening(first, tf.constant(start), continues))
         last_steps, taped = dict.fromkeys(levels, 0.0), list[tuple[int, _Inputs, _Level]]()
         block_of = np.arange(len(grid)) * self.blocks // len(grid)
         lengths = np.bincount(block_of, [times[-1] - times[0] for times in grid], self.blocks)
@@ -288,11 +294,11 @@ class MultilevelSimulator:
             slopes=self._slopes(states, taped) if slopes else None,
         )
 
-    def _opening(self, t: float, start: tf.Tensor) -> _Level:
+    def _opening(self, t: float, start: tf.Tensor, continues: bool) -> _Level:
         """The residual's sums are relative to u, but its equation is the continuation value's."""
         zero = np.zeros((len(start), 1))
         totals = _Totals.empty(zero)
-        if any(wrapper.settles for wrapper in self.u.wrappers):
+        if not continues and any(wrapper.settles for wrapper in self.u.wrappers):
             offset = self._offset(tf.constant(zero + t), start)
             totals = totals._replace(
                 sums=totals.sums._replace(residual=offset, other_residual=offset)

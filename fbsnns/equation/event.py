@@ -50,6 +50,14 @@ class Offer(NamedTuple):
     side: int = 1  # 1 if the holder chooses, who maximises, and -1 if the issuer does.
 
 
+class Outcome(NamedTuple):
+    """What one way of choosing on a date pays, whether the path goes on, and from where."""
+
+    paid: tf.Tensor
+    survival: tf.Tensor
+    x: tf.Tensor
+
+
 class Transition(NamedTuple):
     """What has become of a path in a step. States are (n, d), and all else is (n, 1)."""
 
@@ -132,6 +140,7 @@ class PathEvent:
     instantaneous = False  # Whether it acts on its dates, each of which gets a step of no length.
     is_choice = False  # Whether it makes an `offer` at the nodes.
     sides: frozenset[int] = frozenset()  # Of all its offers. The check adds a dual bound for each.
+    forks = False  # Whether someone chooses between its `outcomes`, of which none need be an end.
     is_nonlocal = False  # Whether its term of the PDE reads u far from the point.
     uniforms = 0  # How often `draw` calls for uniform numbers.
     fastest_rate = 0.0  # Steps must be short beside the inverse of this.
@@ -166,6 +175,10 @@ class PathEvent:
 
     def prepared(self, equation: "Equation") -> "PathEvent":
         """A copy that holds whatever its steps need. Only such a copy is asked to act."""
+        return self
+
+    def exploring(self) -> "PathEvent":
+        """A copy for paths that only choose where u is learned. It may choose at random."""
         return self
 
     def terminal_for_form(self, equation: "Equation", points: np.ndarray) -> UserFunction:
@@ -229,6 +242,10 @@ class PathEvent:
     def offer(self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation) -> Offer:
         """For a choice: what stopping at (t, x) pays, and whether the learned rule stops."""
         raise NotImplementedError(f"{self.name} offers no choice.")
+
+    def outcomes(self, t: tf.Tensor, x: tf.Tensor) -> list[Outcome]:
+        """If it `forks`: all that it can do on one of its dates."""
+        raise NotImplementedError(f"{self.name} does not fork.")
 
     def before_ending(self, t: tf.Tensor, x: tf.Tensor, payment: tf.Tensor) -> tf.Tensor:
         """What a path earns where another event is about to end it with this payment."""

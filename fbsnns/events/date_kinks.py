@@ -11,6 +11,7 @@ from fbsnns.analysis.payoff import enough_rows, is_smooth
 from fbsnns.analysis.softening import evenly
 from fbsnns.backend.graphs import Graph
 
+_STILL = 1e-6  # A pay whose variance is this share of the next one has not moved yet.
 _SAMPLE = 4096  # Pairs of a pilot path and a date, on which the kinks are measured.
 _WIDE = 2.2  # Times the paths' usual distance, so that a switch six deviations out is crossed.
 
@@ -59,3 +60,18 @@ def typical_payment(pays: np.ndarray, sides: np.ndarray) -> float:
         return 0.0
     paid = pays[..., sides == 0].sum((0, 2)) + np.abs(pays[..., sides != 0]).sum(2).mean(0)
     return float(np.nan_to_num(np.nanstd(paid) + np.abs(np.nanmean(paid)) / 2))
+
+
+def passing_change(early: np.ndarray, pays: np.ndarray) -> float:
+    """How far choices' pays (dates, n, m) move in a span, times the share that then fades.
+
+    The value of waiting follows a change that lasts. So only this part of it widens the kink of
+    a choice for certain. `early` has the pays at the states of one span before.
+    """
+    sound = np.isfinite(early + pays).all((0, 2))
+    if not pays[:, sound].size:
+        return 0.0
+    early, pays = (each[:, sound] - each[:, sound].mean(1, keepdims=True) for each in (early, pays))
+    change = pays - early
+    fades = -(change * early).sum((0, 1)) / ((early**2 + _STILL * pays**2).sum((0, 1)) + 1e-300)
+    return float((fades.clip(0, 1) * change.std((0, 1))).max())

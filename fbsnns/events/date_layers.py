@@ -64,6 +64,8 @@ class DateLayers(Wrapper):
     moves: bool
     exercises: bool  # Whether the last event is the problem's `exercise`.
     horizon: float
+    fork: int | None = None  # The event that has both a choice and a move.
+    least_width: float = 0.0  # Of a choice's kink.
 
     key: ClassVar[str] = "dated"
     encloses: ClassVar[bool] = True
@@ -167,8 +169,8 @@ class DateLayers(Wrapper):
         packed, bumps = self._softened(rows, age, laws)
         clauses = Clauses.unpacked(packed, count)
 
-        copies = 3 if self.moves else 1
-        points = tf.concat([x, clauses.x], 0) if self.moves else x
+        copies = 1 + 2 * (self.moves + (self.fork is not None))
+        points = tf.concat([x, clauses.destinations(self.fork)], 0) if self.moves else x
         draft = within(tf.tile(context.t, (copies, 1)), points)
 
         def own(values: tf.Tensor) -> tf.Tensor:
@@ -176,9 +178,13 @@ class DateLayers(Wrapper):
 
         continuation = Continuation(*map(own, draft.continuation))
         value = _twice(continuation.value)
-        after = tf.concat(tf.split(draft.continuation.value, 3)[1:], 0) if self.moves else value
+        after = (
+            tf.concat(tf.split(draft.continuation.value, copies)[1:], 0) if self.moves else value
+        )
+        clauses, after = clauses.joined(self.fork, after)
 
         size = context.scale * _CHOICE_WIDTH * span.length**_CHOICE_POWER
+        size = tf.maximum(size, self.least_width)
         gains = [tf.split(gain, 2)[1] / size for gain in clauses.gains(self.sides, after)]
         gaps = [f(gains[j]) for j in self._choices for f in (tf.tanh, context.tamed)]
         outputs = _GAIN * last(tf.concat([own(draft.inputs), seen, *gaps], 1))
@@ -266,9 +272,14 @@ class DateLayers(Wrapper):
         clauses = Clauses.unpacked(
             self.kinks.graph(tf.concat([x, date, acting], 1)), len(self.sides)
         )
-        ended = t >= self.horizon
-        last = self.final(tf.where(ended, clauses.x, tf.stop_gradient(clauses.x)))
-        return clauses, acting, tf.where(ended, last, evaluate(t, clauses.x).value)
+
+        def after(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+            ended = t >= self.horizon
+            last = self.final(tf.where(ended, x, tf.stop_gradient(x)))
+            return tf.where(ended, last, evaluate(t, x).value)
+
+        clauses, value = clauses.followed(self.fork, after, t)
+        return clauses, acting, value
 
     def settle(
         self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation, evaluate: Evaluate

@@ -10,7 +10,7 @@ import tensorflow as tf
 from fbsnns.backend import validation
 from fbsnns.backend.tables import count_up_to
 from fbsnns.equation.equation import Equation
-from fbsnns.equation.event import Offer, Origin, PathEvent, Pilot, Transition
+from fbsnns.equation.event import Offer, Origin, Outcome, PathEvent, Pilot, Transition, Uniforms
 from fbsnns.equation.functions import UserFunction, as_function
 from fbsnns.equation.times import MAX_DATES, checked_dates
 from fbsnns.equation.wrapper import ContractFeatures
@@ -50,6 +50,10 @@ class Clause(NamedTuple):
     ends: UserFunction
     side: int
 
+    @property
+    def forks(self) -> bool:
+        return bool(self.side and self.move)
+
     @classmethod
     def checked(
         cls, name: str, event: Event, equation: Equation, probe: dict[str, np.ndarray]
@@ -76,17 +80,12 @@ class Clause(NamedTuple):
             )
         if not ends.reads and ends.sample.all():
             move = None  # Nothing reads the state of a contract that has ended.
-        if move and event.choice:
-            raise ValueError(
-                f"{name} has both a choice and a move, as a swing option has. That is not "
-                "supported, for the check has no dual bound for a choice that changes the state."
-            )
         return cls(dates, pay, move, ends, SIDES[event.choice])
 
 
 def clauses_at(clauses: Sequence[Clause], t: tf.Tensor, x: tf.Tensor, acting: tf.Tensor) -> Clauses:
     """`acting` (n, m) is 1 for each event that has t among its dates, and else 0."""
-    pays, ends, zero = [], [], tf.zeros_like(t)
+    pays, ends, zero, stays = [], [], tf.zeros_like(t), list[tf.Tensor]()
     for j, clause in enumerate(clauses):
         acts = acting[:, j : j + 1] > 0.5
         pays.append(tf.where(acts, clause.pay(t, x), zero))
@@ -95,8 +94,28 @@ def clauses_at(clauses: Sequence[Clause], t: tf.Tensor, x: tf.Tensor, acting: tf
             moved = clause.move(t, x)
             if moved.shape[1] < x.shape[1]:
                 moved = tf.concat([moved, x[:, moved.shape[1] :]], 1)
+            stays = [x] if clause.side else [tf.where(acts, moved, stay) for stay in stays]
             x = tf.where(acts, moved, x)
-    return Clauses(tf.concat(pays, 1), tf.concat(ends, 1), x)
+    return Clauses(tf.concat(pays, 1), tf.concat(ends, 1), tf.concat([x, *stays], 1))
+
+
+def _fork_of(clauses: Sequence[Clause]) -> int | None:
+    return next((j for j, clause in enumerate(clauses) if clause.forks), None)
+
+
+def _require_lone_fork(equation: Equation, clauses: list[Clause], acting: np.ndarray) -> None:
+    fork = _fork_of(clauses)
+    if fork is None:
+        return
+    start = f"events[{fork}] has both a choice and a move, so"
+    others = [e.name for e in equation.events if e.continuous]
+    others += ["another choice"] * (sum(bool(clause.side) for clause in clauses) > 1)
+    if others:
+        raise ValueError(
+            f"{start} it cannot be combined with {others[0]}: the check has no dual bound for that."
+        )
+    if acting[acting[:, fork] > 0, fork + 1 :].any():
+        raise ValueError(f"{start} it must come after all other events of its dates.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,6 +127,7 @@ class DatedEvents(PathEvent):
     payoff: UserFunction  # The user's terminal. The equation's own has the events of T in it.
     exercises: bool  # Whether the last event stands for the problem's `exercise`.
     dates: tuple[float, ...] = ()  # In [0, T).
+    at_random: bool = False  # Whether a fork is taken by chance, and not by the learned rule.
 
     name = "events"
     instantaneous = True
@@ -121,6 +141,7 @@ class DatedEvents(PathEvent):
         acting = np.zeros((len(nodes), len(clauses)))
         for j, clause in enumerate(clauses):
             acting[np.searchsorted((nodes[1:] + nodes[:-1]) / 2, clause.dates), j] = 1
+        _require_lone_fork(equation, clauses, acting)
         return cls(tuple(clauses), acting, equation.terminal, exercises, tuple(dates.tolist()))
 
     @property
@@ -142,6 +163,10 @@ class DatedEvents(PathEvent):
         return frozenset(self.clauses[j].side for j in acting) - {0}
 
     @property
+    def forks(self) -> bool:  # type: ignore[override]
+        return bool(self.sides) and _fork_of(self.clauses) is not None
+
+    @property
     def _each_side(self) -> list[int]:
         return [clause.side for clause in self.clauses]
 
@@ -159,21 +184,65 @@ class DatedEvents(PathEvent):
             x, t = tf.concat([x, *map(values.get, names)], 1), tf.zeros_like(x[:, :1])
             t += equation.horizon
             found = clauses_at(last, t, x, tf.ones((1, len(last)), x.dtype))
-            return found.values([clause.side for clause in last], after(t, found.x))[0]
+            found, later = found.followed(_fork_of(last), after, t)
+            return found.values([clause.side for clause in last], later)[0]
 
         probe = {"x": equation.terminal.probe["x"]}
         return UserFunction("terminal", terminal, probe, 1, equation.parameters)
 
+    def exploring(self) -> "DatedEvents":
+        return dataclasses.replace(self, at_random=self.forks)
+
+    def draw(self, uniform: Uniforms, favour_rare: bool) -> tuple:
+        """Each path has its own chance of taking a fork: from always, to hardly once."""
+        if not self.at_random:
+            return ()
+        chance = (2.0 * len(self.dates) + 2) ** -uniform()[:1]
+        return (uniform()[..., None] < chance[..., None],)
+
+    def _at(self, t: tf.Tensor, x: tf.Tensor, instant: tf.Tensor | bool) -> Clauses:
+        date = tf.maximum(count_up_to(self.dates, t)[:, 0] - 1, 0)
+        acting = tf.gather(tf.constant(self.acting, t.dtype), date)
+        return clauses_at(self.clauses, t, x, acting * tf.cast(instant, t.dtype))
+
+    def _decided(self, found: Clauses, taken: tf.Tensor | bool) -> Clauses:
+        """With the fork as an event that happens only where it is taken."""
+        happens = (np.array(self._each_side) == 0) | tf.convert_to_tensor(taken)
+        pays, ends = (tf.where(happens, each, tf.zeros_like(each)) for each in found[:2])
+        return Clauses(pays, ends, tf.where(taken, *tf.split(found.x, 2, 1)))
+
+    def outcomes(self, t: tf.Tensor, x: tf.Tensor) -> list[Outcome]:
+        found, none = self._at(t, x, True), [0] * len(self.clauses)
+        return [
+            Outcome(
+                each.values(none, 0 * t)[0], tf.reduce_prod(1 - each.ends, 1, keepdims=True), each.x
+            )
+            for each in (self._decided(found, taken) for taken in (False, True))
+        ]
+
+    def _later(self, origin: Origin, found: Clauses) -> tf.Tensor:
+        """u at the destinations. It is dear, and most steps have no use for it."""
+        points = found.destinations(_fork_of(self.clauses))
+        t = tf.concat([origin.t] * (found.x.shape[1] // origin.x.shape[1]), 0)
+        return tf.cond(
+            tf.reduce_any(origin.instant), lambda: origin.u(t, points), lambda: tf.zeros_like(t)
+        )
+
     def act(
         self, origin: Origin, transition: Transition, draws: tuple, term: tf.Tensor | None
     ) -> Transition:
-        t, x = origin.t, transition.x
-        date = tf.maximum(count_up_to(self.dates, t)[:, 0] - 1, 0)
-        acting = tf.gather(tf.constant(self.acting, t.dtype), date)
-        found = clauses_at(self.clauses, t, x, acting * tf.cast(origin.instant, t.dtype))
-        later = found.values(self._each_side, origin.u(t, found.x))[1:] if self.sides else None
+        t, x, fork, sides = origin.t, transition.x, _fork_of(self.clauses), self._each_side
+        found, later = self._at(t, x, origin.instant), None
+        if fork is not None:
+            taken = draws[0] if self.at_random else False
+            if self.forks and not self.at_random:
+                joined, after = found.joined(fork, self._later(origin, found))
+                taken = joined.gains(sides, after)[fork] > 0
+            found, sides = self._decided(found, taken), [0] * len(sides)
+        elif self.sides:
+            later = found.values(sides, self._later(origin, found))[1:]
         paid, alive, offers = tf.zeros_like(t), tf.ones_like(t), []
-        for j, (side, (pay, ends)) in enumerate(zip(self._each_side, found.each(), strict=True)):
+        for j, (side, (pay, ends)) in enumerate(zip(sides, found.each(), strict=True)):
             if side and later:
                 taken, offered = side * (pay - later[j]) > 0, alive * ends > 0
                 offers.append(Offer(paid + pay, paid + later[j], offered, taken, side))
@@ -216,13 +285,28 @@ class DatedEvents(PathEvent):
             [np.hstack([x.reshape(-1, equation.dim), beside]) for x in (starts, ends[:-1])]
         )
         found, roughness = date_kinks.find(self.rule, rows, pilot.scale)
-        pays = self.rule(tf.constant(rows[1])).numpy()[:, :count] if self.dates else np.zeros(0)
+        pays = (
+            self.rule(tf.constant(np.vstack(list(rows)))).numpy()
+            if self.dates
+            else np.zeros((0, 0))
+        )
+        early, pays = pays[:, :count].reshape(2, len(self.dates), n, count)
         moves = any(clause.move for clause in self.clauses)
         if moves and equation.domains:
             roughness = "an event can move its state across a face of its domain"
-        calendar = np.array(self.dates), self.acting, sides
-        layers = DateLayers(found, self.payoff, *calendar, moves, self.exercises, equation.horizon)
-        paid = date_kinks.typical_payment(pays.reshape(-1, n, count), sides)
+        layers = DateLayers(
+            found,
+            self.payoff,
+            np.array(self.dates),
+            self.acting,
+            sides,
+            moves,
+            self.exercises,
+            equation.horizon,
+            _fork_of(self.clauses),
+            date_kinks.passing_change(early[..., sides != 0], pays[..., sides != 0]),
+        )
+        paid = date_kinks.typical_payment(pays, sides)
         return ContractFeatures((layers,), paid, roughness)
 
     def _require_finite(self, dates: np.ndarray, states: np.ndarray) -> None:

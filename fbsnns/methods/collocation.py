@@ -84,7 +84,7 @@ class ResidualLoss(Loss[ResidualBatch]):
         self, analysis: Analysis, u: Ansatz, recipe: Recipe, paths: int, xla: bool
     ) -> None:
         super().__init__(analysis, u, recipe, paths, xla)
-        equation = self.equation
+        equation, self.scheme = self.equation, self.scheme.exploring()
 
         def local(value: tf.Tensor) -> tf.Variable:
             return tf.Variable(

@@ -23,6 +23,9 @@ class Scheme:
     def choice(self) -> PathEvent | None:
         return next((event for event in self.events if event.is_choice), None)
 
+    def exploring(self) -> "Scheme":
+        return dataclasses.replace(self, events=tuple(event.exploring() for event in self.events))
+
     def draw(self, uniform: Uniforms, favour_rare: bool = False) -> tuple[tuple, ...]:
         """Each event's noise, from uniform numbers (steps, n)."""
         return tuple(event.draw(uniform, favour_rare) for event in self.events)

@@ -48,6 +48,8 @@ _HOMES = {
     "target-redemption": "term_sheets.target_redemption",
     "phoenix": "term_sheets.phoenix",
     "convertible": "term_sheets.convertible",
+    "swing": "term_sheets.swing",
+    "reverse-convertible": "term_sheets.reverse_convertible",
     "barenblatt": "nonlinear.barenblatt",
     "uncertain-volatility": "nonlinear.uncertain_volatility",
     "g-brownian": "nonlinear.g_brownian",

@@ -77,14 +77,24 @@ def discrete_asian(strike: float = 116.4741) -> Problem:
     )
 
 
-def cliquet(floor: float = 0.16, cap: float = 0.08) -> Problem:
-    """The sum of five capped yearly returns, with a floor"""
+def cliquet(
+    floor: float = 0.16, cap: float = 0.08, low: float = 0.25, high: float = 0.25
+) -> Problem:
+    """The sum of five capped yearly returns, with a floor, at its worst in a band of volatility"""
+    middle = (low + high) / 2
+    market = _market([1, 0], [middle], 0.03)
+
+    def generator(t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor) -> Any:
+        bend = x[:, :1] ** 2 * gamma[:, :1] / 2
+        return 0.03 * y + (middle**2 - high**2) * bend + (high**2 - low**2) * tf.nn.relu(bend)
 
     def reset(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return tf.concat([1 + 0 * t, x[:, 1:] + tf.clip_by_value(x[:, :1] - 1, 0, cap)], 1)
 
+    if low != high:
+        market |= {"generator": generator, "hessian": "diagonal"}
     return Problem(
-        **_market([1, 0], [0.25], 0.03),
+        **market,
         horizon=5,
         terminal=lambda x: tf.maximum(x[:, 1], floor),
         events=[Event(_even(5, 5), move=reset)],
@@ -149,4 +159,51 @@ def convertible(spot: float = 90.0) -> Problem:
             Event(months[11:-1], pay=lambda t, x: tf.maximum(x, 110), ends=True, choice="issuer"),
         ],
         exact=dated_price(lambda s: np.maximum(s, 100), rule, months, 100, 0.03, 0.01, 0.3, 3),
+    )
+
+
+def swing(rights: int = 3, dates: int = 50) -> Problem:
+    """Calls on a price that reverts within days, of which the holder may take a few"""
+    days, speed = np.arange(validation.integer("dates", dates, 1, MAX_DATES - 1) + 1), np.log(10)
+    noise = 0.5 * (2 * speed / (1 - 0.1**2)) ** 0.5
+
+    def pay(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return tf.minimum(x[:, 1:], 1) * tf.nn.relu(tf.exp(x[:, :1]) - 1)
+
+    def use(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return tf.concat([x[:, :1], tf.nn.relu(x[:, 1:] - 1)], 1)
+
+    return Problem(
+        x0=[0, rights],
+        horizon=dates,
+        drift=lambda t, x, y, z: x * [-speed, 0],
+        diffusion=[[noise], [0]],
+        terminal=lambda x: 0.0,
+        events=[Event(days, pay, use, choice="holder")],
+        names=["log_price", "rights"],
+    )
+
+
+def reverse_convertible(dim: int = 5, days: int = 252) -> Problem:
+    """A callable note that repays the worst asset if any has closed below a barrier"""
+    months, is_price = _even(12, 1), np.arange(dim + 1) < dim
+
+    def worst(x: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_min(x[:, :dim], 1, keepdims=True)
+
+    def watch(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        breached = tf.cast(worst(x) <= 70, x.dtype)
+        return tf.concat([x[:, :dim], x[:, dim:] + (1 - x[:, dim:]) * breached], 1)
+
+    return Problem(
+        **_market([*[100] * dim, 0], [0.2] * dim, 0),
+        horizon=1,
+        correlation=0.1 + 0.9 * np.eye(dim),
+        terminal=lambda x: 100 - x[:, dim:] * tf.nn.relu(100 - worst(x)),
+        events=[
+            Event([0.5], move=lambda t, x: x * (1 - 0.05 * is_price)),
+            Event(_even(days, 1), move=watch),
+            Event(months, pay=7 / 12),
+            Event(months[:-1], pay=100, ends=True, choice="issuer"),
+        ],
     )

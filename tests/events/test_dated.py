@@ -36,7 +36,6 @@ def walk(*events, terminal=lambda x: x, **changes):
         (Event([0.5], choice="seller"), r"events\[1\].choice must be one of holder, issuer"),
         (Event([0.5], ends=lambda t, x: x), r"events\[1\].ends must give truth values"),
         (Event([0.5], pay=[1, 2]), r"events\[1\].pay must be one value"),
-        (Event([0.5], move=lambda t, x: x - 1, choice="holder"), r"events\[1\] has both"),
         (Event([0.5], pay=lambda t, x: tf.sqrt(x)), r"events\[1\].pay.* gave NaN .* t = 0.5"),
         (Event([0.5], move=lambda t, x: tf.math.log(x)), r"events\[1\].move.* gave NaN"),
         (Event(np.linspace(0, 1, 5000)), r"5,000 events\[1\].dates, and the limit is 4,096"),

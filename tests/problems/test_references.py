@@ -10,6 +10,7 @@ from fbsnns.problems import finance, lattice, references
 
 WITHOUT_EXACT = {"default-risk", "different-rates", "american-heston", "bermudan-max-call"}
 WITHOUT_EXACT |= {"discrete-asian", "cliquet", "target-redemption", "phoenix"}
+WITHOUT_EXACT |= {"swing", "reverse-convertible"}
 WITHOUT_EXACT |= {
     "pendulum",
     "flat-pendulum",
