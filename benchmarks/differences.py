@@ -36,9 +36,13 @@ def solve(
     terminal: Callable[[np.ndarray], np.ndarray],
     times: Sequence[float],
     cell: float,
+    parts: int = 1,
 ) -> np.ndarray:
-    """u, u_s and u_t at t = 0 and s = 0. The `times` are 0, the breaks and T."""
-    coarse, fine = (_on_one_grid(equation, terminal, times, cell, finer) for finer in (1, 2))
+    """u, u_s and u_t at t = 0 and s = 0. The `times` are 0, the breaks and T.
+
+    Each cell is cut into `parts`, so that a strong drift needs less added diffusion.
+    """
+    coarse, fine = (_on_one_grid(equation, terminal, times, cell, parts, k) for k in (1, 2))
     return (4 * fine - coarse) / 3  # The error is of the order of cell² + step.
 
 
@@ -47,9 +51,10 @@ def _on_one_grid(
     terminal: Callable[[np.ndarray], np.ndarray],
     times: Sequence[float],
     cell: float,
+    parts: int,
     finer: int,
 ) -> np.ndarray:
-    middle, h = _CELLS * finer, cell / finer
+    middle, h = _CELLS * parts * finer, cell / (parts * finer)
     s = np.arange(-middle, middle + 1) * h
     u = terminal(s)
     for start, end in zip(times[-2::-1], times[:0:-1], strict=True):

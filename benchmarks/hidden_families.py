@@ -211,7 +211,9 @@ def _regulator(rng: Random, carrier: str) -> Draw:
         return Coefficients(gain(t, x0 + s) * a, sigma**2, source=price(t, x0 + s) * a**2)
 
     def truth() -> dict[str, float]:
-        found = differences.solve(equation, lambda s: (x0 + s) ** 2, window.times, _CELL * spread)
+        found = differences.solve(
+            equation, lambda s: (x0 + s) ** 2, window.times, _CELL * spread, 6
+        )
         return dict(zip(("u", "du", "t"), found, strict=True))
 
     return Draw(problem, truth, window.kind, {})

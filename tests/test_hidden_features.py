@@ -7,6 +7,7 @@ import tensorflow as tf
 import fbsnns
 from benchmarks import differences
 from benchmarks.differences import Coefficients
+from benchmarks.honesty import DRAWS
 from fbsnns.analysis.analysis import analyse
 from fbsnns.problems.references import black_scholes
 
@@ -44,6 +45,19 @@ def test_the_reference_gives_known_values_and_sees_a_wrong_sign():
         np.log(40 / 36) / 26,
     )
     assert put[0] == pytest.approx(4.48667, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_reference_follows_a_brief_strong_gain_as_riccatis_equation_does():
+    truth = DRAWS[201](np.random.default_rng([16, 201])).truth()
+    horizon, x0, sigma, opens, closes = 0.87169362, 0.77966891, 0.48721533, 0.34671761, 0.35032017
+    # u = x² / q + c, where q grows backwards from 1 by the squared gain.
+    gains = np.array([1, 1 + 0.7121201 / (closes - opens) ** 0.5, 1]) ** 2
+    q = np.cumsum([1, *(gains * np.diff([0, opens, closes, horizon])[::-1])])
+    constant = sigma**2 * np.sum(np.diff(np.log(q)) / gains)
+    assert (truth["u"], truth["du"]) == pytest.approx(
+        (x0**2 / q[-1] + constant, 2 * x0 / q[-1]), 2e-6
+    )
 
 
 @pytest.mark.slow
