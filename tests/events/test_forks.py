@@ -1,5 +1,7 @@
 """Events that have both a choice and a move: their rule, their dual bound and their limits."""
 
+import shutil
+
 import keras
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from benchmarks import sampled_sheets
 from fbsnns import Event
 from fbsnns.checks.verdict import check_point
 from fbsnns.events.date_kinks import passing_change
-from tests.helpers import judge, solve
+from tests.helpers import judge, same_weights, skip_checks, skip_exports, solve
 
 
 def mirror(choice="holder", *others, **changes):
@@ -76,3 +78,16 @@ def test_a_right_to_move_is_worth_what_it_should_and_is_saved_with_its_rule(tmp_
     served = tf.saved_model.load(str(tmp_path / "served")).signatures["serving_default"]
     outputs = served(t=tf.fill((4, 1), 0.5), x=tf.constant(x[:, None], "float32"))
     assert outputs["take1"].numpy().ravel().tolist() == (x < 0).tolist()
+
+
+@pytest.mark.slow
+def test_it_resumes_exactly_and_starts_another_solve(tmp_path, monkeypatch):
+    skip_checks(monkeypatch)
+    skip_exports(monkeypatch)
+    whole = solve(mirror(), 0.05, out=tmp_path / "whole")
+    folder = shutil.copytree(tmp_path / "whole", tmp_path / "cut")
+    (folder / "summary.json").unlink()
+    max((folder / "checkpoints").iterdir()).unlink()
+    assert same_weights(solve(mirror(), 0.05, out=folder).model, whole.model)
+    warm = solve(mirror(diffusion=1.1), 0.05, start=whole)
+    assert "warm start" in repr(warm) and warm.y0 == pytest.approx(1.1 * np.pi**-0.5, abs=5e-3)

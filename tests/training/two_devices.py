@@ -35,15 +35,18 @@ for options in (
     np.testing.assert_allclose(shared[0], alone[0], 1e-9)
     np.testing.assert_allclose(shared[1], alone[1], 1e-6, 1e-12)
 
-with two.scope():
-    terms = {"exercise": "american", "domain": lambda t, x: x - 70, "jumps": jumps()}
-    model = fbsnns.FBSNN(call_option(**terms), method="regression", time_steps=4)
-    model.compile(jit_compile=False)
-before = model.get_weights()
-assert np.isfinite(model.fit(epochs=1, steps_per_epoch=2, verbose=0).history["loss"]).all()
-assert not all(map(np.array_equal, before, model.get_weights()))
-for weight in model.weights:
-    np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
+for terms, method in [
+    ({"exercise": "american", "domain": lambda t, x: x - 70, "jumps": jumps()}, "regression"),
+    ({"events": [fbsnns.Event([0.5], pay=3, move=lambda t, x: x - 5, choice="holder")]}, None),
+]:
+    with two.scope():
+        model = fbsnns.FBSNN(call_option(**terms), method=method, time_steps=4)
+        model.compile(jit_compile=False)
+    before = model.get_weights()
+    assert np.isfinite(model.fit(epochs=1, steps_per_epoch=2, verbose=0).history["loss"]).all()
+    assert not all(map(np.array_equal, before, model.get_weights()))
+    for weight in model.weights:
+        np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
 
 with two.scope():
     solution = solve(problem, 0.05, out=sys.argv[1])
