@@ -77,23 +77,21 @@ CASES += [
     Case("kou", {"y0": 5e-4}, gb=4),
     Case("jump-basket", {"y0": 5e-4, "l2": 2e-3}, gb=4),
 ]
-CASES += [
-    Case(name, targets, own, budgets, 3)
-    for name, targets, own, budgets in [
-        ("discrete-barrier", {"y0": 1e-4, "l2": 3e-4, "z0": 2e-3}, {"dates": 25}, 0.5),
-        ("discrete-barrier", {"y0": 3e-4, "z0": 2e-3}, {"dates": 125}, 1),
-        ("dividends", {"y0": 5e-5, "l2": 2e-4, "z0": 2e-3}, {}, 0.5),
-        ("discrete-asian", {"y0": 2e-4}, {}, 0.5),
-        ("cliquet", {"y0": 2e-4}, {}, 0.5),
-        ("cliquet", {"y0": 2e-3}, {"low": 0.22, "high": 0.27}, 1),
-        ("target-redemption", {"y0": 1e-3}, {}, 0.5),
-        ("phoenix", {"y0": 1e-4}, {}, 0.5),
-        *(("swing", {"y0": 1e-3}, {"rights": rights}, 1) for rights in (3, 10)),
-        ("convertible", {"y0": 2e-4, "z0": 2e-3}, {}, 0.5),
-        ("reverse-convertible", {"width": 5e-4, "outside": 0}, {"dim": 5}, 3),
-        ("reverse-convertible", {"width": 3e-3, "outside": 0}, {"dim": 30}, 3),
-    ]
+SHEETS: list[Any] = [
+    ("discrete-barrier", {"y0": 1e-4, "l2": 3e-4, "z0": 2e-3}, {"dates": 25}, 0.5),
+    ("discrete-barrier", {"y0": 3e-4, "z0": 2e-3}, {"dates": 125}, 1),
+    ("dividends", {"y0": 5e-5, "l2": 2e-4, "z0": 2e-3}, {}, 0.5),
+    ("discrete-asian", {"y0": 2e-4}, {}, 0.5),
+    ("cliquet", {"y0": 2e-4}, {}, 0.5),
+    ("cliquet", {"y0": 2e-3}, {"low": 0.22, "high": 0.27}, 1),
+    ("target-redemption", {"y0": 1e-3}, {}, 0.5),
+    ("phoenix", {"y0": 1e-4}, {}, 0.5),
+    *(("swing", {"y0": 1e-3}, {"rights": rights}, 1) for rights in (3, 10)),
+    ("convertible", {"y0": 2e-4, "z0": 2e-3}, {}, 0.5),
+    ("reverse-convertible", {"width": 5e-4, "outside": 0}, {"dim": 5}, 3),
+    ("reverse-convertible", {"width": 3e-3, "outside": 0}, {"dim": 30}, 3),
 ]
+CASES += [Case(name, targets, own, budgets, 3) for name, targets, own, budgets in SHEETS]
 CASES += [
     Case("far-well", {"y0": 1e-3}, gb=3),
     Case("pendulum", {"cost": 23.9}, gb=3),
