@@ -49,7 +49,7 @@ def classify(equation: Equation, paths: np.ndarray, wide: np.ndarray, scale: np.
             # The paths may leave a kink at once. It then lies among the points of that test.
             step = _FAR * _directions(points, scale)
             points = np.concatenate([points, points + step, points - step])
-            found = kinks.find(terminal, few, np.concatenate([wide, points]))
+            found = kinks.find(terminal, few, np.concatenate([wide, points[_STARTS:]]))
         if not found.kinks:
             raise UnsoftenableError("its kink comes from no maximum, absolute value or comparison")
         if any(graph.pullback or graph.calls_python for graph in terminal.graphs.values()):
