@@ -6,15 +6,13 @@ No rule earns more than the mean of the best way that each path offers in hindsi
 found by dynamic programming over branches of the path, which share its noise.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.compilation import as_graph
-from fbsnns.checks import work
-from fbsnns.checks.allowances import SIGMAS
+from fbsnns.checks import estimates, work
 from fbsnns.checks.coupling import LEVELS, PARTS
 from fbsnns.checks.sampler import EvaluationPoint, Sampler
 from fbsnns.equation.event import PathEvent
@@ -23,7 +21,6 @@ from fbsnns.paths.noise import Noise
 
 BRANCHES = 16  # Of each path. The first follows u's rule, and the others are the best so far.
 _FEWEST = 128  # Paths.
-_TIGHT = 1.5e-4  # Of the size. A gap that is known so well gets no more paths.
 _SAME = 1e-9  # Branches whose states and discounts agree to this share have the same future.
 
 
@@ -64,9 +61,10 @@ def gap(sampler: Sampler, point: EvaluationPoint, fork: PathEvent, by_residual: 
         x, (t, end) = now.x.reshape(BRANCHES * n, -1), (span[0][0], span[-1][-1])
         finest = range(LEVELS - 1, LEVELS)
         batch = simulate(span, x, STEERED, noise, levels=finest, copies=BRANCHES, continues=True)
-        error = batch.earned - batch.hedge - simulate.values(t, x, continues=True)
         if by_residual:
             error = (batch.residual + batch.other_residual) / 2
+        else:
+            error = batch.earned - batch.hedge - simulate.values(t, x, continues=True)
         # The next date adds what follows it.
         owed = batch.carried * simulate.values(end, batch.end) * (span is not spans[-1])
         error, owed, carried = (v.reshape(BRANCHES, n) for v in (error, owed, batch.carried))
@@ -92,11 +90,10 @@ def gap(sampler: Sampler, point: EvaluationPoint, fork: PathEvent, by_residual: 
     while True:
         noises = [[sampler.noise() for _ in spans] for _ in range(2)]
         gaps = np.concatenate([gaps, *sampler.side_by_side(one, noises)])
-        # A gap is rare, so the largest one counts once more.
-        error = (SIGMAS * gaps.std() * len(gaps) ** 0.5 + gaps.max()) / len(gaps)
+        bound, error = estimates.rare_gap(gaps)
         spent = each * len(gaps) / n > work.OVERTIME * work.WORK * sampler.effort
-        if len(gaps) >= _FEWEST and (spent or not error > _TIGHT * point.size):
-            return float(np.nan_to_num(gaps.mean() + error, nan=math.inf))
+        if len(gaps) >= _FEWEST and (spent or not error > estimates.TIGHT_GAP * point.size):
+            return bound
 
 
 def _discounted(discount: np.ndarray, values: np.ndarray) -> np.ndarray:

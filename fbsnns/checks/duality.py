@@ -5,7 +5,6 @@ offers, less M. The network gives three: its hedge, u less its integrated residu
 few dates, the means of inner paths from each date to the next (Andersen and Broadie, 2004).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from fbsnns.paths.noise import Noise
 
 PART = "exercise"  # The name of the duality gap among the parts of the error.
 _FEW = 32  # Dates. The cost of inner paths grows with their number.
-_WIDE, _TIGHT = 6e-4, 1.5e-4  # Shares of the size: a gap that gets inner paths, and their goal.
+_WIDE = 6e-4  # Of the size. A wider gap gets inner paths.
 _LEVEL = range(2, 3)  # Four steps in each of the coarsest grid's.
 _FEWEST_INNER, _MOST_INNER, _MOST_EFFORT = 8, 256, 4  # The cap on a point's inner paths.
 _RESOLVED = 2.5  # Standard errors by which inner paths are to tell two times apart.
@@ -80,11 +79,10 @@ def _nested_gap(sampler: Sampler, point: EvaluationPoint, misfit: float) -> floa
         gaps.append(gap)
         spent += steps * sampler.cost
         sampler.expect(steps * sampler.cost)
-        every = np.concatenate(gaps)
-        # A gap is rare, so the largest one counts once more.
-        error = (SIGMAS * every.std() * len(every) ** 0.5 + every.max()) / len(every)
-        if not error > _TIGHT * point.size or spent > work.OVERTIME * work.WORK * sampler.effort:
-            return float(np.nan_to_num(every.mean() + error, nan=math.inf))
+        bound, error = estimates.rare_gap(np.concatenate(gaps))
+        tight = not error > estimates.TIGHT_GAP * point.size
+        if tight or spent > work.OVERTIME * work.WORK * sampler.effort:
+            return bound
 
 
 def _one_batch(

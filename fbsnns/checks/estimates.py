@@ -14,6 +14,7 @@ _LEADS = 2  # Up to this ratio of their bounds, the combination counts as the re
 _FAR = 0.1  # The likelihood ratio of a path that is over three deviations out.
 _GRID_MATTERS = 0.3  # The grid is halved once its own part is this share of the sampling error.
 _FREE = 0.62  # If halving the steps cuts the variance to this share, it nearly pays for itself.
+TIGHT_GAP = 1.5e-4  # Of the size. A duality gap that is known so well gets no more paths.
 
 
 class Sums(NamedTuple):
@@ -146,6 +147,15 @@ def is_rare(sums: Sums) -> bool:
     missed, weights = (sums.earned - sums.hedge)[:, -1], sums.weights
     variance = np.nan_to_num(weights * (missed - np.nanmedian(missed)) ** 2)
     return bool(variance[weights < _FAR].sum() > variance.sum() / 2)
+
+
+def rare_gap(gaps: np.ndarray) -> tuple[float, float]:
+    """An upper bound on the mean of paths' duality gaps, and how much of it is sampling error.
+
+    A gap is rare, so the largest one counts once more.
+    """
+    error = (allowances.SIGMAS * gaps.std() * len(gaps) ** 0.5 + gaps.max()) / len(gaps)
+    return float(np.nan_to_num(gaps.mean() + error, nan=math.inf)), error
 
 
 def wants_finer(estimate: Estimate, sums: Sums) -> bool:

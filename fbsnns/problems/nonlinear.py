@@ -8,7 +8,7 @@ from fbsnns.problems import references
 from fbsnns.problems.paper import alternating, total
 
 
-def _excess(gamma: tf.Tensor, low: float, high: float) -> tf.Tensor:
+def excess_trace(gamma: tf.Tensor, low: float, high: float) -> tf.Tensor:
     """½(s² − σ²)Γ, where s is `high` if Γ > 0 and `low` if not, and σ is midway between."""
     middle = (low + high) / 2
     return ((low**2 - middle**2) * gamma + (high**2 - low**2) * tf.nn.relu(gamma)) / 2
@@ -33,7 +33,7 @@ def barenblatt(
         diffusion=lambda t, x, y: (low + high) / 2 * x,
         hessian="diagonal",
         generator=lambda t, x, y, z, gamma: (
-            r * (y - total(x * z)) - total(x**2 * _excess(gamma, low, high))
+            r * (y - total(x * z)) - total(x**2 * excess_trace(gamma, low, high))
         ),
         terminal=lambda x: total(x**2 * signs),
         exact=references.exact(
@@ -58,7 +58,7 @@ def uncertain_volatility(horizon: float = 1.0, low: float = 0.1, high: float = 0
         horizon=horizon,
         diffusion=lambda t, x, y: (low + high) / 2 * x,
         hessian="diagonal",
-        generator=lambda t, x, y, z, gamma: -(x**2) * _excess(gamma, low, high),
+        generator=lambda t, x, y, z, gamma: -(x**2) * excess_trace(gamma, low, high),
         terminal=lambda x: tf.nn.relu(x - 90) - tf.nn.relu(x - 110),
         exact=references.exact(horizon, price),
     )
@@ -79,7 +79,7 @@ def g_brownian(horizon: float = 1.0, low: float = 0.5**0.5, high: float = 1.0) -
         horizon=horizon,
         diffusion=(low + high) / 2,
         hessian="diagonal",
-        generator=lambda t, x, y, z, gamma: -_excess(gamma, low, high),
+        generator=lambda t, x, y, z, gamma: -excess_trace(gamma, low, high),
         terminal=lambda x: tf.sigmoid(x**2),
         exact=references.exact(horizon, value),
     )

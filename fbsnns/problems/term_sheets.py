@@ -11,6 +11,7 @@ from fbsnns.equation.times import MAX_DATES
 from fbsnns.events.dated import Event
 from fbsnns.problem import Problem
 from fbsnns.problems.convolution import dated_price
+from fbsnns.problems.nonlinear import excess_trace
 
 After = Callable[[np.ndarray], np.ndarray]
 
@@ -81,12 +82,11 @@ def cliquet(
     floor: float = 0.16, cap: float = 0.08, low: float = 0.25, high: float = 0.25
 ) -> Problem:
     """The sum of five capped yearly returns, with a floor, at its worst in a band of volatility"""
-    middle = (low + high) / 2
-    market = _market([1, 0], [middle], 0.03)
+    market = _market([1, 0], [(low + high) / 2], 0.03)
 
     def generator(t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor) -> Any:
-        bend = x[:, :1] ** 2 * gamma[:, :1] / 2
-        return 0.03 * y + (middle**2 - high**2) * bend + (high**2 - low**2) * tf.nn.relu(bend)
+        # At its worst, the volatility is low where u is convex.
+        return 0.03 * y - x[:, :1] ** 2 * excess_trace(gamma[:, :1], high, low)
 
     def reset(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return tf.concat([1 + 0 * t, x[:, 1:] + tf.clip_by_value(x[:, :1] - 1, 0, cap)], 1)
