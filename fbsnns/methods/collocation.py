@@ -98,7 +98,7 @@ class ResidualLoss(Loss[ResidualBatch]):
         self._signs = max(equation.dim if equation.hessian else 0, equation.diffusion.motions)
         self._sets = 3 if equation.hessian else 2
         if recipe.gauss_newton and not has_exact_trace(equation):
-            self._sets = 1 + 2 * _PROBES
+            self._sets = 1 + 2 * round(_PROBES * recipe.growth)
         self._round = local(tf.constant(-1, tf.int64))
         rows = 2 * equation.diffusion.motions + 1
         self.fusable = not recipe.gauss_newton or recipe.steps * rows > _WORTH_COMPILING

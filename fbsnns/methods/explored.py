@@ -29,7 +29,7 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.collocation import ROUND, Anchor, ResidualBatch, ResidualLoss
 from fbsnns.methods.knocks import Knocks
 from fbsnns.methods.layers import SiluLayers
-from fbsnns.methods.recipe import Recipe, in_whole_epochs
+from fbsnns.methods.recipe import Recipe
 from fbsnns.methods.residual import MAX_STIFFNESS, Residual
 from fbsnns.methods.softened import SoftenedLoss
 from fbsnns.paths.linearization import NATURAL, STEERED, Steering
@@ -233,9 +233,7 @@ class Explored(Residual):
         recipe, plan = super().accelerated(analysis, recipe), analysis.exploration
         if not (recipe.gauss_newton and plan and plan.route and not plan.narrow):
             return recipe
-        (steps, width), effort = _BROAD_SIZES, recipe.effort
-        steps = in_whole_epochs(steps * max(effort, effort ** (1 / 3)), ROUND)
-        return dataclasses.replace(recipe, steps=steps, width=round(width * max(effort, 1) ** 0.25))
+        return self.sized(recipe, *_BROAD_SIZES)
 
     def describe(self, blueprint: Blueprint) -> str:
         why = "there is no horizon" if blueprint.endless else "the best route is hard to find"

@@ -7,6 +7,7 @@ from fbsnns.equation.equation import Equation
 PAPER_STAGES = ((20_000, 1e-3), (30_000, 1e-4), (30_000, 1e-5), (20_000, 1e-6))
 EPOCH = 50  # Steps in one call of the graph, so that Python's overhead is small.
 _LEAST_SHARE = 0.3  # Of the steps, however dear they are. With fewer, u is not worth checking.
+_MOST_GROWTH = 4  # A Gauss-Newton step's time grows as the square of its points.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +38,14 @@ class Recipe:
         """Short epochs, at least ten a run, for checkpoints fall between them."""
         longest = max(1, min(self.longest_epoch, self.steps // 10))
         return next(size for size in range(longest, 0, -1) if self.steps % size == 0)
+
+    @property
+    def growth(self) -> float:
+        """The factor on a Gauss-Newton step's points, probes and width.
+
+        More steps alone gain little: the noise of each, and the network's size, limit the error.
+        """
+        return min(max(self.effort, 1) ** 0.5, _MOST_GROWTH)
 
     def scaled(self, effort: float, dim: int, cheap_up_to: int) -> "Recipe":
         """At an effort, in whole epochs. In high dimension a step is dear, so it gets fewer."""

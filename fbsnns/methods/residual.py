@@ -131,27 +131,29 @@ class Residual(Method):
     def accelerated(self, analysis: Analysis, recipe: Recipe) -> Recipe:
         if not takes_stencil(analysis):
             return recipe
-        # Few steps would not reach the regime in which they converge fast, and save little time.
-        effort = recipe.effort
         steps, width = _EXACT_SIZES if has_exact_trace(analysis.equation) else _RANDOM_SIZES
         if recipe.first_ease < 1 or analysis.time_features.layer or analysis.exploration:
             steps *= 2  # The true equation comes only after a homotopy.
         if analysis.scales.modes is not None:
-            steps *= (
-                2  # The states' own terms have several times as many weights as a step has points.
-            )
+            steps *= 2  # The states' own terms have far more weights than a step has points.
         if analysis.equation.instants:
             steps *= 3  # Each date has its own layer to learn.
-        steps = in_whole_epochs(steps * max(effort, effort ** (1 / 3)), ROUND)
-        width = min(round(width * max(effort, 1) ** 0.25), recipe.width)
         return dataclasses.replace(
-            recipe,
+            self.sized(recipe, steps, width),
             gauss_newton=True,
-            width=width,
-            paths=_SYSTEM_POINTS * recipe.paths,
-            steps=steps,
+            paths=round(_SYSTEM_POINTS * recipe.paths * recipe.growth),
             rate=_SYSTEM_RATE,
             longest_epoch=ROUND,
+        )
+
+    def sized(self, recipe: Recipe, steps: int, width: int) -> Recipe:
+        """With Gauss-Newton `steps` and a `width`, both given for an effort of 1."""
+        # Few steps would not reach the regime in which they converge fast, and save little time.
+        share = max(recipe.effort / recipe.growth, recipe.effort ** (1 / 3))
+        return dataclasses.replace(
+            recipe,
+            steps=in_whole_epochs(steps * share, ROUND),
+            width=min(round(width * recipe.growth), self.defaults.width),
         )
 
     def points_a_step(self, recipe: Recipe) -> int:

@@ -114,6 +114,20 @@ def test_the_structure_chooses_the_optimiser():
     assert not chosen(linear(terminal=narrow)), "its differences would be rounding"
 
 
+def test_more_effort_goes_to_points_probes_and_width_and_past_a_limit_to_steps():
+    problem = fbsnns.problems.get("geometric-basket")
+
+    def sizes(effort):
+        model = fbsnns.FBSNN(problem, effort=effort)
+        recipe = model.recipe
+        loss = model.method.loss(model.analysis(), model.u, recipe, 4, False)
+        signs = loss.adopt(tf.zeros((1, 4, problem.dim)), Noise(0, Purpose.TRAINING, "float32", 0))
+        return np.array([recipe.steps, recipe.paths, len(signs.signs) - 1, recipe.width])
+
+    assert (sizes(4) == 2 * sizes(1)).all()
+    assert (sizes(64) / sizes(16)).tolist() == [4, 1, 1, 1]
+
+
 def test_an_optimiser_of_the_users_gets_the_steps_that_gradients_need():
     model = fbsnns.FBSNN(linear(), effort=0.1)
     planned = model.recipe
