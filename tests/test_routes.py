@@ -10,6 +10,7 @@ import tensorflow as tf
 
 import fbsnns
 from fbsnns import Event, Reflection
+from fbsnns.analysis import exploration
 from fbsnns.analysis.analysis import analyse
 from fbsnns.checks.verdict import check_point, check_start
 from fbsnns.equation import convexity
@@ -273,6 +274,12 @@ def test_each_keyword_has_its_closed_form_which_another_value_has_not(name):
     )
     assert covers(right, value.numpy().item(), tape.gradient(value, x).numpy()[0], 0.02, 0.08)
     assert not wrong.converged
+
+
+@pytest.mark.parametrize("start, far", [(0, False), (5, True)])
+def test_first_paths_that_a_high_gain_makes_unstable_do_not_make_a_route_far(start, far):
+    problem = steering(x0=[start], terminal_cost=lambda x: 300 * x**2)
+    assert bool(exploration.survey(RouteSearch.of(problem.equation))) == far
 
 
 def test_only_a_route_beyond_the_noise_is_explored():

@@ -21,6 +21,7 @@ from fbsnns.paths.sums import sums_to_go
 
 _FAR = 4  # In deviations of the noise. No path of the first policy gets there.
 _NOISY_PATHS = 64
+_UNSTABLE = 1e6  # Times as far as paths with no control go.
 _RIVAL = 0.5  # Another optimum counts if it gains this share of what the best one does.
 _SETTLED = 0.2  # The share of what a route gains by which finer steps may change its cost.
 _RUNAWAY = 1e9  # No optimum gains this many times the cost of a route taken at random.
@@ -68,6 +69,8 @@ def survey(search: RouteSearch | None) -> Survey | None:
     first, idle = _first_paths(search, times, rng)
     spread = np.fmin(first.std(1).max(0), idle.std(1).max(0))
     reach = _FAR * spread + _LEAST_WIDTH * np.ptp(optima.x, axis=0).max(0)
+    if not (np.abs(first - equation.x0) <= _UNSTABLE * (np.abs(idle - equation.x0) + reach)).all():
+        first = idle  # The payoff's gain is too high for these steps, so its paths show nothing.
     far = ~(np.abs(optima.x - np.median(first, 1, keepdims=True)) <= reach).all((0, 2))
     gains = np.median(found.tried.cost) - optima.cost
     if gains[0] > _RUNAWAY * np.abs(np.quantile(found.tried.cost, [0.25, 0.75])).sum():
