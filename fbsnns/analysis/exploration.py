@@ -69,7 +69,7 @@ def survey(search: RouteSearch | None) -> Survey | None:
     first, idle = _first_paths(search, times, rng)
     spread = np.fmin(first.std(1).max(0), idle.std(1).max(0))
     reach = _FAR * spread + _LEAST_WIDTH * np.ptp(optima.x, axis=0).max(0)
-    if not (np.abs(first - equation.x0) <= _UNSTABLE * (np.abs(idle - equation.x0) + reach)).all():
+    if (np.abs(first) > _UNSTABLE * (1 + np.abs(idle).max((0, 1)))).any():
         first = idle  # The payoff's gain is too high for these steps, so its paths show nothing.
     far = ~(np.abs(optima.x - np.median(first, 1, keepdims=True)) <= reach).all((0, 2))
     gains = np.median(found.tried.cost) - optima.cost
