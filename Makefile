@@ -86,7 +86,7 @@ bench-evaluate: $(VENV)/.run ## Time `fbsnns evaluate` on up to a million rows
 comparison: $(VENV)/.run ## Plot error against time for auto, paper, Deep BSDE and Deep 2BSDE
 	$(BIN)/python -m benchmarks.comparison $(ONLY)
 
-rivals: $(VENV)/.bench ## Solve beside other methods; ONLY=stopping or ONLY=control picks one kind
+rivals: $(VENV)/.bench ## Solve beside other methods; ONLY=stopping, control or dated picks one kind
 	$(BIN)/python -m benchmarks.rivals $(ONLY)
 
 effort: $(VENV)/.run ## Solve at a twentieth of the default effort, and at four times it

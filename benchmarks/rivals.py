@@ -1,6 +1,7 @@
-"""Early exercise beside Longstaff-Schwartz and QuantLib, and control beside a grid and iLQR."""
+"""Early exercise, control and dated events, each beside the methods that are usual for it."""
 
 import itertools
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable
@@ -11,10 +12,12 @@ import pandas as pd
 import QuantLib as ql  # noqa: N813
 
 import fbsnns
-from benchmarks import control_references, measure
+from benchmarks import control_references, dated_rivals, measure
 from benchmarks.budget import budget_seconds
 
 FITTED, PRICED = 200_000, 2_000_000
+# The scenarios of a note lie two weeks ahead, between two daily closes. A few of them are checked.
+SCENARIOS, CHECKED, AHEAD = 1000, 3, 10.5 / 252
 TODAY, DAYS = ql.Date(1, 1, 2025), ql.Actual360()
 
 
@@ -149,9 +152,55 @@ def control() -> None:
     measure.report("control-rivals", pd.DataFrame(rows, columns=columns))
 
 
+def _solved(name: str, assets: int) -> list[tuple[int, float, np.ndarray, float]]:
+    """The points, their time, the bounds on the price and each delta there, and the seconds."""
+    start = time.perf_counter()
+    solution = fbsnns.solve(fbsnns.problems.get(name), verbose=0)
+    solving = time.perf_counter() - start
+    x = solution.paths(SCENARIOS, times=[AHEAD]).x[:, -1]
+    start = time.perf_counter()
+    network = np.column_stack([solution.value(AHEAD, x), solution.gradient(AHEAD, x)])
+    reading, errors = time.perf_counter() - start, []
+    for point, ours in zip(x[:CHECKED], network, strict=False):
+        found = solution.check(AHEAD, point)
+        miss = np.abs(ours - [found.value, *found.gradient])
+        errors.append(miss + [found.error, *found.gradient_error])
+    return [
+        (1, 0.0, np.append(solution.y0_error, solution.z0_error[:assets]), solving),
+        (SCENARIOS, AHEAD, np.mean(errors, 0)[: 1 + assets], solving + reading),
+    ]
+
+
+def dated(*names: str) -> None:
+    notes: dict[str, tuple[dated_rivals.Note, np.ndarray]] = {
+        "phoenix": (dated_rivals.phoenix, np.ones(3)),
+        "reverse-convertible": (dated_rivals.ReverseConvertible(5), np.full(5, 100.0)),
+    }
+    rows = []
+    for name in names or notes:
+        note, spots = notes[name]
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            results = pool.apply(_solved, (name, len(spots)))
+        start = time.perf_counter()
+        note(0.0, FITTED // 2, np.random.default_rng(0))(
+            spots
+        )  # This fits its rule, if it has one.
+        fitting = time.perf_counter() - start
+        for points, t, errors, seconds in results:
+            theirs = fitting + np.array(dated_rivals.seconds(note, t, spots, errors, points))
+            rows.append((name, points, errors[0], errors[1:].max(), seconds, *theirs))
+    columns = ["problem", "points", "price's bound", "deltas' bound", "seconds"]
+    columns += ["Monte Carlo: prices", "Monte Carlo: with deltas"]
+    measure.report("dated-rivals", pd.DataFrame(rows, columns=columns))
+
+
 if __name__ == "__main__":
-    contests = {"stopping": stopping, "control": control}
+    contests: dict[str, Callable[[], None]] = {
+        "stopping": stopping,
+        "control": control,
+        "dated": dated,
+    }
     if unknown := set(sys.argv[1:]) - set(contests):
-        sys.exit(f"No contest {', '.join(sorted(unknown))}. There are {' and '.join(contests)}.")
+        sys.exit(f"No contest {', '.join(sorted(unknown))}. There are {', '.join(contests)}.")
     for contest in sys.argv[1:] or contests:
         contests[contest]()

@@ -2,10 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 import tensorflow as tf
 
-from benchmarks import deep_2bsde, default_risk
+from benchmarks import dated_rivals, deep_2bsde, default_risk, measure
 from tests.helpers import linear
 
 
@@ -21,3 +22,19 @@ def test_default_risk_without_a_network_is_near_the_published_value():
     """Without its Monte Carlo term it would be 57.27."""
     value, error = default_risk.start_value(paths=200, steps=8)
     assert error < 0.002 and value == pytest.approx(57.3, abs=0.015)
+
+
+def test_monte_carlo_prices_the_phoenix_as_sobol_paths_do():
+    """One coupon is worth over 30 times the tolerance."""
+    payoffs = dated_rivals.phoenix(0.0, 100_000, np.random.default_rng(0))
+    price, *deltas = dated_rivals.samples(payoffs, np.ones(3)).mean(1)
+    assert price == pytest.approx(measure.Y0_WITHOUT_EXACT["phoenix"], abs=7e-4)
+    assert 0 < deltas[0] < deltas[1] < deltas[2], "the most volatile asset is most often the worst"
+
+
+def test_regression_calls_the_reverse_convertible_nearly_as_well_as_the_published_rule():
+    note, spots = dated_rivals.ReverseConvertible(5), np.full(5, 100.0)
+    note(0.0, 10_000, np.random.default_rng(0))(spots)
+    price = note(0.0, 10_000, np.random.default_rng(1))(spots).mean()
+    low, high = measure.REVERSE_CONVERTIBLES[5]
+    assert low - 0.25 < price < high + 0.35
