@@ -12,6 +12,7 @@ import numpy as np
 Payoffs = Callable[[np.ndarray], np.ndarray]  # From the spots (d,), one for each pair of paths.
 Note = Callable[[float, int, np.random.Generator], Payoffs]  # From t, the pairs and their noise.
 _BUMP = 0.01  # Of a spot, to each side.
+_PAIRS = 100_000
 
 
 def _returns(
@@ -51,11 +52,12 @@ def phoenix(t: float, pairs: int, rng: np.random.Generator) -> Payoffs:
 class ReverseConvertible:
     """For a t before its first coupon, with the barrier not yet touched.
 
-    The first sample that it prices fits the issuer's rule. Later ones bound the value from above.
+    The issuer's rule is fitted on a sample of its own, so a price bounds the value from above.
     """
 
-    def __init__(self, dim: int) -> None:
+    def __init__(self, dim: int, pairs: int = _PAIRS) -> None:
         self._dim, self._rule = dim, dict[tuple[int, bool], np.ndarray]()
+        self(0.0, pairs, np.random.default_rng(0))(np.full(dim, 100.0))
 
     def __call__(self, t: float, pairs: int, rng: np.random.Generator) -> Payoffs:
         days, covariance = np.arange(1, 253) / 252, 0.04 * (0.1 + 0.9 * np.eye(self._dim))
@@ -74,20 +76,22 @@ class ReverseConvertible:
     def _paid(self, prices: np.ndarray, touched: np.ndarray) -> np.ndarray:
         worst = np.sort(prices, 2)[..., :3]
         value = np.where(touched[:, -1], worst[:, -1, 0].clip(max=100), 100) + 7 / 12
-        for month, flag in itertools.product(range(10, -1, -1), (False, True)):
-            # With an asset this low, the issuer is better off to keep the note.
-            rows = np.flatnonzero((touched[:, month] == flag) & (worst[:, month, 0] > 80))
-            basis = _cubics(80 / worst[rows, month])
-            if (month, flag) not in self._rule:
-                enough = len(rows) > 10 * basis.shape[1]
-                fit = np.linalg.lstsq(basis, value[rows], rcond=None)[0] if enough else 0
-                self._rule[month, flag] = fit * np.ones(basis.shape[1])
-            value[rows[basis @ self._rule[month, flag] > 100]] = 100
-            value += flag * 7 / 12  # The coupon, once both kinds of path are done.
+        for month in range(10, -1, -1):
+            for flag in (False, True):
+                # With an asset this low, the issuer is better off to keep the note.
+                rows = np.flatnonzero((touched[:, month] == flag) & (worst[:, month, 0] > 80))
+                basis = cubics(80 / worst[rows, month])
+                if (month, flag) not in self._rule:
+                    enough = len(rows) > 10 * basis.shape[1]
+                    fit = np.linalg.lstsq(basis, value[rows], rcond=None)[0] if enough else 0
+                    self._rule[month, flag] = fit * np.ones(basis.shape[1])
+                value[rows[basis @ self._rule[month, flag] > 100]] = 100
+            value += 7 / 12
         return value
 
 
-def _cubics(x: np.ndarray) -> np.ndarray:
+def cubics(x: np.ndarray) -> np.ndarray:
+    """All monomials in the columns of x, up to the third degree."""
     terms = (itertools.combinations_with_replacement(range(x.shape[1]), k) for k in range(4))
     return np.stack([x[:, list(term)].prod(1) for term in itertools.chain(*terms)], 1)
 
@@ -100,17 +104,17 @@ def samples(payoffs: Payoffs, spots: np.ndarray) -> np.ndarray:
 
 
 def seconds(
-    note: Note, t: float, spots: np.ndarray, errors: np.ndarray, points: int, pairs: int = 100_000
+    note: Note, t: float, spots: np.ndarray, errors: np.ndarray, points: int
 ) -> tuple[float, float]:
     """For prices alone, and with all deltas, at `points` like these spots.
 
-    Each 95% bound is to be within its entry of `errors`. The time is scaled from that of `pairs`.
+    Each 95% bound is to be within its entry of `errors`. The time is scaled from one sample's.
     """
     clock = [time.perf_counter()]
-    payoffs = note(t, pairs, np.random.default_rng(1))
+    payoffs = note(t, _PAIRS, np.random.default_rng(1))
     clock.append(time.perf_counter())
     found = samples(payoffs, spots)
     drawing, pricing = np.diff([*clock, time.perf_counter()])
-    factors = (1.96 * found.std(1) / errors) ** 2 / pairs
+    factors = (1.96 * found.std(1) / errors) ** 2 / _PAIRS
     alone = (drawing + points * pricing / (1 + 2 * len(spots))) * factors[0]
     return alone, (drawing + points * pricing) * factors.max()

@@ -1,6 +1,5 @@
 """Early exercise, control and dated events, each beside the methods that are usual for it."""
 
-import itertools
 import multiprocessing
 import sys
 import time
@@ -34,11 +33,7 @@ def longstaff_schwartz(dim: int, seed: int = 0) -> tuple[float, float]:
         return np.exp(np.sort(moves, -1)[..., :-5:-1]).astype(float)
 
     def basis(x: np.ndarray) -> np.ndarray:
-        columns = [x[:, 0] ** 0, x[:, 0] ** 4, x[:, 0] ** 5]
-        for degree in (1, 2, 3):
-            terms = itertools.combinations_with_replacement(range(x.shape[1]), degree)
-            columns += [x[:, term].prod(1) for term in terms]
-        return np.stack(columns, 1)
+        return np.column_stack([dated_rivals.cubics(x), x[:, 0] ** 4, x[:, 0] ** 5])
 
     rule: dict[int, np.ndarray] = {}
 
@@ -171,20 +166,17 @@ def _solved(name: str, assets: int) -> list[tuple[int, float, np.ndarray, float]
     ]
 
 
-def dated(*names: str) -> None:
-    notes: dict[str, tuple[dated_rivals.Note, np.ndarray]] = {
-        "phoenix": (dated_rivals.phoenix, np.ones(3)),
-        "reverse-convertible": (dated_rivals.ReverseConvertible(5), np.full(5, 100.0)),
+def dated() -> None:
+    notes: dict[str, tuple[Callable[[], dated_rivals.Note], np.ndarray]] = {
+        "phoenix": (lambda: dated_rivals.phoenix, np.ones(3)),
+        "reverse-convertible": (lambda: dated_rivals.ReverseConvertible(5), np.full(5, 100.0)),
     }
     rows = []
-    for name in names or notes:
-        note, spots = notes[name]
+    for name, (prepare, spots) in notes.items():
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             results = pool.apply(_solved, (name, len(spots)))
         start = time.perf_counter()
-        note(0.0, FITTED // 2, np.random.default_rng(0))(
-            spots
-        )  # This fits its rule, if it has one.
+        note = prepare()
         fitting = time.perf_counter() - start
         for points, t, errors, seconds in results:
             theirs = fitting + np.array(dated_rivals.seconds(note, t, spots, errors, points))

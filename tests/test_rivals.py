@@ -33,8 +33,7 @@ def test_monte_carlo_prices_the_phoenix_as_sobol_paths_do():
 
 
 def test_regression_calls_the_reverse_convertible_nearly_as_well_as_the_published_rule():
-    note, spots = dated_rivals.ReverseConvertible(5), np.full(5, 100.0)
-    note(0.0, 10_000, np.random.default_rng(0))(spots)
+    note, spots = dated_rivals.ReverseConvertible(5, 10_000), np.full(5, 100.0)
     price = note(0.0, 10_000, np.random.default_rng(1))(spots).mean()
     low, high = measure.REVERSE_CONVERTIBLES[5]
     assert low - 0.25 < price < high + 0.35
