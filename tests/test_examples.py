@@ -67,6 +67,7 @@ def test_control(run):
     cost = np.mean(cost + (x**2).sum(1))
     assert "\nconverged\n" in text and bound < 3e-3 and value == pytest.approx(cost, 0.012)
     assert numbers(text, "policy's cost = ")[0] == pytest.approx(value, 2e-3)
+    assert len(space["solution"].history) < 30  # It is convex, so it is spared the long schedule.
 
 
 def test_correlated_basket(run):

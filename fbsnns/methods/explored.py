@@ -231,7 +231,10 @@ class Explored(Residual):
 
     def accelerated(self, analysis: Analysis, recipe: Recipe) -> Recipe:
         recipe, plan = super().accelerated(analysis, recipe), analysis.exploration
-        if not (recipe.gauss_newton and plan and plan.route and not plan.narrow):
+        search = analysis.numerics.search
+        broad = plan and plan.route and not plan.narrow
+        # A convex u has no ridges between the basins of several routes, which take the most steps.
+        if not (recipe.gauss_newton and broad) or (search and search.convex):
             return recipe
         return self.sized(recipe, *_BROAD_SIZES)
 
