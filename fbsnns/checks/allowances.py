@@ -16,6 +16,9 @@ EXTRA_SIGMAS = 0.25  # The same excess, on top of Bonferroni's quantile for all 
 NEXT_ORDER = 0.25  # Fitted: the share of an extrapolation that the next order may be.
 LEVEL_SLACK = 0.03  # Fitted: how far a level may be from one power, beside its gap to the finest.
 OTHER_ORDERS = 0.6  # Fitted: the share of its sampling error that a rival order's limit keeps.
+# The coarsest level has blown up at this many times the two finest differences. Order 2 gives 4.2.
+BLOWN_UP = 10
+SLOW = 1.5  # The extrapolation in units of the last difference, at order ¾.
 
 # A layer in the residual that is too thin for any grid.
 

@@ -13,8 +13,6 @@ from fbsnns.checks import allowances
 # A layer or a boundary can slow the scheme to order ½, and at its best it has order 2.
 SLOWEST_ORDER, _FASTEST_ORDER, _SPACING = 0.5, 2, 0.125
 _SLOWEST_TAIL = 1 / (2**SLOWEST_ORDER - 1)  # All later differences, in units of the last.
-_BLOWN_UP = 10  # Times the two finest differences. Order 2 puts the coarsest level at 4.2 times.
-_SLOW = 1.5  # The extrapolation in units of the last difference, at order ¾.
 _AS_GOOD, _ALLOWED = 1, 4  # Rises of χ² over the best order's: one standard error, and two.
 
 
@@ -50,8 +48,9 @@ def extrapolate(
         )
     # Beside a level that blew up, the next is barely stable. Three that then settle slowly show
     # only that, and no order of convergence.
-    unstable = ~(np.abs(means[:, 0] - means[:, -1]) <= _BLOWN_UP * (last + before))
-    doubted = unstable & (np.abs(limit.value - means[:, -1]) > _SLOW * last + limit.standard_error)
+    unstable = ~(np.abs(means[:, 0] - means[:, -1]) <= allowances.BLOWN_UP * (last + before))
+    slow = np.abs(limit.value - means[:, -1]) > allowances.SLOW * last + limit.standard_error
+    doubted = unstable & slow
     return limit._replace(bias=np.where(doubted, limit.not_asymptotic().bias, limit.bias))
 
 
