@@ -9,6 +9,7 @@ from scipy import signal
 # From a date, prices just before it, and the value just after it at any prices, to their value.
 Rule = Callable[[float, np.ndarray, Callable[[np.ndarray], np.ndarray]], np.ndarray]
 _CELLS, _REACH = 2**15, 8.5  # To each side of the anchor; and how far they go, in deviations at T.
+_ROUGH, _PARTS = 64, 1024  # The cells that may hold a step, and the points that average each.
 _SAME = 1e-6  # Of the horizon. Times in float32 must still be their dates.
 
 
@@ -22,16 +23,26 @@ def dated_price(
     sigma: float,
     horizon: float,
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """u(t, x) from before each date's rule. The `anchor` is between two cells, so u may jump."""
+    """u(t, x) from before each date's rule. The cells are centred on the `anchor`."""
     cell = _REACH * sigma * horizon**0.5 / _CELLS
     prices = anchor * np.exp(cell * (np.arange(-_CELLS, _CELLS) + 0.5))
     nodes = np.unique([*dates, horizon])
 
-    def earlier(values: np.ndarray, span: float) -> Callable[[np.ndarray], np.ndarray]:
+    def in_cells(u: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A cell's middle would move a step by up to half a cell, so those cells are averaged."""
+        values = np.array(u(prices), float)
+        rough = 1 + np.argpartition(-np.abs(np.diff(values, 2)), _ROUGH)[:_ROUGH]
+        inside = np.outer(prices[rough], np.exp(cell * ((np.arange(_PARTS) + 0.5) / _PARTS - 0.5)))
+        values[rough] = u(inside.ravel()).reshape(inside.shape).mean(1)
+        return values
+
+    def earlier(
+        u: Callable[[np.ndarray], np.ndarray], span: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
         mean, deviation = (growth - sigma**2 / 2) * span, sigma * span**0.5
         count = int((abs(mean) + _REACH * deviation) / cell) + 1
         weights = np.exp(-(((cell * np.arange(-count, count + 1) + mean) / deviation) ** 2) / 2)
-        padded = np.pad(values, count, "edge")
+        padded = np.pad(in_cells(u), count, "edge")
         table = np.exp(-rate * span) * signal.fftconvolve(padded, weights / weights.sum(), "valid")
         return lambda s: np.interp(s, prices, table)
 
@@ -42,7 +53,8 @@ def dated_price(
     def afters() -> list[Callable[[np.ndarray], np.ndarray]]:
         found = [payoff]
         for i in range(len(nodes) - 1, 0, -1):
-            found.insert(0, earlier(at_node(i, found[0], prices), nodes[i] - nodes[i - 1]))
+            before = functools.partial(at_node, i, found[0])
+            found.insert(0, earlier(before, nodes[i] - nodes[i - 1]))
         return found
 
     def price(t: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -52,7 +64,7 @@ def dated_price(
             i = int(np.searchsorted(nodes, time - _SAME * horizon))
             before = functools.partial(at_node, i, afters()[i])
             span = nodes[i] - time
-            value = earlier(before(prices), span) if span > _SAME * horizon else before
+            value = earlier(before, span) if span > _SAME * horizon else before
             values[t == time] = value(s[t == time])
         return values
 

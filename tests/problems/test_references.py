@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy import special
 
 from benchmarks import unseen_kinks
 from fbsnns import problems
 from fbsnns.problems import finance, lattice, references
+from fbsnns.problems.convolution import dated_price
 
 WITHOUT_EXACT = {"default-risk", "different-rates", "american-heston", "bermudan-max-call"}
 WITHOUT_EXACT |= {"discrete-asian", "cliquet", "target-redemption", "phoenix"}
@@ -125,6 +127,16 @@ def test_reference_matches_an_independent_computation(name, y0, tolerance):
 def test_reference_matches_a_published_value(name, parameters, y0, tolerance):
     problem = problems.get(name, **parameters)
     assert problem.exact(0, problem.x0)[0] == pytest.approx(y0, rel=tolerance)
+
+
+@pytest.mark.parametrize("level", [83.3, 100, 107.77])
+def test_the_convolution_places_a_step_within_its_cell(level):
+    def rule(t, s, after):
+        return (s > level) + after(s)
+
+    price = dated_price(np.zeros_like, rule, [0.5], 100, 0, 0.02, 0.2, 1)
+    chance = special.ndtr(np.log(100 / level) / (0.2 * 0.5**0.5))
+    assert price(0, [100])[0] == pytest.approx(chance, abs=2e-7)
 
 
 def test_images_series_and_lattice_agree():
