@@ -41,6 +41,11 @@ class Exploration(NamedTuple):
     floor: tuple[float, float] = (-np.inf, -np.inf)
     sense: int = 1
 
+    @property
+    def broad(self) -> bool:
+        """Whether there is a best route, and u is learned far from it too."""
+        return bool(self.route and not self.narrow)
+
 
 class Survey(NamedTuple):
     """What the search has shown, before any pilot path."""

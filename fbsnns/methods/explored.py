@@ -107,7 +107,7 @@ class ExploredLoss(ResidualLoss):
     ) -> None:
         assert analysis.exploration
         self._plan = plan = analysis.exploration
-        self._iterates = bool(plan.route and not plan.narrow)
+        self._iterates = plan.broad
         self.round = _FRESH if self._iterates and recipe.gauss_newton else ROUND
         super().__init__(analysis, u, recipe, paths, xla)
         self.least_left = SoftenedLoss.least_left if u.form.blueprint.kinks else 0.0
@@ -232,9 +232,8 @@ class Explored(Residual):
     def accelerated(self, analysis: Analysis, recipe: Recipe) -> Recipe:
         recipe, plan = super().accelerated(analysis, recipe), analysis.exploration
         search = analysis.numerics.search
-        broad = plan and plan.route and not plan.narrow
         # A convex u has no ridges between the basins of several routes, which take the most steps.
-        if not (recipe.gauss_newton and broad) or (search and search.convex):
+        if not (recipe.gauss_newton and plan and plan.broad) or (search and search.convex):
             return recipe
         return self.sized(recipe, *_BROAD_SIZES)
 
