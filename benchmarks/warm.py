@@ -33,9 +33,12 @@ def contract(name: str, moved: bool) -> fbsnns.Problem:
 
 def timed(name: str, moved: bool, options: dict[str, Any]) -> dict[str, Any]:
     start = time.perf_counter()
-    solution = fbsnns.solve(contract(name, moved), verbose=0, **options)
+    with measure.epoch_ends() as ends:
+        solution = fbsnns.solve(contract(name, moved), verbose=0, **options)
+    end = time.perf_counter()
     return {
-        "seconds": time.perf_counter() - start,
+        "seconds": end - start,
+        "of which": f"{ends[0] - start:.1f}, {ends[-1] - ends[0]:.1f}, {end - ends[-1]:.1f}",
         "steps": solution.model.progress.count,
         "y0": f"{solution.y0:.7g}",
         "bound": solution.y0_error / solution.y0,
@@ -51,7 +54,7 @@ def main() -> None:
                 for label, options in (("cold", {}), ("warm", {"start": folder})):
                     row = pool.apply(timed, (name, True, options))
                     rows.append({"contract": name, "start": label, **row})
-    measure.report("warm", pd.DataFrame(rows))
+    measure.report("warm", pd.DataFrame(rows), "The parts are the start, the steps and the check.")
 
 
 if __name__ == "__main__":

@@ -61,6 +61,7 @@ class PointEstimate:
     gradient: Slopes
     sensitivities: Slopes | None  # In t, and then in the parameters.
     size: float  # |u|, or a tenth of its standard deviation along the paths if that is larger.
+    height: float  # The largest discounted |u| that a path meets, on average.
     steps: int  # Of the coarsest grid, in the end.
     asymptotic: bool  # Whether the grids follow one order of convergence.
     backward: float  # The share of the time in which the equation is not parabolic.
@@ -163,6 +164,7 @@ class Estimator:
             gradient,
             Slopes(*map(np.concatenate, zip(*others, strict=True))) if others else None,
             point.size,
+            _height(seen),
             point.steps,
             bool(estimate.limit.asymptotic.all()),
             point.first.backward,
@@ -257,3 +259,9 @@ class Estimator:
         typical = math.sqrt(weighted_mean(largest**2, values.likelihoods(self.equation, seen)))
         least = _LEAST_SLOPE if self.equation.pays_by_state else _NO_SLOPE
         return max(typical, least * point.size, 1e-300)
+
+
+def _height(seen: Points) -> float:
+    lengths = np.diff(seen.t, axis=0)
+    discounted = np.abs(seen.y * seen.weight)[:-1] / np.where(lengths > 0, lengths, np.inf)
+    return float(np.nan_to_num(discounted, posinf=0).max(0, initial=0).mean())

@@ -24,6 +24,7 @@ from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.riccati import MOST_CURVED
 from fbsnns.paths.routes import Found, Route, quadratic
+from fbsnns.paths.shooting import Shots
 from fbsnns.paths.simulation import draw, simulate
 from fbsnns.paths.step import Draws
 from fbsnns.paths.sums import sums_to_go
@@ -45,14 +46,27 @@ class Rivals:
         self._numerics, self._search, self._u, self._seed = numerics, numerics.search, u, seed
         self._t, self._x, self._runs = t, x, compilation.Compiled(self._costs, xla=False)
         rng = np.random.default_rng([seed, Purpose.CHECK])
-        self._found: Found = self._search.with_mirror_images(x, self._search(t, x, rng), rng)
+        # With no horizon, the time that a route covers may be far longer than its dynamics'.
+        found = self._search(t, x, rng, numerics.scheme.other_rate * numerics.equation.endless)
+        self._found: Found = self._search.with_mirror_images(x, found, rng)
+
+    def _optima(self) -> Shots:
+        """With no horizon the search stops at the time scale, so each route is paid u there."""
+        optima = self._found.optima
+        if not self._numerics.equation.endless or not len(optima.cost):
+            return optima
+        end = tf.constant(optima.x[-1])
+        worth = self._search.sense * self._u(0 * end[:, :1], end).numpy().T
+        return optima._replace(
+            last=np.where(optima.discount[-1:] > 0, optima.discount[-1:] * worth, 0)
+        )
 
     def best_beyond(self, value: float, error: float) -> float | None:
         """The value of a route that is surely better than this one, if there is such a route."""
-        sense, found = self._search.sense, self._found
+        sense, optima = self._search.sense, self._optima()
         limit = sense * value - error
-        for i in np.flatnonzero(found.optima.cost < limit)[:_ROUTES]:
-            route = self._search.route(found.times, found.optima.rows([i]))[0]
+        for i in np.flatnonzero(optima.cost < limit)[:_ROUTES]:
+            route = self._search.route(self._found.times, optima.rows([i]))[0]
             first, noise = self._mean(route, _FINER[0])
             if not first + noise < limit:
                 continue
@@ -66,7 +80,7 @@ class Rivals:
 
     def ties(self, gradient: np.ndarray) -> tuple[float, np.ndarray]:
         """How far u, and each entry of Du, may be off for routes as good that u does not know."""
-        search, optima, states = self._search, self._found.optima, len(gradient)
+        search, optima, states = self._search, self._optima(), len(gradient)
         value, slope = 0.0, np.zeros(states)
         if len(optima.cost) < 2 or not self._numerics.equation.dim <= MOST_CURVED:
             return value, slope
@@ -76,7 +90,8 @@ class Rivals:
         behind = optima.cost - optima.cost[own]
         odds = allowances.ROUTE_ODDS - np.maximum(behind - blur, behind.clip(None, 0)) / heats
         for i in np.flatnonzero(odds > _NEGLIGIBLE).tolist():
-            if i != own and self._excess(i) > max(self._excess(own), 0) + heats[i]:
+            known = max(self._excess(optima.rows([own])), 0)
+            if i != own and self._excess(optima.rows([i])) > known + heats[i]:
                 value += heats[i] * np.logaddexp(0, odds[i])
                 slope += special.expit(odds[i]) * np.abs(slopes[i] - gradient)
         return float(value), slope
@@ -103,10 +118,10 @@ class Rivals:
         variance, pull = np.diff(times) @ np.array([(noise**2).sum(2), np.abs((dv * dz).sum(2))])
         return variance / (pull + 1e-300) + 1e-300
 
-    def _excess(self, index: int) -> float:
+    def _excess(self, shot: Shots) -> float:
         """The most by which u is above the cost that is left on a route."""
-        (times, optima, _), sense = self._found, self._search.sense
-        shot, t = optima.rows([index]), self._t + _SHARES * (self._found.times[-1] - self._t)
+        times, sense = self._found.times, self._search.sense
+        t = self._t + _SHARES * (times[-1] - self._t)
         left = ((shot.cost - shot.paid) / shot.discount)[:, 0]
         x = np.stack([np.interp(t, times, each) for each in shot.x[:, 0].T], 1)
         values = self._u(tf.constant(t[:, None]), tf.constant(x)).numpy()[:, 0]

@@ -15,6 +15,7 @@ from fbsnns.checks import allowances, estimates, work
 from fbsnns.checks.coupling import PARTS
 from fbsnns.checks.estimates import Estimate, Sums
 from fbsnns.checks.importance import ImportanceSampling
+from fbsnns.checks.moments import weighted_mean
 from fbsnns.checks.multilevel import Batch, MultilevelSimulator
 from fbsnns.checks.richardson import SLOWEST_ORDER
 from fbsnns.methods.ansatz import Ansatz
@@ -35,6 +36,7 @@ _FEWEST_BATCHES = 4  # Two for u, and two for Du.
 # With no horizon, paths run for so many time scales: as a rule, and at most. They have faded at the
 # first share of u, and at the second they do not fade at all.
 _USUAL_LENGTH, _LONGEST, _FADED, _NOT_FADING = 4, 10, 2e-4, 30
+_FADED_CHANGE = 5e-3  # And they have faded only below this share of u's changes.
 _STEPS_A_SCALE = 6  # Of the coarsest level, in each time scale, so that it follows the discount.
 _LEAST_SIZE = 0.1  # Of u's scale, where u itself is near zero.
 _WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
@@ -151,17 +153,30 @@ class Sampler:
         """Choose how long paths run. If they do not fade at all, a longer time would not help."""
         scale, length = self.numerics.grid.horizon, 1.0
         whole = max(abs(y), _LEAST_SIZE * float(self.u.u_scale.numpy()))
-        goal = _FADED / self.effort**0.5
         while True:
             self.timeline = self.numerics.grid.stretched(length * scale)
             grid = self.grid(0.0, self.fewest_steps(0.0))
-            batch = self.simulate(grid, start, STEERED, self.noise(), levels=range(1, 2))
+            batch = self.simulate(
+                grid, start, STEERED, self.noise(), levels=range(1, 2), watch=True
+            )
             left = self.remainder(batch, y) / whole
+            # What is left enters Du's bound too, and u may be far larger than its changes.
+            change = self._change(batch) / whole
+            goal = (
+                np.clip(_FADED_CHANGE * change, _FADED * _FADED_CHANGE, _FADED) / self.effort**0.5
+            )
             if not goal < left < _NOT_FADING or length == _LONGEST:
                 return
             # So long would an even decay take. Few paths may be left to tell, so it is tried.
             more = 1.05 * math.log(goal) / math.log(min(left, 0.5))
             length = min(length * more, _USUAL_LENGTH * length, _LONGEST)
+
+    def _change(self, batch: Batch) -> float:
+        """How far u typically moves along the paths, over the scale of its steepest state."""
+        assert batch.points
+        slopes = (batch.points.z * self.u.x_scale.numpy())[..., : self.equation.states]
+        weights = np.nan_to_num(batch.points.weight[..., 0]) + 1e-300
+        return float(np.nan_to_num(weighted_mean(np.abs(slopes).max(-1), weights)))
 
     def work(self, point: EvaluationPoint, steps: int) -> float:
         """Of one batch."""

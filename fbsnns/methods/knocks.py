@@ -12,7 +12,9 @@ import tensorflow as tf
 from fbsnns.equation.event import Origin, PathEvent, Transition
 from fbsnns.paths.noise import Noise
 
-_LEASH = 0.2  # A path that leaves the cloud's box by this share of its width is brought back.
+# A path that leaves the cloud's box by this share of its width is brought back. With no horizon it
+# may go further: where paths flow out of the training points, nothing fixes the level of u.
+_LEASH, _ENDLESS_LEASH = 0.2, 1.0
 
 
 class KnockDraws(NamedTuple):
@@ -44,7 +46,8 @@ class Knocks(PathEvent):
         (share, pick, jitter), (times, count, dim) = draws, self.cloud.shape
         x, low, high = transition.x, self.cloud.min((0, 1)), self.cloud.max((0, 1))
         moving = np.arange(dim) < self.states
-        slack = np.where(moving & (high > low), _LEASH * (high - low), np.inf)
+        leash = _ENDLESS_LEASH if origin.equation.endless else _LEASH
+        slack = np.where(moving & (high > low), leash * (high - low), np.inf)
         held = tf.reduce_all((x >= low - slack) & (x <= high + slack), 1, keepdims=True)
         when = tf.cast(tf.round(origin.end / origin.equation.horizon * (times - 1)), tf.int32)
         row = when * count + tf.minimum(tf.cast(pick * count, tf.int32), count - 1)

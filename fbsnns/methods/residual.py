@@ -132,10 +132,11 @@ class Residual(Method):
         if not takes_stencil(analysis):
             return recipe
         steps, width = _EXACT_SIZES if has_exact_trace(analysis.equation) else _RANDOM_SIZES
-        if recipe.first_ease < 1 or analysis.time_features.layer or analysis.exploration:
-            steps *= 2  # The true equation comes only after a homotopy.
-        if analysis.scales.modes is not None:
-            steps *= 2  # The states' own terms have far more weights than a step has points.
+        homotopy = recipe.first_ease < 1 or analysis.time_features.layer or analysis.exploration
+        # The true equation comes only after a homotopy. And the states' own terms have far more
+        # weights than a step has points, but they are learned during that homotopy too.
+        if homotopy or analysis.scales.modes is not None:
+            steps *= 2
         if analysis.equation.instants:
             steps *= 3  # Each date has its own layer to learn.
         return dataclasses.replace(

@@ -92,13 +92,15 @@ class RouteSearch:
         return cls(equation, sense) if sense else None
 
     def times(self, t: float, steps: int) -> np.ndarray:
-        """Crowded before T, where a heavy terminal cost acts fast."""
-        horizon = self.equation.horizon
-        return horizon - (horizon - t) * np.linspace(1, 0, steps + 1) ** 2
+        """Crowded before T, if there is one, for a heavy terminal cost acts fast there."""
+        horizon, power = self.equation.horizon, 1 if self.equation.endless else 2
+        return horizon - (horizon - t) * np.linspace(1, 0, steps + 1) ** power
 
-    def __call__(self, t: float, x: np.ndarray, rng: np.random.Generator) -> Found:
+    def __call__(self, t: float, x: np.ndarray, rng: np.random.Generator, rate: float = 0) -> Found:
+        """On steps that are short enough for dynamics of this `rate`, as far as work allows."""
         few = len(x) <= riccati.MOST_CURVED
-        times, p = self._random_costates(t, x, rng)
+        steps = int(np.clip(rate * (self.equation.horizon - t), _STEPS, _MOST_STEPS))
+        times, p = self._random_costates(self.times(t, steps), x, rng)
         tried = self.shoot(times, x, p)
         order = np.argsort(tried.cost, kind="stable")[: len(tried.cost) // 2]
         tried = tried.rows(order[np.isfinite(tried.cost[order])])
@@ -132,11 +134,11 @@ class RouteSearch:
         return Found(times, both.rows(_distinct(both, tried, 2 * _KEPT)), tried)
 
     def _random_costates(
-        self, t: float, x: np.ndarray, rng: np.random.Generator
+        self, times: np.ndarray, x: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of a size whose effort is about all that there is to gain, on times that resolve them."""
-        dim, times = len(x), self.times(t, _STEPS)
-        n = int(np.clip(_NUMBERS // (_STEPS * dim), _FEWEST, _MOST))
+        dim, t = len(x), times[0]
+        n = int(np.clip(_NUMBERS // ((len(times) - 1) * dim), _FEWEST, _MOST))
 
         def directions(count: int) -> np.ndarray:
             shares = ((times[1:] + times[:-1]) / 2 - t) / (times[-1] - t)
