@@ -242,7 +242,7 @@ def saving(cells: int = 600, levels: int = 61) -> float:
 
 if __name__ == "__main__":
     print("quadratic-waves", quadratic_waves())
-    print("saving", saving(), saving(1200))
+    print("saving", 2 * saving(2400, 121) - saving(1200, 121))  # Upwinding has order 1.
     for each in SYSTEMS:
         print(each, "{:.6g} without noise, {:.6g} ± {:.2g} with it".format(*ilqr(each)))
     for flat_one in (False, True):

@@ -8,7 +8,10 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
+from fbsnns.analysis.analysis import analyse
+from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point
+from fbsnns.methods.given import given_ansatz
 from tests.helpers import assert_on_the_device, covers, judge, python, solve
 
 ROOT = (1 + 5**0.5) / 2  # Of p² = 1 + p. The other root is 1 − ROOT.
@@ -94,6 +97,41 @@ def test_the_check_bounds_what_is_left_when_its_paths_are_cut_off():
     found = check_point(judge(problem, lambda t, x: x**2 + 1.5, True), 0, problem.x0)
     assert covers(found, 1.25, 1, 0.02, 0.05) and "u is not the solution" in found.reason
     assert 1e-6 < found.error_parts["remainder"] < 5e-3
+
+
+def test_rounding_counts_where_the_paths_go_though_u_is_zero_at_the_start():
+    """u = 0.3 x², but with the two constants that float32 rounds apart."""
+    problem = perpetuity(
+        x0=[0], generator=lambda t, x, y, z: 0.3, domain=lambda t, x: 1 - x**2, boundary=0.3
+    )
+    analysis = analyse(problem.equation)
+    u = given_ansatz(analysis, lambda t, x: 0.3 - 0.3 * (1 - x**2), "float32")
+    found = check_point(Estimator(analysis.numerics, u, True, 0, 0.05, False), 0, problem.x0)
+    assert abs(found.value) <= found.error < 1e-6
+    assert found.error_parts["rounding"] > 0.3 * np.finfo("float32").eps
+
+
+def test_paths_run_until_they_fade_beside_the_changes_of_a_large_u():
+    problem = perpetuity(drift=lambda t, x, y, z: -x, generator=lambda t, x, y, z: y - x**2 - 1000)
+    estimator = judge(problem, lambda t, x: (x**2 + 1) / 3 + 1000, True)
+    found = check_point(estimator, 0, problem.x0)
+    assert found.converged and covers(found, 1000 + 1.25 / 3, 1 / 3, 0.01, 0.03)
+
+
+@pytest.mark.parametrize(("depth", "beaten"), [(-8, True), (1, False)])
+def test_a_far_well_counts_only_if_it_is_the_better_place_to_stay(depth, beaten):
+    """u is the value of staying in the near well, where p² + p/2 = 1."""
+    p = (17**0.5 - 1) / 4
+    problem = regulator(
+        x0=[0.2],
+        dynamics=lambda t, x, a: a,
+        running_cost=lambda t, x, a: 5 + a**2 + tf.minimum(x**2, 10 * (x - 2) ** 2 + depth),
+        diffusion=0.1,
+        discount=0.5,
+    )
+    found = check_point(judge(problem, lambda t, x: p * (x**2 + 0.02) + 10, True), 0, problem.x0)
+    assert found.converged != beaten and ("local optimum" in (found.reason or "")) == beaten
+    assert beaten or covers(found, 10 + 0.06 * p, 0.4 * p, 0.01, 0.02)
 
 
 @pytest.mark.slow

@@ -54,6 +54,9 @@ PATHWISE_AGREEMENT = 1.5
 # Rounding, in units of the last place.
 
 VALUE_ROUNDING = 2  # One for the last sum in u, and one for adding the correction.
+# Of how far |u| rises along a path. The constants in its derivatives are rounded alike at every
+# point, so that does not average out of the residual. Fitted: `exit-regulator` needs up to 2.5.
+RISE_ROUNDING = 4
 # Median deviations of u from its tangent: 2 standard deviations for each of two evaluations.
 SCATTER = 6
 GRADIENT_ROUNDING = 16  # Fitted: Du is a sum over the network's units.

@@ -22,6 +22,7 @@ from fbsnns.checks import (
     gradients,
     nonlinearity,
     sensitivities,
+    unhedged,
     values,
 )
 from fbsnns.checks.estimates import Estimate, Sums
@@ -36,6 +37,7 @@ from fbsnns.paths.numerics import Numerics
 
 REMAINDER = "remainder"  # With no horizon, the part of the error from beyond the paths' last time.
 _EVENTS_ERROR = 1e-4  # The share of u's size that an event's own sample may cost, at full effort.
+_NO_HEDGE = 1e-100  # A hedge this small belongs to an equation with no noise.
 _STILL = 1e-9  # A state whose deviation is below this share of its size does not move.
 # Du's typical size is at least this share of u's: where some payment reads x, and where none does.
 _LEAST_SLOPE, _NO_SLOPE = 1e-6, 1e-2
@@ -145,7 +147,10 @@ class Estimator:
 
         gradient, others = slopes(slice(states)), []
         share = self._share_wrong(estimate, sums, gradient)
-        own["nonlinearity"] = self._bend(estimate, sums, seen, share)
+        hidden = 0.0
+        if self.numerics.search and estimates.hedge_size(sums) > _NO_HEDGE:
+            hidden = min(1.0, unhedged.share_wrong(sampler, point, seen, by_residual))
+        own["nonlinearity"] = self._bend(estimate, sums, seen, max(share, hidden))
         own["rounding"] = allowances.CANCELLATION * self.u.cancellation(seen.x[len(seen.x) // 2])
         bent = allowances.VALUE_TO_GRADIENT * own["nonlinearity"]
         error = bent / deviation[:states]
@@ -209,7 +214,7 @@ class Estimator:
         share = estimates.misfit(sums, estimate.by_residual) / hedge
         if self.numerics.search:  # A control may act where no noise does, or there may be none.
             off, doubt = np.abs(gradient.correction) / gradient.size, gradient.error / gradient.size
-            if hedge > 1e-100:
+            if hedge > _NO_HEDGE:
                 share = max(share, (off - doubt).max())
             else:  # No hedge shows the error, so it is the root mean square of what Du may be off.
                 share = np.hypot(off, doubt / allowances.SIGMAS).max()

@@ -221,8 +221,8 @@ def _judge(
     # The network sees the point rounded, and so the payoff's constants, such as a strike.
     blur = unit * np.abs(x[: len(gradient)])
     inputs, bend = np.linalg.norm(gradient * blur), (blur / u.x_scale.numpy()[: len(blur)]).max()
-    # Its constants are rounded alike at every point of a path, so that does not average out.
-    rounding = unit * allowances.VALUE_ROUNDING * max(e.size, abs(e.y), e.height)
+    rounding = unit * allowances.VALUE_ROUNDING * max(e.size, abs(e.y))
+    rounding += unit * allowances.RISE_ROUNDING * max(e.height - abs(e.y), 0)
     rounding = max(rounding, allowances.SCATTER * _scatter(u, t, x, e)) + float(inputs)
     parts = {**e.parts, "network": 0.0 if shifted else abs(e.correction)}
     parts["rounding"] += rounding

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+import fbsnns
 from benchmarks import contracts
 from fbsnns.checks.verdict import check_point, check_start
 from tests.helpers import covers, judge, linear, total
@@ -113,3 +114,23 @@ def test_in_high_dimension_each_path_is_differentiated():
     found = check_point(judge(problem, lambda t, x: total(x * (1 + lean * (1 - t)))), 0, problem.x0)
     assert (np.abs(found.gradient - np.exp(0.1)) <= found.gradient_error).all()
     assert found.gradient_error.max() < 0.04
+
+
+def test_a_wrong_slope_in_a_state_without_noise_widens_the_bound():
+    """Only the second state has noise. u is right at x0, but its policy costs 1/60 too much."""
+    problem = fbsnns.ControlProblem(
+        x0=[0, 0],
+        horizon=1,
+        controls=1,
+        dynamics=lambda t, x, a: tf.concat([a, 0 * a], 1),
+        diffusion=[[0.0], [1.0]],
+        running_cost=lambda t, x, a: a**2 / 2,
+        terminal_cost=lambda x: 5 + 30 * x[:, 1:] - x[:, :1],
+    )
+
+    def u(t, x):
+        exact = 5 + 30 * x[:, 1:] - x[:, :1] - (1 - t) / 2
+        return exact + t * (1 - t) * (x[:, :1] - t)
+
+    found = check_point(judge(problem, u, True), 0, problem.x0)
+    assert 0.005 < found.value - 4.5 <= found.error < 0.2
