@@ -19,6 +19,7 @@ STEPS = 25  # As many as training takes, where the dynamics are slow.
 MOST_BREAKS = 64  # The others are too small to change a scale.
 _WIDE = 2.2  # Times the usual noise, so that a kink six deviations out is still crossed.
 _NUMBERS, _FEWEST, _MOST = 2**22, 64, 512  # The memory for the paths, and the range of their count.
+_HUGE = 4096  # States, past which even the fewest paths would take gigabytes.
 
 
 def overflows(paths: Paths) -> bool:
@@ -35,7 +36,8 @@ def simulate_pilot(
     scheme = dataclasses.replace(
         scheme, events=tuple(e.exploring() for e in scheme.events if not e.holds_paths)
     )
-    n = int(np.clip(_NUMBERS // (equation.width * steps), _FEWEST, _MOST))
+    fewest = _FEWEST if equation.dim <= _HUGE else _FEWEST // 2
+    n = int(np.clip(_NUMBERS // (equation.width * steps), fewest, _MOST))
     noise = Noise(0, Purpose.ANALYSIS, "float64")
     times = even_times(equation.horizon, steps, n, noise.dtype)
     times = grid.with_breaks(grid.times(times / grid.horizon) if guide else times, MOST_BREAKS)[0]

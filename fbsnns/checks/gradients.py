@@ -14,7 +14,7 @@ from scipy import special
 from fbsnns.checks import allowances, work
 from fbsnns.checks.coupling import LEVELS
 from fbsnns.checks.estimates import Estimate, Sums
-from fbsnns.checks.moments import limit_of_each
+from fbsnns.checks.moments import RunningMoments
 from fbsnns.checks.sampler import EvaluationPoint, Sampler, without_lost_tails
 from fbsnns.paths.linearization import STEERED
 from fbsnns.paths.noise import Noise
@@ -189,18 +189,19 @@ def _pathwise(
         assert batch.slopes is not None
         errors = (batch.slopes - point.z[:, None]) * deviation[:, None]
         weights = without_lost_tails(point.importance.weights(batch.noise), batch)
-        return errors[:, moving].astype(np.float32), weights
+        return errors[:, moving], weights
 
     budget = work.WORK * sampler.effort * work.OVERTIME * point.patience
     budget *= max(1, len(deviation) / _DEAR)
     most = budget / (_ADJOINT_COST * sampler.work(point, steps))
-    batches: list[tuple[np.ndarray, np.ndarray]] = []
+    moments, count = RunningMoments(), 0
     while True:
-        noises = [sampler.noise() for _ in range(max(2, len(batches) // 2))]
-        batches += sampler.side_by_side(one, noises)
-        errors, weights = zip(*batches, strict=True)
-        limit = limit_of_each(errors, np.concatenate(weights), sigmas, 1.0)
+        for _ in range(max(1, count // 4)):
+            for batch in sampler.side_by_side(one, [sampler.noise(), sampler.noise()]):
+                moments.add(*batch)
+            count += 2
+        limit = moments.limit(sigmas, 1.0)
         estimate = Estimate(limit.value, sigmas * limit.standard_error, limit.bias, limit, False)
         # The next round would add half as many batches again.
-        if not estimate.bound.max() > _PATHWISE_GOAL * typical or 1.5 * len(batches) > most:
+        if not estimate.bound.max() > _PATHWISE_GOAL * typical or 1.5 * count > most:
             return estimate

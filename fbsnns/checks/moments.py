@@ -1,13 +1,10 @@
 """Weighted sums along paths, gathered over batches, and the limit that they point to."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from fbsnns.checks import richardson
 from fbsnns.checks.richardson import SLOWEST_ORDER, Extrapolation
 
-_TOGETHER = 512  # Entries of Du whose moments are in memory at once.
 _WORSE = 4  # A hedge is dropped only if it multiplies the variance by this, so never by chance.
 
 
@@ -40,44 +37,45 @@ def limit_of(
         cross = (signs.T @ (weights * centred))[:, :, None] * means[:, None, :]
         square = (weights**2).sum() * means[:, :, None] * means[:, None, :]
         covariance = centred.T @ centred - cross - cross.swapaxes(1, 2) + square
-    wider = _widening(centred)
+    wider = _widening(np.abs(centred).max(0), (centred**2).sum(0))
     covariance = covariance * np.outer(wider, wider) / n**2
     return richardson.extrapolate(means, covariance, sigmas, slowest)
 
 
-def limit_of_each(
-    batches: Sequence[np.ndarray], weights: np.ndarray, sigmas: float, slowest: float
-) -> Extrapolation:
-    """The limits of the weighted means of batches of values (n, d, levels)."""
-    parts = [
-        _limit_of_some(
-            np.concatenate([each[:, i : i + _TOGETHER] for each in batches]),
-            weights,
-            sigmas,
-            slowest,
-        )
-        for i in range(0, batches[0].shape[1], _TOGETHER)
-    ]
-    return Extrapolation(*map(np.concatenate, zip(*parts, strict=True)))
+class RunningMoments:
+    """Of weighted values (n, d, levels) that come in batches, and are too many to keep."""
+
+    def __init__(self) -> None:
+        self._centre: np.ndarray | None = None  # The first batch's mean, so that nothing cancels.
+        self._sums: list[np.ndarray] = []
+        self._largest = np.zeros(1)
+
+    def add(self, values: np.ndarray, weights: np.ndarray) -> None:
+        weights = weights[:, None, None]
+        values = np.where(weights > 0, values, 0)
+        if self._centre is None:
+            self._centre = (weights * values).sum(0) / weights.sum()
+        gaps = weights * (values - self._centre)
+        sums = [weights.sum(), (weights**2).sum(), gaps.sum(0), (weights * gaps).sum(0)]
+        sums.append(np.einsum("ndi,ndj->dij", gaps, gaps))
+        self._sums = list(map(np.add, self._sums, sums)) if self._sums else sums
+        self._largest = np.maximum(self._largest, np.abs(gaps).max(0))
+
+    def limit(self, sigmas: float, slowest: float) -> Extrapolation:
+        """Of the weighted mean of each of the d entries."""
+        total, square, gap, weighted_gap, products = self._sums
+        shift = gap / total
+        cross = (weighted_gap - square / 2 * shift)[:, :, None] * shift[:, None]
+        products = products - cross - cross.swapaxes(1, 2)
+        wider = _widening(self._largest, np.einsum("dii->di", products))
+        covariance = products * wider[:, :, None] * wider[:, None] / total**2
+        return richardson.extrapolate(self._centre + shift, covariance, sigmas, slowest)
 
 
-def _limit_of_some(
-    values: np.ndarray, weights: np.ndarray, sigmas: float, slowest: float
-) -> Extrapolation:
-    weights = weights[:, None, None] / weights.mean()
-    values = np.where(weights > 0, values, 0)
-    means = (weights * values).mean(0)
-    centred = weights * (values - means)
-    covariance = np.einsum("ndi,ndj->dij", centred, centred)
-    wider = _widening(centred)
-    covariance *= wider[:, :, None] * wider[:, None] / len(values) ** 2
-    return richardson.extrapolate(means, covariance, sigmas, slowest)
-
-
-def _widening(centred: np.ndarray) -> np.ndarray:
+def _widening(largest: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """A heavy tail hides from the deviation, so the largest single share widens it."""
-    largest = np.abs(centred).max(0) / np.sqrt((centred**2).sum(0) + 1e-300)
-    return 1 + largest + 2 * largest**2
+    share = np.minimum(largest / np.sqrt(np.abs(squares) + 1e-300), 1)
+    return 1 + share + 2 * share**2
 
 
 def hedged(earned: np.ndarray, hedge: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ from fbsnns.paths.residuals import has_exact_trace, residuals
 from fbsnns.paths.step import Draws, take_step
 from fbsnns.paths.sums import Integrand, PathSums
 
-WATCHED = 64  # Paths of a batch whose points are kept.
+# The range of the paths whose points a batch keeps, and the memory for their states at one time.
+_WATCHED, _WATCHED_NUMBERS = (8, 64), 2**17
 # Where states soon forget their noise, only the last of it can cause a rare event. So importance
 # sampling shifts it by blocks of time, if there are few enough motions to find those shifts.
 _BLOCKS, _FEW_MOTIONS = 4, 8
@@ -205,7 +206,8 @@ class MultilevelSimulator:
         sums = sums.depart(node, length, now.ends_on_date, step.transition)
         sums = sums.arrive(node, now.last * length, 1.0)  # Nothing is evaluated at the last node.
         totals = _Totals(sums, stops, backward + length * (1 - point.parabolic), worth)
-        kept = (value[:WATCHED] for value in (now.t, level.x, point.y, point.z, weight))
+        rows = np.clip(_WATCHED_NUMBERS // self.equation.dim, *_WATCHED)
+        kept = (value[:rows] for value in (now.t, level.x, point.y, point.z, weight))
         return _Level(step.state.x, step.state.drift, totals.packed()), Points(*kept)
 
     def is_open(self, t: float) -> bool:

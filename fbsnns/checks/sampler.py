@@ -25,6 +25,7 @@ from fbsnns.paths.numerics import Numerics
 
 Result = TypeVar("Result")
 _NUMBERS = 2**15  # In half a batch's state, so that a step stays in the processor's cache.
+_LARGE = 2**18  # Numbers in a batch's state, past which two batches at once take too much memory.
 # Pairs of paths in a batch: the fewest, the fewest on a long grid, a small and a full one.
 _FEWEST, _ON_A_LONG_GRID, _SMALL, _FULL = 32, 64, 128, 512
 _LOW_EFFORT, _MANY_NODES = 0.1, 64  # Either makes the batches small.
@@ -186,8 +187,11 @@ class Sampler:
         return len(self.grid(t, steps, 1)) * 2 * PARTS * self.paths * self.cost
 
     def side_by_side(self, one: Callable[..., Result], *arguments: Iterable) -> list[Result]:
+        one = np.errstate(all="ignore")(one)
+        if self.paths * self.equation.dim > _LARGE:
+            return list(map(one, *arguments))
         with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.
-            return list(pool.map(np.errstate(all="ignore")(one), *arguments))
+            return list(pool.map(one, *arguments))
 
     def gather(
         self, one: Callable[[Noise], Sums], count: int, each: float, earlier: Sums | None

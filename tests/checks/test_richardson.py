@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbsnns.checks.importance import ImportanceSampling
-from fbsnns.checks.moments import limit_of
+from fbsnns.checks.moments import RunningMoments, limit_of
 
 STEPS = np.array([8.0, 4, 2, 1])
 
@@ -59,3 +59,16 @@ def test_shifted_paths_measure_an_event_that_plain_ones_never_see():
     weights, hits = tails.weights(noise), noise.sum((1, 2)) > 4.5 * 20**0.5
     assert weights.max() <= 1.25 and weights.mean() == pytest.approx(1, abs=0.02)
     assert (weights * hits).mean() == pytest.approx(3.4e-6, rel=0.5)
+
+
+@given(st.integers(0, 1000), st.integers(1, 6), st.floats(-1e6, 1e6))
+def test_moments_by_batches_are_those_of_the_whole_sample(seed, batches, level):
+    rng = np.random.default_rng(seed)
+    values, weights = level + STEPS + rng.normal(size=(1200, 3, 4)), rng.uniform(size=1200)
+    values[0], weights[0] = np.nan, 0
+    running = RunningMoments()
+    for rows in np.array_split(np.arange(1200), batches):
+        running.add(values[rows], weights[rows])
+    found, whole = running.limit(2.2, 1.0), limit_of(values[:, 1], weights, 2.2, slowest=1.0)
+    assert found.value[1] == pytest.approx(whole.value.item(), abs=2e-3)
+    assert found.standard_error[1] == pytest.approx(whole.standard_error.item(), 0.02)
