@@ -89,8 +89,8 @@ class Rivals:
         blur = allowances.ROUTE_COST * (abs(optima.paid[-1, own]) + abs(optima.last[0, own]))
         behind = optima.cost - optima.cost[own]
         odds = allowances.ROUTE_ODDS - np.maximum(behind - blur, behind.clip(None, 0)) / heats
+        known = max(self._excess(optima.rows([own])), 0)
         for i in np.flatnonzero(odds > _NEGLIGIBLE).tolist():
-            known = max(self._excess(optima.rows([own])), 0)
             if i != own and self._excess(optima.rows([i])) > known + heats[i]:
                 value += heats[i] * np.logaddexp(0, odds[i])
                 slope += special.expit(odds[i]) * np.abs(slopes[i] - gradient)

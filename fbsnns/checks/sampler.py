@@ -162,10 +162,8 @@ class Sampler:
             )
             left = self.remainder(batch, y) / whole
             # What is left enters Du's bound too, and u may be far larger than its changes.
-            change = self._change(batch) / whole
-            goal = (
-                np.clip(_FADED_CHANGE * change, _FADED * _FADED_CHANGE, _FADED) / self.effort**0.5
-            )
+            change = max(self._change(batch) / whole, _FADED)
+            goal = min(_FADED_CHANGE * change, _FADED) / self.effort**0.5
             if not goal < left < _NOT_FADING or length == _LONGEST:
                 return
             # So long would an even decay take. Few paths may be left to tell, so it is tried.
