@@ -11,7 +11,7 @@ import fbsnns
 from benchmarks import deep_2bsde, deep_bsde, measure, paper_recipe
 from benchmarks.budget import budget_seconds
 
-EFFORTS = (0.02, 0.1, 0.5)
+EFFORTS = (0.001, 0.02, 0.5)
 PAPER_STEPS = 200
 STYLES = {
     "auto": {"color": "#0072B2", "marker": "o"},

@@ -19,6 +19,7 @@ from fbsnns.analysis.analysis import analyse
 from fbsnns.backend import compilation, files, validation
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checking import estimator_for
+from fbsnns.checks import work
 from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_start, correct, unchecked
@@ -37,6 +38,7 @@ from fbsnns.training.rates import rate_callbacks
 
 # A run with less effort, and fewer steps, ends before XLA has paid for itself.
 _WORTH_COMPILING, _MANY_STEPS = 0.2, 300
+_CHEAP_POINT = 8  # In the check's work. A Gauss-Newton step on dearer points counts as several.
 _ROUNDS = 4  # With a tolerance. Each trains twice as long as the last, and checks thrice as hard.
 
 
@@ -216,11 +218,17 @@ def _compiled(model: FBSNN, job: _Job) -> FBSNN:
         optimizer = model.method.optimizer(recipe, _ROUNDS) if job.tolerance else None
     model.compile(
         optimizer,
-        jit_compile=recipe.effort >= _WORTH_COMPILING or recipe.steps >= _MANY_STEPS,
+        jit_compile=_repays_compiling(model),
         steps_per_execution=1 if stepwise else recipe.steps_per_epoch,
     )
     rate_callbacks(model.optimizer, stages, job.callbacks)  # A refusal must leave no folder.
     return model
+
+
+def _repays_compiling(model: FBSNN) -> bool:
+    recipe, dearer = model.recipe, work.point_cost(model.equation, model.u, False) / _CHEAP_POINT
+    steps = recipe.steps * (max(1, dearer) if recipe.gauss_newton else 1)
+    return recipe.effort >= _WORTH_COMPILING or steps >= _MANY_STEPS
 
 
 def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
