@@ -1,4 +1,4 @@
-"""Four problems with each ingredient of training on the residual taken away in turn.
+"""Six problems with each ingredient of training on the residual taken away in turn.
 
 Ingredients are patched out here, so that the package needs no switch for them.
 """
@@ -22,7 +22,7 @@ from fbsnns.paths import stencil
 from fbsnns.paths.linearization import NATURAL
 from fbsnns.training import building
 
-NAMES = ("bsb-uneven", "hjb-uneven", "geometric-basket", "heston")
+NAMES = ("bsb-uneven", "hjb-uneven", "geometric-basket", "heston", "kou", "consumption")
 
 
 def _altered(owner: Any, name: str, change: Callable[[Any], Any]) -> Any:
@@ -40,8 +40,7 @@ WITHOUT = {
     "Gauss-Newton steps, which leaves SOAP": _altered(residual, "takes_stencil", lambda _: False),
     "momentum": mock.patch.object(gauss_newton, "_MOMENTUM", 0.0),
     "less weight on large residuals": mock.patch.object(gauss_newton, "_OUTLIER", 1e30),
-    "independent estimates": mock.patch.multiple(collocation, _MIXING=1.0, _MIXED=1e30),
-    "the early penalty on noise": mock.patch.object(collocation, "_MIXING", 0.0),
+    "independent estimates": mock.patch.object(collocation, "unbiased", lambda first, _: first),
     "the control variate": _altered(stencil, "leading_noise", lambda q: 0 * q),
     "the input g(x)": _altered(
         building,
