@@ -35,6 +35,7 @@ _SYSTEM_RATE = 0.6
 # The steps and the width: with an exact trace, and with a random one. More steps average its noise
 # away, and a narrower network fits less of it.
 _EXACT_SIZES, _RANDOM_SIZES = (300, 20), (550, 14)
+_MANY_DATES = 25  # Of exercise. With more, a path has less than one point between two of them.
 _SYSTEM_STATES = 256  # With more, the weights are so many that SOAP's steps are the cheaper.
 _COARSEST = 1e5  # Beyond it, a stencil's rounding is over 1e-5 of the residual's terms.
 
@@ -139,6 +140,8 @@ class Residual(Method):
             steps *= 2
         if analysis.equation.instants:
             steps *= 3  # Each date has its own layer to learn.
+        elif len(analysis.equation.dates) > _MANY_DATES:
+            steps *= 2
         return dataclasses.replace(
             self.sized(recipe, steps, width),
             gauss_newton=True,
