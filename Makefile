@@ -18,7 +18,8 @@ FIGURES := fig1 fig2 fig3 fig4 fig5
 
 .DEFAULT_GOAL := help
 .PHONY: help figures $(FIGURES) history test test-slow lint bench generality bench-paper bench-evaluate
-.PHONY: honesty allowances contracts speed warm comparison rivals effort scaling ablation package-check test-oldest
+.PHONY: honesty allowances contracts speed warm comparison rivals effort scaling scaling-dates
+.PHONY: ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -94,6 +95,9 @@ effort: $(VENV)/.run ## Solve at a twentieth of the default effort, and at four 
 
 scaling: $(VENV)/.run ## Solve bsb-uneven at d = 10 to 10,000
 	$(BIN)/python -m benchmarks.scaling
+
+scaling-dates: $(VENV)/.run ## Solve discrete-barrier on 12 to 1,250 dates
+	$(BIN)/python -m benchmarks.scaling_dates
 
 ablation: $(VENV)/.run ## Take away each ingredient of auto in turn
 	$(BIN)/python -m benchmarks.ablation

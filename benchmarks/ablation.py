@@ -1,4 +1,4 @@
-"""Six problems with each ingredient of training on the residual taken away in turn.
+"""Four problems with each ingredient of training on the residual taken away in turn.
 
 Ingredients are patched out here, so that the package needs no switch for them.
 """
@@ -22,7 +22,7 @@ from fbsnns.paths import stencil
 from fbsnns.paths.linearization import NATURAL
 from fbsnns.training import building
 
-NAMES = ("bsb-uneven", "hjb-uneven", "geometric-basket", "heston", "kou", "consumption")
+NAMES = ("bsb-uneven", "hjb-uneven", "geometric-basket", "heston")
 
 
 def _altered(owner: Any, name: str, change: Callable[[Any], Any]) -> Any:

@@ -12,4 +12,4 @@ if __name__ == "__main__":
     with ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda name: measure.in_new_process(name, {}, alone=False), names))
     columns = ["problem", "method", "l2", "du", "y0", "bound", "converged"]
-    measure.report("generality", pd.DataFrame(runs)[columns])
+    measure.report("generality", pd.DataFrame(runs, columns=columns))

@@ -20,7 +20,7 @@ import pandas as pd
 import tensorflow as tf
 
 import fbsnns
-from benchmarks import contracts, deep_2bsde, unseen
+from benchmarks import contracts, deep_2bsde, unseen, unseen_sheets
 from fbsnns.training.guards import Guard
 
 RESULTS = Path("build") / "benchmarks"
@@ -68,6 +68,8 @@ def true_range(name: str, problem: fbsnns.Problem) -> tuple[float, float]:
 
 
 def true_y0(name: str, problem: fbsnns.Problem) -> float:
+    if name in unseen_sheets.START_VALUES:
+        return unseen_sheets.START_VALUES[name]()
     if problem.exact is None:
         return Y0_WITHOUT_EXACT[name]
     return float(np.ravel(problem.exact(np.zeros((1, 1)), problem.x0[None]))[0])

@@ -8,7 +8,7 @@ from scipy import stats
 _POINTS, _SCRAMBLES = 2**18, 16
 
 
-def _prices(seed: int, sigma: list[float], rho: float, r: float, dates: np.ndarray) -> np.ndarray:
+def prices(seed: int, sigma: list[float], rho: float, r: float, dates: np.ndarray) -> np.ndarray:
     """Of lognormal assets that start at 1, (paths, dates, assets)."""
     covariance = np.outer(sigma, sigma) * (rho + (1 - rho) * np.eye(len(sigma)))
     sizes, axes = np.linalg.eigh(np.kron(np.minimum.outer(dates, dates), covariance))
@@ -18,24 +18,24 @@ def _prices(seed: int, sigma: list[float], rho: float, r: float, dates: np.ndarr
 
 
 def discrete_asian(seed: int) -> np.ndarray:
-    mean = 100 * _prices(seed, [0.5], 0, 0.05, np.arange(1.0, 6))[..., 0].mean(1)
+    mean = 100 * prices(seed, [0.5], 0, 0.05, np.arange(1.0, 6))[..., 0].mean(1)
     forward = 100 * np.exp(0.05 * np.arange(1, 6)).mean()
     return np.exp(-0.25) * ((116.4741 - mean).clip(0) + forward - 116.4741)  # The put is quieter.
 
 
 def cliquet(seed: int) -> np.ndarray:
-    logs = np.log(_prices(seed, [0.25], 0, 0.03, np.arange(1.0, 6))[..., 0])
+    logs = np.log(prices(seed, [0.25], 0, 0.03, np.arange(1.0, 6))[..., 0])
     return np.exp(-0.15) * np.maximum(np.expm1(np.diff(logs, prepend=0)).clip(0, 0.08).sum(1), 0.16)
 
 
 def target_redemption(seed: int) -> np.ndarray:
-    gains = (1.05 * _prices(seed, [0.2], 0, 0, np.arange(1, 21) * 30 / 365)[..., 0] - 1).clip(0)
+    gains = (1.05 * prices(seed, [0.2], 0, 0, np.arange(1, 21) * 30 / 365)[..., 0] - 1).clip(0)
     return (gains * (gains.cumsum(1) < 0.5)).sum(1)
 
 
 def phoenix(seed: int) -> np.ndarray:
     dates = np.arange(1, 5) / 4
-    worst = _prices(seed, [0.2, 0.25, 0.3], 0.5, 0.03, dates).min(2)
+    worst = prices(seed, [0.2, 0.25, 0.3], 0.5, 0.03, dates).min(2)
     called = worst > 1
     repaid = np.column_stack([called[:, :3], np.where(worst[:, 3] > 0.7, 1, worst[:, 3])])
     alive = called.cumsum(1) - called == 0

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from benchmarks import unseen_kinks
+from benchmarks import unseen_kinks, unseen_sheets
 from fbsnns import Problem
 from fbsnns.problems import references
 from fbsnns.problems.paper import total
@@ -181,3 +181,4 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     build.__name__: build
     for build in (reservoirs, digital, exchange, burgers, ripples, bond, storm, straddles, bump)
 } | unseen_kinks.PROBLEMS
+PROBLEMS |= unseen_sheets.PROBLEMS

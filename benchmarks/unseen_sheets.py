@@ -1,0 +1,134 @@
+"""Dated contracts of kinds that the catalogue lacks. No default was chosen on them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy import stats
+
+from benchmarks import sampled_sheets
+from fbsnns import Event, Problem
+
+RATE, SIGMA = 0.04, 0.3
+MONTHS = np.arange(1, 13) / 12
+
+
+def _on_a_share(*memory: float, **terms: Any) -> Problem:
+    """A share at 100 for a year, and after it states that only events change."""
+    is_price = np.arange(1 + len(memory)) == 0
+    return Problem(
+        x0=[100, *memory],
+        horizon=1,
+        drift=lambda t, x, y, z: RATE * is_price * x,
+        diffusion=lambda t, x, y: SIGMA * is_price * x,
+        generator=lambda t, x, y, z: RATE * y,
+        **terms,
+    )
+
+
+def _call(spot: Any, strike: float, left: float) -> Any:
+    spread = SIGMA * left**0.5
+    low = (np.log(spot / strike) + RATE * left) / spread - spread / 2
+    return spot * stats.norm.cdf(low + spread) - strike * np.exp(-RATE * left) * stats.norm.cdf(low)
+
+
+def _paid_at(t: float, pay: Callable[[np.ndarray], np.ndarray]) -> float:
+    normal = np.linspace(-9, 9, 200_001)
+    spots = 100 * np.exp((RATE - SIGMA**2 / 2) * t + SIGMA * t**0.5 * normal)
+    return float(np.exp(-RATE * t) * np.average(pay(spots), weights=stats.norm.pdf(normal)))
+
+
+def _monthly(paid: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The mean of a function of the twelve month-end prices, (paths, 12)."""
+
+    def contract(seed: int) -> np.ndarray:
+        return paid(100 * sampled_sheets.prices(seed, [SIGMA], 0, RATE, MONTHS)[..., 0])
+
+    return sampled_sheets.value(contract)[0]
+
+
+def instalment() -> Problem:
+    """A call whose holder must pay 6 after five months, or give it up"""
+    return _on_a_share(
+        terminal=lambda x: tf.nn.relu(x - 100),
+        events=[Event([5 / 12], ends=True, choice="holder"), Event([5 / 12], pay=-6)],
+    )
+
+
+def instalment_value() -> float:
+    return _paid_at(5 / 12, lambda spot: (_call(spot, 100, 7 / 12) - 6).clip(0))
+
+
+def chooser() -> Problem:
+    """A call at 105, which its holder may turn into a put at 95 after three months"""
+
+    def terminal(x: tf.Tensor) -> tf.Tensor:
+        return (1 - x[:, 1]) * tf.nn.relu(x[:, 0] - 105) + x[:, 1] * tf.nn.relu(95 - x[:, 0])
+
+    turn = Event([0.25], move=lambda t, x: x * [1, 0] + [0, 1], choice="holder")
+    return _on_a_share(0, terminal=terminal, events=[turn])
+
+
+def chooser_value() -> float:
+    def better(spot: np.ndarray) -> np.ndarray:
+        put = _call(spot, 95, 0.75) - spot + 95 * np.exp(-RATE * 0.75)
+        return np.maximum(_call(spot, 105, 0.75), put)
+
+    return _paid_at(0.25, better)
+
+
+def lookback() -> Problem:
+    """The highest month-end price, or the first, less the last"""
+    fixing = Event(MONTHS, move=lambda t, x: tf.maximum(x, x[:, :1]))
+    return _on_a_share(100, terminal=lambda x: x[:, 1] - x[:, 0], events=[fixing])
+
+
+def lookback_value() -> float:
+    return _monthly(lambda spots: np.exp(-RATE) * spots.max(1).clip(100)) - 100
+
+
+def accumulator() -> Problem:
+    """Buys a share at 90 each month, or two if it is lower, until a month ends above 110"""
+
+    def purchase(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return x - 90 - tf.nn.relu(90 - x)
+
+    events = [Event(MONTHS, ends=lambda t, x: x > 110), Event(MONTHS, pay=purchase)]
+    return _on_a_share(terminal=lambda x: 0 * x, events=events)
+
+
+def accumulator_value() -> float:
+    def paid(spots: np.ndarray) -> np.ndarray:
+        shares = np.where(spots < 90, 2, 1) * ((spots > 110).cumsum(1) == 0)
+        return (shares * (spots - 90)) @ np.exp(-RATE * MONTHS)
+
+    return _monthly(paid)
+
+
+def variance_call() -> Problem:
+    """A call on the sum of twelve squared monthly log returns"""
+
+    def fixing(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        spot, last, total = tf.unstack(x, axis=1)
+        return tf.stack([spot, spot, total + tf.math.log(spot / last) ** 2], 1)
+
+    events = [Event(MONTHS, move=fixing)]
+    return _on_a_share(100, 0, terminal=lambda x: tf.nn.relu(x[:, 2] - 0.08), events=events)
+
+
+def variance_call_value() -> float:
+    """The sum is a multiple of a noncentral χ²."""
+    law = stats.ncx2(12, (RATE / SIGMA - SIGMA / 2) ** 2, scale=SIGMA**2 / 12)
+    return float(np.exp(-RATE) * law.expect(lambda total: total - 0.08, lb=0.08))
+
+
+_CONTRACTS = [
+    (instalment, instalment_value),
+    (chooser, chooser_value),
+    (lookback, lookback_value),
+    (accumulator, accumulator_value),
+    (variance_call, variance_call_value),
+]
+PROBLEMS = {build.__name__.replace("_", "-"): build for build, _ in _CONTRACTS}
+START_VALUES = dict(zip(PROBLEMS, (value for _, value in _CONTRACTS), strict=True))
