@@ -123,6 +123,11 @@ def test_the_structure_chooses_the_optimiser():
     assert not chosen(linear(terminal=narrow)), "its differences would be rounding"
 
 
+def test_many_dates_of_exercise_get_more_steps():
+    few, many = (fbsnns.FBSNN(fbsnns.problems.get("american-put", dates=n)) for n in (12, 50))
+    assert many.recipe.steps == 2 * few.recipe.steps
+
+
 def test_more_effort_goes_to_points_probes_and_width_and_past_a_limit_to_steps():
     problem = fbsnns.problems.get("geometric-basket")
 
