@@ -27,7 +27,7 @@ def _on_a_share(*memory: float, **terms: Any) -> Problem:
     )
 
 
-def _call(spot: Any, strike: float, left: float) -> Any:
+def _call(spot: Any, strike: float, left: Any) -> Any:
     spread = SIGMA * left**0.5
     low = (np.log(spot / strike) + RATE * left) / spread - spread / 2
     return spot * stats.norm.cdf(low + spread) - strike * np.exp(-RATE * left) * stats.norm.cdf(low)
@@ -37,15 +37,6 @@ def _paid_at(t: float, pay: Callable[[np.ndarray], np.ndarray]) -> float:
     normal = np.linspace(-9, 9, 200_001)
     spots = 100 * np.exp((RATE - SIGMA**2 / 2) * t + SIGMA * t**0.5 * normal)
     return float(np.exp(-RATE * t) * np.average(pay(spots), weights=stats.norm.pdf(normal)))
-
-
-def _monthly(paid: Callable[[np.ndarray], np.ndarray]) -> float:
-    """The mean of a function of the twelve month-end prices, (paths, 12)."""
-
-    def contract(seed: int) -> np.ndarray:
-        return paid(100 * sampled_sheets.prices(seed, [SIGMA], 0, RATE, MONTHS)[..., 0])
-
-    return sampled_sheets.value(contract)[0]
 
 
 def instalment() -> Problem:
@@ -85,7 +76,12 @@ def lookback() -> Problem:
 
 
 def lookback_value() -> float:
-    return _monthly(lambda spots: np.exp(-RATE) * spots.max(1).clip(100)) - 100
+    """By Spitzer's identity: n m(n) = Σ a(k) m(n − k), for the mean m(n) of the highest price."""
+    floored = 1 + np.exp(RATE * MONTHS) * _call(1, 1, MONTHS)  # a(k), the mean of max(S(k), 1).
+    means = [1.0]
+    for n in range(1, len(MONTHS) + 1):
+        means.append(floored[:n] @ means[::-1] / n)
+    return float(100 * (np.exp(-RATE) * means[-1] - 1))
 
 
 def accumulator() -> Problem:
@@ -99,11 +95,12 @@ def accumulator() -> Problem:
 
 
 def accumulator_value() -> float:
-    def paid(spots: np.ndarray) -> np.ndarray:
+    def paid(seed: int) -> np.ndarray:
+        spots = 100 * sampled_sheets.prices(seed, [SIGMA], 0, RATE, MONTHS)[..., 0]
         shares = np.where(spots < 90, 2, 1) * ((spots > 110).cumsum(1) == 0)
         return (shares * (spots - 90)) @ np.exp(-RATE * MONTHS)
 
-    return _monthly(paid)
+    return sampled_sheets.value(paid)[0]
 
 
 def variance_call() -> Problem:
