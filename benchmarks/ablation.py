@@ -40,7 +40,8 @@ WITHOUT = {
     "Gauss-Newton steps, which leaves SOAP": _altered(residual, "takes_stencil", lambda _: False),
     "momentum": mock.patch.object(gauss_newton, "_MOMENTUM", 0.0),
     "less weight on large residuals": mock.patch.object(gauss_newton, "_OUTLIER", 1e30),
-    "independent estimates": mock.patch.object(collocation, "unbiased", lambda first, _: first),
+    "independent estimates": mock.patch.multiple(collocation, _MIXING=1.0, _MIXED=1e30),
+    "the early penalty on noise": mock.patch.object(collocation, "_MIXING", 0.0),
     "the control variate": _altered(stencil, "leading_noise", lambda q: 0 * q),
     "the input g(x)": _altered(
         building,

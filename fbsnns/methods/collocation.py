@@ -34,6 +34,9 @@ _BREAKS = 16  # On the grid of the paths, which only choose the points.
 _FAR = 8  # The mean square distance, in deviations, at which a point has half its weight.
 _FIRST_SHARE = 1 / 20  # Of a layer before T, to which the first points are confined.
 _PROBES = 2  # Sets of signs in each of a Gauss-Newton step's two estimates of a random trace.
+# Squaring one estimate penalises its noise too. That leads away from cross terms that u does not
+# need, but it is biased, so its share starts at the first number and is gone after the second.
+_MIXING, _MIXED = 0.4, 0.6
 _GOLDEN = 0.618034  # Staggers the paths' times as evenly as can be.
 _RULE_WEIGHT = 1e-3  # Keeps a rule's gradient from setting off the clipping of all the others.
 _WORTH_COMPILING = 4000  # Gauss-Newton steps, times the points of a stencil.
@@ -55,6 +58,7 @@ class ResidualBatch(NamedTuple):
     points: tf.Tensor  # (n, 1 + d): t, then x.
     signs: tf.Tensor  # (sets, n, ·): two for the trace, and one for the gradient of Γ.
     quadratures: tuple[tf.Tensor | None, ...]  # One for each event.
+    mixing: tf.Tensor  # The share of a Gauss-Newton step's residual that is its Jacobian's own.
     homotopy: tf.Tensor | None = None  # The strength of what is nonlinear in Z, if it is not 1.
     anchor: Anchor | None = None
 
@@ -147,7 +151,9 @@ class ResidualLoss(Loss[ResidualBatch]):
 
     def _batch(self, noise: Noise, points: tf.Tensor) -> ResidualBatch:
         signs = noise.signs(self._sets, self.paths, self._signs)
-        return ResidualBatch(points, signs, self._quadratures(noise, self.paths))
+        early = tf.nn.relu(1 - tf.cast(noise.step, noise.dtype) / (_MIXED * self.recipe.steps))
+        mixing = _MIXING * early**2 * float(not self.recipe.warm)
+        return ResidualBatch(points, signs, self._quadratures(noise, self.paths), mixing)
 
     def draw(self, noise: Noise) -> ResidualBatch:
         horizon, points = self.equation.horizon, self._pooled(noise)
@@ -170,7 +176,7 @@ class ResidualLoss(Loss[ResidualBatch]):
         x = states(self.scheme, self.u.continuation_value, times, start, draws)
         signs = tf.repeat(noise.signs(self._sets, steps, self._signs), n, axis=1)
         points = flat(tf.concat([times[:-1], x[:-1]], -1))
-        return ResidualBatch(points, signs, self._quadratures(noise, steps * n))
+        return ResidualBatch(points, signs, self._quadratures(noise, steps * n), 0 * times[0, 0, 0])
 
     def _quadratures(self, noise: Noise, n: int) -> tuple[tf.Tensor | None, ...]:
         count = _NODES_FOR_A_SYSTEM if self.recipe.gauss_newton else _NODES
@@ -290,9 +296,6 @@ class ResidualLoss(Loss[ResidualBatch]):
         true = pair if batch.homotopy is None else misses(None)[0]
         signs = [2 * rule.label - 1 for rule in rules]
         hinges = [r.counts * tf.nn.relu(1 - s * r.logit) for r, s in zip(rules, signs, strict=True)]
-        return Squares([unbiased(*pair), *hinges], tf.reduce_mean(sum(true) ** 2) / 4)
-
-
-def unbiased(first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
-    """The second estimate's value with the first's derivative, so that J'r has no bias."""
-    return first + tf.stop_gradient(second - first)
+        # The derivative is the first estimate's. The value is the second's, which is independent.
+        r = pair[0] + tf.stop_gradient((1 - batch.mixing) * (pair[1] - pair[0]))
+        return Squares([r, *hinges], tf.reduce_mean(sum(true) ** 2) / 4)

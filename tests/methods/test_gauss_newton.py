@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import fbsnns
 from fbsnns.backend.jacobians import RowTape
-from fbsnns.methods import collocation
 from fbsnns.methods.gauss_newton import GaussNewton, System
 from fbsnns.paths.noise import Noise, Purpose
 from tests.helpers import call_option, jumps, linear, small_network, total
@@ -34,12 +33,11 @@ def stirred(problem):
         weight.assign_add(0.1 * rng.normal(size=weight.shape))
     loss = model.method.loss(model.analysis(), model.u, model.recipe, 16, False)
     batch = loss.draw(Noise(0, Purpose.TRAINING, "float64", tf.constant(3, "int64")))
-    return model, loss, batch
+    return model, loss, batch._replace(mixing=1 + 0 * batch.mixing)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_the_stencil_gives_the_tapes_residual_and_its_own_derivative(name, monkeypatch):
-    monkeypatch.setattr(collocation, "unbiased", lambda first, _: first)
+def test_the_stencil_gives_the_tapes_residual_and_its_own_derivative(name):
     model, loss, batch = stirred(PROBLEMS[name]())
     loss._landed = model.u.continuation_value  # noqa: SLF001  # It holds far landings fixed.
     with RowTape() as tape:
@@ -61,13 +59,6 @@ def test_the_stencil_gives_the_tapes_residual_and_its_own_derivative(name, monke
 
     assert miss(sum(shares)) < 1e-3
     assert all(miss(sum(shares) - share) > 2e-3 for share in shares), "a weight does not count"
-
-
-def test_a_residual_has_one_estimates_value_and_the_others_derivative():
-    weight = tf.Variable(1.0)
-    with tf.GradientTape() as tape:
-        residual = collocation.unbiased(2 * weight, 5 * weight)
-    assert (float(residual), float(tape.gradient(residual, weight))) == (5, 2)
 
 
 def test_a_stencil_that_reaches_across_a_face_is_left_out():
