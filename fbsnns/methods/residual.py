@@ -35,7 +35,7 @@ _SYSTEM_RATE = 0.6
 # The steps and the width: with an exact trace, and with a random one. More steps average its noise
 # away, and a narrower network fits less of it.
 _EXACT_SIZES, _RANDOM_SIZES = (300, 20), (550, 14)
-_MANY_DATES = 25  # Of exercise. With more, a path has less than one point between two of them.
+_MANY_DATES = ROUND  # Of exercise. With more, a path has less than one point between two of them.
 _SYSTEM_STATES = 256  # With more, the weights are so many that SOAP's steps are the cheaper.
 _COARSEST = 1e5  # Beyond it, a stencil's rounding is over 1e-5 of the residual's terms.
 
