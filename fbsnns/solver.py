@@ -251,7 +251,10 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
         if job.tolerance and until < model.progress.count and number + 1 < _ROUNDS:
             continue  # A resumed run has this round behind it.
         bar = [ProgressBar(until)] if job.verbose else []
-        with strict_arithmetic(), Meanwhile(estimator.warm_up, paths, at_start) as meanwhile:
+        # The graphs of dated events are so large that XLA must not compile two at once.
+        late = bool(model.equation.instants)
+        meanwhile = Meanwhile(estimator.warm_up, paths, at_start, late=late)
+        with strict_arithmetic(), meanwhile:
             model.fit_quietly(callbacks=[recorder, *job.callbacks, *bar, meanwhile], until=until)
         estimator.sampler.effort = recipe.effort * 3**number
         verdict = _check(model, estimator, job)

@@ -4,8 +4,9 @@ A kernel enters a graph only through products with rows of inputs. So one row's 
 kernel is the sum, over those products, of the outer product of its input and its cotangent.
 """
 
+import contextlib
 import contextvars
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import keras
@@ -16,9 +17,11 @@ class _Use(NamedTuple):
     weight: keras.Variable
     inputs: tf.Tensor | None  # None where each row has its own copy of the weight.
     outputs: tf.Tensor
+    share: tf.Tensor | None = None  # (rows, 1): how much of each row's gradient counts.
 
 
 _active = contextvars.ContextVar["RowTape | None"]("row_tape", default=None)
+_share = contextvars.ContextVar[tf.Tensor | None]("share", default=None)
 
 
 class RowTape:
@@ -43,7 +46,7 @@ class RowTape:
 
     def record(self, use: _Use) -> None:
         self._tape.watch(use.outputs)
-        self._uses.append(use)
+        self._uses.append(use._replace(share=_share.get()))
 
     def jacobian(
         self, results: tf.Tensor, weights: Sequence[keras.Variable]
@@ -51,10 +54,12 @@ class RowTape:
         """For results (n, 1): a block (n, size) for each weight, or None if they do not read it."""
         n, blocks = results.shape[0], dict[int, tf.Tensor]()
         cotangents = self._tape.gradient(results, [use.outputs for use in self._uses])
-        for (weight, inputs, _), cotangent in zip(self._uses, cotangents, strict=True):
+        for (weight, inputs, _, share), cotangent in zip(self._uses, cotangents, strict=True):
             if cotangent is None:
                 continue
             cotangent = tf.reshape(cotangent, (-1, n, cotangent.shape[1:].num_elements()))
+            if share is not None:
+                cotangent *= tf.reshape(share, (-1, n, 1))
             if inputs is None:
                 block = tf.reduce_sum(cotangent, 0)
             else:
@@ -64,6 +69,19 @@ class RowTape:
                 block = tf.reshape(tf.einsum("jni,jno->nio", inputs, cotangent), (n, -1))
             blocks[id(weight)] = blocks[id(weight)] + block if id(weight) in blocks else block
         return [blocks.get(id(weight)) for weight in weights]
+
+
+@contextlib.contextmanager
+def counting(share: tf.Tensor | None) -> Iterator[None]:
+    """Within it, a `RowTape` takes only this share (rows, 1) of each row's gradient in the weights.
+
+    Unlike `tf.stop_gradient`, it leaves all derivatives in the inputs as they are.
+    """
+    token = _share.set(share)
+    try:
+        yield
+    finally:
+        _share.reset(token)
 
 
 def like(weight: keras.Variable | tf.Variable, values: tf.Tensor) -> tf.Tensor:

@@ -60,7 +60,9 @@ class PointEstimate:
     y: float
     correction: float
     parts: dict[str, float]
-    gradient: Slopes
+    gradient: Slopes  # In the `checked` states.
+    checked: np.ndarray  # The indices of all states but flags, in which u has no derivative.
+    slopes: np.ndarray  # The network's Du, in all states.
     sensitivities: Slopes | None  # In t, and then in the parameters.
     size: float  # |u|, or a tenth of its standard deviation along the paths if that is larger.
     height: float  # The largest discounted |u| that a path meets, on average.
@@ -131,7 +133,7 @@ class Estimator:
             carried += allowances.FAR_STEP * estimates.from_the_tails(sums)
         deviation, by_residual = self._deviation(point), estimate.by_residual
 
-        def slopes(moving: slice) -> Slopes:
+        def slopes(moving: np.ndarray) -> Slopes:
             typical = self._typical_slope(point, seen, deviation, moving)
             found = gradients.estimate_gradient(
                 sampler, point, deviation, moving, typical, by_residual, added
@@ -145,7 +147,8 @@ class Estimator:
             parts = found.correction, error, typical, found.bound
             return Slopes(point.z[moving], *(part / unit for part in parts))
 
-        gradient, others = slopes(slice(states)), []
+        checked = self._checked_states()
+        gradient, others = slopes(checked), []
         share = self._share_wrong(estimate, sums, gradient)
         hidden = 0.0
         if self.numerics.search and estimates.hedge_size(sums) > _NO_HEDGE:
@@ -153,7 +156,7 @@ class Estimator:
         own["nonlinearity"] = self._bend(estimate, sums, seen, max(share, hidden))
         own["rounding"] = allowances.CANCELLATION * self.u.cancellation(seen.x[len(seen.x) // 2])
         bent = allowances.VALUE_TO_GRADIENT * own["nonlinearity"]
-        error = bent / deviation[:states]
+        error = bent / deviation[checked]
         if self.numerics.search:
             # Evaluating a policy is Newton's step, which leaves Du no further off than it was.
             error = np.minimum(error, allowances.NONLINEARITY * share * gradient.size)
@@ -161,12 +164,14 @@ class Estimator:
         if sensitive and math.isfinite(estimate.bound.item()):
             others = [self._in_time(point, by_residual, carried)]
             if self.equation.parameters:
-                others.append(slopes(slice(states, None)))
+                others.append(slopes(np.arange(states, self.equation.dim)))
         return PointEstimate(
             point.y,
             estimate.correction.item(),
             own | sampled | dual,
             gradient,
+            checked,
+            point.z[:states],
             Slopes(*map(np.concatenate, zip(*others, strict=True))) if others else None,
             point.size,
             _height(seen),
@@ -175,6 +180,11 @@ class Estimator:
             point.first.backward,
             estimates.is_rare(sums),
         )
+
+    def _checked_states(self) -> np.ndarray:
+        every = np.arange(self.equation.states)
+        others = np.setdiff1d(every, [state for each in self.u.wrappers for state in each.flags])
+        return others if len(others) else every
 
     def _in_time(self, point: EvaluationPoint, by_residual: bool, carried: float) -> Slopes:
         if self.equation.endless:
@@ -257,7 +267,7 @@ class Estimator:
         return np.where(moves & (not self.equation.endless), deviation, scale)
 
     def _typical_slope(
-        self, point: EvaluationPoint, seen: Points, deviation: np.ndarray, moving: slice
+        self, point: EvaluationPoint, seen: Points, deviation: np.ndarray, moving: np.ndarray
     ) -> float:
         """The usual size along the paths of Du's largest entry, in units of the `deviation`."""
         largest = np.abs(seen.z * deviation)[..., moving].max(-1, keepdims=True)

@@ -40,7 +40,7 @@ def estimate_gradient(
     sampler: Sampler,
     point: EvaluationPoint,
     deviation: np.ndarray,
-    moving: slice,
+    moving: np.ndarray,
     typical: float,
     by_residual: bool,
     added: float,
@@ -103,7 +103,7 @@ def estimate_gradient(
         left = (budget * (_USUAL_WORK if enough else _OVERTIME * point.patience) - spent) / each
         biased = not estimate.limit.step.max() <= _BIASED * estimate.sampling.max()
         if steps < point.steps and (not math.isfinite(bound) or (biased and left > 4)):
-            sums, count, steps = None, 2, 2 * steps
+            sums, count, steps = None, 2, sampler.finer(point.t, steps)
             continue
         count = 2 * int(min(len(sums.weights) // n, left / 2))
         if count < 2 or not math.isfinite(bound):
@@ -111,7 +111,7 @@ def estimate_gradient(
 
 
 def _signed_moves(
-    sampler: Sampler, noise: Noise, sizes: np.ndarray, moving: slice
+    sampler: Sampler, noise: Noise, sizes: np.ndarray, moving: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Random signs for half a batch, and the moves (n, d) of these sizes that they make."""
     n, count = sampler.paths // 2, len(sizes[moving])
@@ -132,7 +132,7 @@ def stopping_allowance(
     sampler: Sampler,
     point: EvaluationPoint,
     deviation: np.ndarray,
-    moving: slice,
+    moving: np.ndarray,
     by_residual: bool,
 ) -> np.ndarray:
     """What the differences miss because they follow the learned rule, and not the best one.
@@ -176,7 +176,7 @@ def _pathwise(
     sampler: Sampler,
     point: EvaluationPoint,
     deviation: np.ndarray,
-    moving: slice,
+    moving: np.ndarray,
     typical: float,
     sigmas: float,
 ) -> Estimate:

@@ -30,6 +30,7 @@ _LARGE = 2**18  # Numbers in a batch's state, past which two batches at once tak
 _FEWEST, _ON_A_LONG_GRID, _SMALL, _FULL = 32, 64, 128, 512
 _LOW_EFFORT, _MANY_NODES = 0.1, 64  # Either makes the batches small.
 _STEPS = 4  # Of the coarsest level, for each of up to as many stretches between breaks.
+_FINER = 1.25  # A grid is no finer unless it has this many times the steps, the instants' included.
 _STABLE = 0.8  # Steps for each unit of the fastest rate's decay. Fewer can be unstable.
 # The pilot of importance sampling: its volatility, and its most batches, paths and steps.
 _WILD, _PILOT_BATCHES, _PILOT_SIZE = 3.0, 8, 2048
@@ -125,6 +126,13 @@ class Sampler:
         watched = any(event.continuous for event in self.equation.events)
         least = _STEPS * max(2 if watched else 1, min(1 + len(grid.breaks), _STEPS))
         return min(work.MOST_STEPS, math.ceil(max(least, stable, 2 * grid.total_variation)))
+
+    def finer(self, t: float, steps: int) -> int:
+        """Twice the steps. Where dates give the grid most of its nodes, so many as to refine it."""
+        least, steps = _FINER * len(self.grid(t, steps, 1)), 2 * steps
+        while self.timeline.instants and len(self.grid(t, steps, 1)) < least:
+            steps *= 2
+        return steps
 
     def visit(self, t: float, x: np.ndarray) -> EvaluationPoint:
         y, z = self.network(t, x[None])

@@ -100,13 +100,14 @@ def estimate_value(
         stable = math.isfinite(bound)
         # Only shorter steps see into the layer where the noise jumps.
         blurred = sampler.numerics.discontinuous and not noisy
+        finer = sampler.finer(point.t, point.steps)
         if (
             not done
             and point.steps < work.MOST_STEPS
-            and left > _BATCHES_AFTER_HALVING * sampler.work(point, 2 * point.steps)
+            and left > _BATCHES_AFTER_HALVING * sampler.work(point, finer)
             and (not stable or blurred or estimates.wants_finer(estimate, sums))
         ):
-            point.steps, sums, count = 2 * point.steps, None, 2
+            point.steps, sums, count = finer, None, 2
             remainders.clear()
             continue
         have = len(sums.weights) // sampler.paths

@@ -213,10 +213,8 @@ def _judge(
         and np.mean((e.gradient.correction / (e.gradient.noise + 1e-300)) ** 2)
         > _SIGNIFICANT_SQUARE
     )
-    value, gradient = (
-        e.y + e.correction if shifted else e.y,
-        e.gradient.network + e.gradient.correction if tilted else e.gradient.network,
-    )
+    value, gradient = e.y + e.correction if shifted else e.y, e.slopes.copy()
+    gradient[e.checked] += tilted * e.gradient.correction
     unit = float(np.finfo(u.dtype).eps)
     # The network sees the point rounded, and so the payoff's constants, such as a strike.
     blur = unit * np.abs(x[: len(gradient)])
@@ -234,7 +232,9 @@ def _judge(
     if parts["nonlinearity"] > _TOO_NONLINEAR * e.size:
         # The check rests on linearising around the network, which is too far off for that.
         parts["nonlinearity"], z_error = math.inf, z_error + math.inf
-    check = Check(value, sum(parts.values()), gradient, z_error, None, parts, e.size)
+    z_errors = np.full(len(gradient), math.inf)
+    z_errors[e.checked] = z_error
+    check = Check(value, sum(parts.values()), gradient, z_errors, None, parts, e.size)
     if found := e.sensitivities:
         names = "t", *estimator.equation.parameters.names
         errors = found.error + allowances.GRADIENT_ROUNDING * unit * (
@@ -263,11 +263,11 @@ def _judge(
 
 def _scatter(u: Ansatz, t: float, x: np.ndarray, e: PointEstimate) -> float:
     """The rounding inside the network: how far u typically is from its tangent, very near x."""
-    states, start = len(e.gradient.network), x.astype(u.dtype)
+    states, start = len(e.slopes), x.astype(u.dtype)
     sizes = _NEAR * u.x_scale.numpy() / states**0.5 * (np.arange(len(x)) < states)
     near = (x + sizes * np.random.default_rng(0).normal(size=(_NEIGHBOURS, len(x)))).astype(u.dtype)
     values = u(tf.fill((_NEIGHBOURS, 1), np.array(t, u.dtype)), tf.constant(near)).numpy()[:, 0]
-    gaps = values.astype(float) - (near - start)[:, :states] @ e.gradient.network
+    gaps = values.astype(float) - (near - start)[:, :states] @ e.slopes
     return float(np.nan_to_num(np.median(np.abs(gaps - np.median(gaps)))))
 
 
@@ -356,12 +356,13 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
             f"Training stalled: the network gives {e.y:.6g}, but {found}. {used}"
             f"Do not trust the network at other points. {more}"
         )
-    worst = int(np.argmax(check.gradient_error / slopes.size))
+    errors = check.gradient_error[e.checked]
+    worst = int(np.argmax(errors / slopes.size))
     slope = (
-        f"bound on Du, {check.gradient_error[worst]:.2g} for state {worst + 1}, is above "
+        f"bound on Du, {errors[worst]:.2g} for state {e.checked[worst] + 1}, is above "
         f"{GRADIENT_TOLERANCE:.0%} of Du's typical size, {slopes.size[worst]:.3g}"
     )
-    steep = check.gradient_error[worst] > GRADIENT_TOLERANCE * slopes.size[worst]
+    steep = errors[worst] > GRADIENT_TOLERANCE * slopes.size[worst]
     if steep and abs(slopes.correction[worst]) > slopes.error[worst]:
         # A wrong Du hedges badly, so it is also the cause if the value's bound is wide.
         return f"The {slope}, and the fault is the network's. {more}"

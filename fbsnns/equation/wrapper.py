@@ -184,6 +184,20 @@ class Wrapper(abc.ABC):
         """A factor that undoes the residual's growth towards its dates."""
         return 1.0
 
+    @property
+    def flags(self) -> list[int]:
+        """The states that take only a few values, so that u has no derivative in them."""
+        return []
+
+    @property
+    def crowds(self) -> bool:
+        """Whether it asks for a `density`."""
+        return False
+
+    def density(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
+        """Of the residual's points, over that of the paths. Each residual is divided by it."""
+        return 1.0
+
     def complementarity(
         self, t: tf.Tensor, continuation: Continuation, residuals: list[tf.Tensor], unit: tf.Tensor
     ) -> tuple[list[tf.Tensor], list[Labels]]:
@@ -201,6 +215,11 @@ class ContractFeatures:
     wrappers: tuple[Wrapper, ...] = ()
     gap: float = 0.0  # The typical distance from the payoff of what an event pays.
     roughness: str = ""  # Why u is not smooth enough for a residual, if it is not.
+
+    @property
+    def crowding(self) -> Wrapper | None:
+        """The wrapper that asks for a density of points, if there is one."""
+        return next((wrapper for wrapper in self.wrappers if wrapper.crowds), None)
 
     def __add__(self, other: "ContractFeatures") -> "ContractFeatures":
         wrappers = sorted((*self.wrappers, *other.wrappers), key=lambda each: each.rank)

@@ -18,6 +18,7 @@ import tensorflow as tf
 
 from fbsnns.analysis.kinks import Kink, Kinks
 from fbsnns.analysis.softening import column, ramp, soften
+from fbsnns.backend import jacobians
 from fbsnns.backend.tables import count_up_to, interpolate
 from fbsnns.equation.times import SAME_TIME
 from fbsnns.equation.wrapper import (
@@ -28,6 +29,7 @@ from fbsnns.equation.wrapper import (
     Wrapper,
     Wrapping,
 )
+from fbsnns.events import date_activity
 from fbsnns.events.clauses import Clauses
 from fbsnns.methods.pools import largest
 
@@ -36,9 +38,13 @@ _GAIN = 0.3  # On the networks' outputs, for most of them are logarithms of fact
 # Bounds on the logarithm of a learned width, over the measured one. A kink that could grow far
 # thinner would hide its residual between the points. A choice's width is only a guess.
 _KINK_RANGE, _CHOICE_RANGE = 1.0, 4.0
+# On a step's learned drift over one of many spans, in deviations. With more, the step could stay
+# out of the paths' way, and then sweep past them too fast for any point to see it.
+_LIFT_RANGE = 1.0
 # A choice's kink is this share of u's scale wide, times a power of the span's share of the horizon.
 _CHOICE_WIDTH, _CHOICE_POWER = 0.5, 0.75
 _FEATURE_GAIN = 0.5
+_TEMPERATURE = 0.5  # Of a best of many as an input, in deviations. Its true mean is far dearer.
 
 
 class _Span(NamedTuple):
@@ -66,6 +72,8 @@ class DateLayers(Wrapper):
     horizon: float
     fork: int | None = None  # The event that has both a choice and a move.
     least_width: float = 0.0  # Of a choice's kink.
+    usual: np.ndarray | None = None  # The mean of each activity, if the dates are many.
+    flag_steps: np.ndarray | None = None  # (d,), if some state is a flag.
 
     key: ClassVar[str] = "dated"
     encloses: ClassVar[bool] = True
@@ -100,10 +108,33 @@ class DateLayers(Wrapper):
             t, span.end - self.horizon * tf.maximum(margin * span.length, 4 * SAME_TIME)
         )
 
+    @property
+    def _has_steps(self) -> bool:
+        return any(kink.jumps for kink in self.kinks.kinks)
+
     def residual_weight(self, t: tf.Tensor) -> tf.Tensor:
-        span, steps = self.span(t), any(kink.jumps for kink in self.kinks.kinks)
-        power = 0.75 if steps else 0.5 if self.kinks.kinks or self._choices else 0.0
+        span = self.span(t)
+        power = 0.75 if self._has_steps else 0.5 if self.kinks.kinks or self._choices else 0.0
         return tf.where(span.end < self.horizon, span.left**power, tf.ones_like(t))
+
+    @property
+    def flags(self) -> list[int]:
+        return [] if self.flag_steps is None else np.flatnonzero(self.flag_steps).tolist()
+
+    @property
+    def crowds(self) -> bool:
+        return self.usual is not None
+
+    def density(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
+        if self.usual is None:
+            return 1.0
+        span = self.span(t)
+        activity = date_activity.of(
+            self.kinks, tf.concat([x, span.end, span.acting], 1), len(self.sides)
+        )
+        density = date_activity.density(activity, self.usual, len(self.dates))
+        # The payoff's own layer closes in the last span, which would otherwise get hardly a point.
+        return tf.where(span.end < self.horizon, density, len(self.dates) ** 0.5 + 0 * t)
 
     @property
     def calendar(self) -> np.ndarray:
@@ -171,7 +202,8 @@ class DateLayers(Wrapper):
 
         copies = 1 + 2 * (self.moves + (self.fork is not None))
         points = tf.concat([x, clauses.destinations(self.fork)], 0) if self.moves else x
-        draft = within(tf.tile(context.t, (copies, 1)), points)
+        with jacobians.counting(self._unchanged(tf.tile(x, (copies, 1)), points)):
+            draft = within(tf.tile(context.t, (copies, 1)), points)
 
         def own(values: tf.Tensor) -> tf.Tensor:
             return tf.split(values, copies)[0]
@@ -209,6 +241,16 @@ class DateLayers(Wrapper):
             value=continuation.value + tf.where(counts, layer, tf.zeros_like(layer))
         )
 
+    def _unchanged(self, x: tf.Tensor, moved: tf.Tensor) -> tf.Tensor | None:
+        """The chance that no flag has changed, (n, 1). Only so far is W trained where it is moved.
+
+        With another flag it solves an equation of its own, and must not be bent to suit this one.
+        """
+        if (steps := self.flag_steps) is None:
+            return None
+        changes = tf.abs(moved - x) * (steps > 0) / np.where(steps > 0, steps, 1)
+        return tf.nn.relu(1 - tf.reduce_max(changes, 1, keepdims=True))
+
     def arguments(self, rows: tf.Tensor, age: tf.Tensor) -> tf.Tensor:
         """Those of the kinks, as inputs: on the scale of the paths, and on that of one span."""
         seen = []
@@ -222,7 +264,8 @@ class DateLayers(Wrapper):
             return a, tf.sqrt(age) * column(kinks, "spread")
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
-            best = largest(kink, None, a, age)[0]
+            temperature = _TEMPERATURE * tf.sqrt(age) * np.array(kink.spread)
+            best = tf.reduce_logsumexp(a * (1 / temperature)[..., None], -1) * temperature
             note([kink], best)
             return best
 
@@ -240,6 +283,8 @@ class DateLayers(Wrapper):
             spread = column(kinks, "spread")
             first, *_ = [next(places) for _ in spread]
             lift, width = tf.split(laws[:, 2 * first : 2 * (first + len(spread))], 2, 1)
+            if self.crowds and self._has_steps:
+                lift = _LIFT_RANGE * tf.tanh(lift / _LIFT_RANGE)
             return lift, width, spread
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -14,7 +14,7 @@ from fbsnns.equation.event import Offer, Origin, Outcome, PathEvent, Pilot, Tran
 from fbsnns.equation.functions import UserFunction, as_function
 from fbsnns.equation.times import MAX_DATES, checked_dates
 from fbsnns.equation.wrapper import ContractFeatures
-from fbsnns.events import date_kinks
+from fbsnns.events import date_activity, date_kinks
 from fbsnns.events.clauses import SIDES, Clauses
 from fbsnns.events.date_layers import DateLayers
 
@@ -285,12 +285,13 @@ class DatedEvents(PathEvent):
             [np.hstack([x.reshape(-1, equation.dim), beside]) for x in (starts, ends[:-1])]
         )
         found, roughness = date_kinks.find(self.rule, rows, pilot.scale)
-        pays = (
+        packed = (
             self.rule(tf.constant(np.vstack(list(rows)))).numpy()
             if self.dates
             else np.zeros((0, 0))
         )
-        early, pays = pays[:, :count].reshape(2, len(self.dates), n, count)
+        early, pays = packed[:, :count].reshape(2, len(self.dates), n, count)
+        moved = packed[len(rows[1]) :, 2 * count :][:, : equation.dim]
         moves = any(clause.move for clause in self.clauses)
         if moves and equation.domains:
             roughness = "an event can move its state across a face of its domain"
@@ -305,6 +306,8 @@ class DatedEvents(PathEvent):
             equation.horizon,
             _fork_of(self.clauses),
             date_kinks.passing_change(early[..., sides != 0], pays[..., sides != 0]),
+            date_activity.usual(found, rows[1], count, len(self.dates)),
+            date_activity.flag_steps(rows[1, :, : moved.shape[1]], moved),
         )
         paid = date_kinks.typical_payment(pays, sides)
         return ContractFeatures((layers,), paid, roughness)

@@ -15,7 +15,7 @@ from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.backend.jacobians import like
 from fbsnns.equation.event import SlopeCondition
-from fbsnns.equation.wrapper import Continuation, Labels, Recording
+from fbsnns.equation.wrapper import Continuation, Labels, Recording, Wrapper
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Loss, LossValue, Squares
 from fbsnns.methods.recipe import Recipe
@@ -113,15 +113,36 @@ class ResidualLoss(Loss[ResidualBatch]):
         steps, n = self.recipe.time_steps, self.paths
         # Each path's times are shifted by its own offset, so that together they cover [0, T].
         position = (tf.range(steps, dtype=offset.dtype)[:, None, None] + offset) / steps
+        crowding = self.u.form.blueprint.features.crowding
+        if crowding:
+            position = tf.concat([position[:-1], 1 + 0 * position[:1]], 0)
         times = self.grid.times(tf.concat([0 * position[:1], position], 0))
         times, places = self.grid.with_breaks(times, _BREAKS)
         u = guide(self.equation, self.u.continuation_value, steered=True)
         x = states(self.scheme, u, times, start, draws, Steering(change, self.u.x_scale))
+        if crowding:
+            return self._resampled(crowding, times, x, offset)
         # Each path keeps its own evenly spaced choice of times.
         share = np.arange(ROUND)[:, None] + (np.arange(n) * _GOLDEN + 0.5) % 1
         chosen = (1 + (share * steps / ROUND).astype(int)) * n + np.arange(n)
         rows = tf.gather(tf.reshape(places * n + np.arange(n), (-1,)), chosen.ravel())
         return tf.gather(flat(tf.concat([times, x], -1)), rows)
+
+    def _resampled(
+        self, wrapper: Wrapper, times: tf.Tensor, x: tf.Tensor, offset: tf.Tensor
+    ) -> tf.Tensor:
+        """Points in the paths' steps, with the wrapper's density. Each has its step's last x."""
+        start, length, x = flat(times[:-1]), flat(times[1:] - times[:-1]), flat(x[1:])
+        middle = start + length / 2
+        mass = length / self.grid.pace(middle) * wrapper.density(middle, x)
+        total, count = tf.cumsum(tf.cast(mass[:, 0], "float64")), ROUND * self.paths
+        # Every step of the round gets one point from each of `paths` even strata.
+        strata = np.arange(count).reshape(-1, ROUND).T.ravel()
+        levels = (strata + tf.cast(offset[0], total.dtype)) / count * total[-1]
+        rows = tf.minimum(tf.searchsorted(total, levels, "right"), total.shape[0] - 1)
+        share = (offset[1] + (np.arange(count) * _GOLDEN % 1)[:, None]) % 1
+        t = tf.gather(start, rows) + share * tf.gather(length, rows)
+        return tf.concat([t, tf.gather(x, rows)], 1)
 
     def _trust(self, step: tf.Tensor) -> tf.Tensor:
         done = tf.cast(step // ROUND * ROUND, self.u.dtype)

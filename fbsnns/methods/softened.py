@@ -33,6 +33,10 @@ _MANY_STATES_GAIN = 0.1  # On the states as inputs, where they would drown the k
 _LEAST_PRICE = 1e-6  # Of its mean, so that a path at zero has a logarithm.
 _QUIET_WIDTH = 0.999  # This share of a quiet kink's width shrinks as h^1.5.
 _LARGEST_EXPONENT = 12  # Far from the paths a network's output is large, and must not overflow.
+# The same for a kink's width among many dates. With more room, u would evade their residual by
+# ignoring the payoff until so near T that no point sees it. For that reason too, the residual's
+# weight falls there as √h at most.
+_AMONG_DATES = 1.5
 _EXTRA_NOISE, _RARE_NOISE = (
     [0, 0, 0.5, 1],
     2,
@@ -54,6 +58,7 @@ class SoftenedForm(Form):
         self._count = sum(len(kink.spread) for kink in self._plain)
         self._pooled = sum(len(kink.spread) for kink in self._pools)
         self.shared = self._count + FEATURES * self._pooled
+        self._widest = _AMONG_DATES if blueprint.features.crowding else _LARGEST_EXPONENT
 
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
         fed, recipe = self.shared, self.blueprint.recipe
@@ -118,7 +123,7 @@ class SoftenedForm(Form):
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             own, spread = _columns(self._plain, kinks), column(kinks, "spread")
-            wider = self._bounded_exp(_WIDTH_GAIN * width[:, own])
+            wider = self._bounded_exp(_WIDTH_GAIN * width[:, own], self._widest)
             return a + h * spread * wider * drift[:, own], layer(kinks) * wider
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
@@ -132,11 +137,11 @@ class SoftenedForm(Form):
         value += h * like(u.u_scale, h) * rest + u.own_correction(t, x)
         return u.ending_in_payoff(t, x, value), seen
 
-    def _bounded_exp(self, values: tf.Tensor) -> tf.Tensor:
+    def _bounded_exp(self, values: tf.Tensor, most: float = _LARGEST_EXPONENT) -> tf.Tensor:
         """A clip would give u a kink wherever training leans on it, and no residual sees a kink."""
         if not self.blueprint.recipe.smooth_bounds:
             return tf.exp(tf.clip_by_value(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-        return tf.exp(_LARGEST_EXPONENT * tf.tanh(values / _LARGEST_EXPONENT))
+        return tf.exp(most * tf.tanh(values / most))
 
 
 def _columns(all_kinks: list[Kink], some: list[Kink]) -> slice:
@@ -165,7 +170,8 @@ class SoftenedLoss(ResidualLoss):
 
     def weight(self, t: tf.Tensor) -> tf.Tensor:
         h = self.u.form.time_features.warp(self.u.left(t))
-        return h ** max(1.0 if k.jumps else 0.0 if all(k.quiet) else 0.5 for k in self._kinks)
+        step = 0.5 if self.u.form.blueprint.features.crowding else 1.0
+        return h ** max(step if k.jumps else 0.0 if all(k.quiet) else 0.5 for k in self._kinks)
 
 
 class Softened(Residual):

@@ -169,5 +169,5 @@ class Wrapped(Unwrapped):
         """Residuals grow towards a corner and towards a date, as they do towards a kink."""
         weight = tf.minimum(tf.sqrt(u.form.time_features.warp(u.left(t))), own)
         for wrapper in self.wrappers:
-            weight *= wrapper.residual_weight(t)
+            weight *= wrapper.residual_weight(t) / wrapper.density(t, x)
         return weight * tf.cast(u.inside(t, x), x.dtype)
