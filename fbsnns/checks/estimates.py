@@ -56,16 +56,17 @@ def from_path_sums(sums: Sums, sigmas: float, slowest: float, must_hedge: bool =
 
 
 def from_residuals(
-    sums: Sums, sigmas: float, slowest: float, layer: float, dated: bool
+    sums: Sums, sigmas: float, slowest: float, layer: float, dated: bool, crowded: bool = False
 ) -> Estimate:
     """Dynkin's formula: the error is the mean integral of the residual, if u ends in the payoff.
 
     Where the diffusion degenerates, or at a free boundary, the residual has a layer in x that is
     too thin for any grid, and `layer` is the factor on the allowance for it. With `dated`, the
-    residual starts anew before each date, and few steps lie between two of them.
+    residual starts anew before each date, and few steps lie between two of them. If they are
+    `crowded`, the coarse levels miss each date's layer alike, and a fit would trust them for it.
     """
     values = (sums.residual + sums.other_residual) / 2
-    limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest)
+    limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest, fits=not crowded)
     limit = limit.not_asymptotic() if dated else limit
     bias = limit.bias
     if layer:

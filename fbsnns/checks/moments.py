@@ -20,6 +20,7 @@ def limit_of(
     sigmas: float,
     signs: np.ndarray | None = None,
     slowest: float = SLOWEST_ORDER,
+    fits: bool = True,
 ) -> Extrapolation:
     """The limit of the weighted mean of `values` (n, levels).
 
@@ -39,7 +40,7 @@ def limit_of(
         covariance = centred.T @ centred - cross - cross.swapaxes(1, 2) + square
     wider = _widening(np.abs(centred).max(0), (centred**2).sum(0))
     covariance = covariance * np.outer(wider, wider) / n**2
-    return richardson.extrapolate(means, covariance, sigmas, slowest)
+    return richardson.extrapolate(means, covariance, sigmas, slowest, fits)
 
 
 class RunningMoments:

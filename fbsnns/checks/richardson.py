@@ -33,13 +33,18 @@ class Extrapolation(NamedTuple):
 
 
 def extrapolate(
-    means: np.ndarray, covariance: np.ndarray, sigmas: float, slowest: float
+    means: np.ndarray, covariance: np.ndarray, sigmas: float, slowest: float, fits: bool = True
 ) -> Extrapolation:
-    """`means` is (m, levels), coarsest first, and `covariance` (m, levels, levels) is theirs."""
+    """`means` is (m, levels), coarsest first, and `covariance` (m, levels, levels) is theirs.
+
+    Unless it `fits`, the value is the finest level's, and the bias that of the slowest order.
+    """
     size = np.sqrt(np.abs(covariance[:, -1, -1]))
     last, before = np.abs(np.diff(means[:, -3:])).T[::-1]
     unfitted = _SLOWEST_TAIL * np.maximum(last, before)
     limit = Extrapolation(means[:, -1], size, unfitted, unfitted, np.zeros(len(means), bool))
+    if not fits:
+        return limit
     # Coarse levels may be far from the limit's regime, or unstable. They count only if they fit.
     for count in range(3, means.shape[1] + 1):
         fit = _fit(means[:, -count:], covariance[:, -count:, -count:], sigmas, slowest)

@@ -180,6 +180,10 @@ class Wrapper(abc.ABC):
         """Times for the residual, kept a `margin` of each span away from where it is singular."""
         return t
 
+    def collocation_states(self, x: tf.Tensor) -> tf.Tensor:
+        """States for the residual: those of paths, or also others at which the form reads u."""
+        return x
+
     def residual_weight(self, t: tf.Tensor) -> tf.Tensor | float:
         """A factor that undoes the residual's growth towards its dates."""
         return 1.0

@@ -16,6 +16,8 @@ _FEW_DATES = 25  # Up to here, each training path has a point in every span.
 _REACH = 1.5  # Of a kink's activity, in deviations over one span.
 _SHARE = 0.4  # The points that a rare activity gets, beside those that cover the paths evenly.
 _MOST_LEVELS = 16  # A state that takes more values is no flag or count.
+_HALFWAY = 4  # One point in so many has its flags between two values.
+_SCATTER = 0.754878  # The multiples of this number fill [0, 1] evenly.
 
 
 def of(kinks: Kinks, rows: tf.Tensor, count: int) -> tf.Tensor:
@@ -39,14 +41,27 @@ def density(activity: tf.Tensor, mean: np.ndarray, dates: int) -> tf.Tensor:
     return tf.maximum(_SHARE * tf.minimum(ratio, dates), 1)
 
 
-def flag_steps(x: np.ndarray, moved: np.ndarray) -> np.ndarray | None:
-    """For each state, the least step between its values if it is a flag, and else 0. Or None.
+def flag_moves(x: np.ndarray, moved: np.ndarray) -> np.ndarray | None:
+    """Each flag's least step, with its sign, and its last value: (2, d), with 0 for other states.
 
     A flag takes few values, and events move it in one direction only. So does a count of rights.
     """
-    steps = np.zeros(x.shape[1])
+    found = np.zeros((2, x.shape[1]))
     for i, (before, after) in enumerate(zip(x.T, moved.T, strict=True)):
-        levels, change = np.unique([before, after]), after - before
-        if 1 < len(levels) <= _MOST_LEVELS and change.any() and change.min() * change.max() >= 0:
-            steps[i] = np.diff(levels).min()
-    return np.nan_to_num(steps) if (steps > 0).any() else None
+        levels, signs = np.unique([before, after]), set(np.sign(after - before)) - {0}
+        if len(levels) <= _MOST_LEVELS and signs in ({1}, {-1}):
+            found[:, i] = min(signs) * np.diff(levels).min(), levels[-1 if 1 in signs else 0]
+    return found if found.any() else None
+
+
+def unchanged(moves: np.ndarray, x: tf.Tensor, moved: tf.Tensor) -> tf.Tensor:
+    """The chance that no flag has changed, (n, 1), in a softened move."""
+    changes = (moved - x) * (moves[0] != 0) / np.where(moves[0], moves[0], 1)
+    return tf.nn.relu(1 - tf.reduce_max(tf.abs(changes), 1, keepdims=True))
+
+
+def halfway(moves: np.ndarray, x: tf.Tensor) -> tf.Tensor:
+    """Points (n, d), some of which have their flags part of the way to the next value."""
+    rows, (steps, last) = np.arange(x.shape[0])[:, None], moves
+    room = tf.clip_by_value((last - x) / np.where(steps, steps, 1), 0, 1)
+    return x + room * ((rows % _HALFWAY == 0) * (rows * _SCATTER % 1) * steps)

@@ -73,7 +73,7 @@ class DateLayers(Wrapper):
     fork: int | None = None  # The event that has both a choice and a move.
     least_width: float = 0.0  # Of a choice's kink.
     usual: np.ndarray | None = None  # The mean of each activity, if the dates are many.
-    flag_steps: np.ndarray | None = None  # (d,), if some state is a flag.
+    flag_moves: np.ndarray | None = None  # If some state is a flag.
 
     key: ClassVar[str] = "dated"
     encloses: ClassVar[bool] = True
@@ -119,7 +119,16 @@ class DateLayers(Wrapper):
 
     @property
     def flags(self) -> list[int]:
-        return [] if self.flag_steps is None else np.flatnonzero(self.flag_steps).tolist()
+        return [] if self.flag_moves is None else np.flatnonzero(self.flag_moves[0]).tolist()
+
+    def collocation_states(self, x: tf.Tensor) -> tf.Tensor:
+        """A softened step reads W between a flag's values, so W must solve the equation there.
+
+        Else its bend in the flag leaves a residual that grows as 1/√φ, where few points are.
+        """
+        if self.flag_moves is None or not self._has_steps:
+            return x
+        return date_activity.halfway(self.flag_moves, x)
 
     @property
     def crowds(self) -> bool:
@@ -202,7 +211,11 @@ class DateLayers(Wrapper):
 
         copies = 1 + 2 * (self.moves + (self.fork is not None))
         points = tf.concat([x, clauses.destinations(self.fork)], 0) if self.moves else x
-        with jacobians.counting(self._unchanged(tf.tile(x, (copies, 1)), points)):
+        # With another flag, W solves an equation of its own, and must not be bent to suit this one.
+        share = None
+        if self.flag_moves is not None:
+            share = date_activity.unchanged(self.flag_moves, tf.tile(x, (copies, 1)), points)
+        with jacobians.counting(share):
             draft = within(tf.tile(context.t, (copies, 1)), points)
 
         def own(values: tf.Tensor) -> tf.Tensor:
@@ -240,16 +253,6 @@ class DateLayers(Wrapper):
         return continuation._replace(
             value=continuation.value + tf.where(counts, layer, tf.zeros_like(layer))
         )
-
-    def _unchanged(self, x: tf.Tensor, moved: tf.Tensor) -> tf.Tensor | None:
-        """The chance that no flag has changed, (n, 1). Only so far is W trained where it is moved.
-
-        With another flag it solves an equation of its own, and must not be bent to suit this one.
-        """
-        if (steps := self.flag_steps) is None:
-            return None
-        changes = tf.abs(moved - x) * (steps > 0) / np.where(steps > 0, steps, 1)
-        return tf.nn.relu(1 - tf.reduce_max(changes, 1, keepdims=True))
 
     def arguments(self, rows: tf.Tensor, age: tf.Tensor) -> tf.Tensor:
         """Those of the kinks, as inputs: on the scale of the paths, and on that of one span."""

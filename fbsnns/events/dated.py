@@ -307,7 +307,7 @@ class DatedEvents(PathEvent):
             _fork_of(self.clauses),
             date_kinks.passing_change(early[..., sides != 0], pays[..., sides != 0]),
             date_activity.usual(found, rows[1], count, len(self.dates)),
-            date_activity.flag_steps(rows[1, :, : moved.shape[1]], moved),
+            date_activity.flag_moves(rows[1, :, : moved.shape[1]], moved),
         )
         paid = date_kinks.typical_payment(pays, sides)
         return ContractFeatures((layers,), paid, roughness)

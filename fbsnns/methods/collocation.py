@@ -223,6 +223,8 @@ class ResidualLoss(Loss[ResidualBatch]):
         t, x = u.clock(points[:, :1]), points[:, 1:]
         latest = equation.horizon * (1 - self.least_left * (u.form.time_features.layer or 1))
         t = u.wrapping.collocation_times(u, tf.minimum(t, latest))
+        for wrapper in u.wrappers:
+            x = wrapper.collocation_states(x)
         found = (e.slope_condition(equation, t, x, like(u.x_scale, x)) for e in self.scheme.events)
         if slope := next(filter(None, found), None):
             slope = tf.nest.map_structure(tf.stop_gradient, slope)

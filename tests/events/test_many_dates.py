@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import fbsnns
 from fbsnns import Event
 from fbsnns.backend import jacobians
-from fbsnns.events.date_activity import flag_steps
+from fbsnns.events.date_activity import flag_moves, halfway
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.problems.references import black_scholes
 from tests.helpers import solve
@@ -39,7 +39,11 @@ def test_a_flag_has_few_values_and_moves_one_way(levels, step):
     price, switch = rng.normal(size=100), np.arange(100) % 2.0
     before = np.column_stack([count, price, switch, count])
     after = np.column_stack([count + step, price + 1, 1 - switch, count])
-    np.testing.assert_allclose(flag_steps(before, after), [abs(step), 0, 0, 0])
+    moves = flag_moves(before, after)
+    np.testing.assert_allclose(moves, [[step, 0, 0, 0], [step * levels, 0, 0, 0]])
+    shares = (halfway(moves, tf.constant(after)).numpy() - after) / step
+    assert not shares[:, 1:].any() and not shares[after[:, 0] == step * levels].any()
+    assert shares.min() >= 0 and shares.max() < 1 and (shares.any() or levels == 1)
 
 
 def test_points_crowd_where_an_event_acts_and_their_weights_undo_it():
