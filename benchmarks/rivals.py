@@ -152,17 +152,26 @@ def _solved(name: str, assets: int) -> list[tuple[int, float, np.ndarray, float]
     start = time.perf_counter()
     solution = fbsnns.solve(fbsnns.problems.get(name), verbose=0)
     solving = time.perf_counter() - start
+    print(solution, file=sys.stderr)
     x = solution.paths(SCENARIOS, times=[AHEAD]).x[:, -1]
     start = time.perf_counter()
-    network = np.column_stack([solution.value(AHEAD, x), solution.gradient(AHEAD, x)])
+    network = np.column_stack([solution.value(AHEAD, x), solution.gradient(AHEAD, x)[:, :assets]])
     reading, errors = time.perf_counter() - start, []
+    sampled = None
+    if name == "reverse-convertible":  # A check takes minutes, and Monte Carlo is as tight.
+        sampled = dated_rivals.ReverseConvertible(assets)(AHEAD, FITTED, np.random.default_rng(2))
     for point, ours in zip(x[:CHECKED], network, strict=False):
-        found = solution.check(AHEAD, point)
-        miss = np.abs(ours - [found.value, *found.gradient])
-        errors.append(miss + [found.error, *found.gradient_error])
+        if sampled:
+            found = dated_rivals.samples(sampled, point[:assets])
+            truth, bound = found.mean(1), 1.96 * found.std(1) / FITTED**0.5
+        else:
+            check = solution.check(AHEAD, point)
+            truth = np.append(check.value, check.gradient)
+            bound = np.append(check.error, check.gradient_error)
+        errors.append(np.abs(ours - truth) + bound)
     return [
         (1, 0.0, np.append(solution.y0_error, solution.z0_error[:assets]), solving),
-        (SCENARIOS, AHEAD, np.mean(errors, 0)[: 1 + assets], solving + reading),
+        (SCENARIOS, AHEAD, np.mean(errors, 0), solving + reading),
     ]
 
 

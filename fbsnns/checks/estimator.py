@@ -132,6 +132,10 @@ class Estimator:
             # Too few pairs of paths part across a step that is far out.
             carried += allowances.FAR_STEP * estimates.from_the_tails(sums)
         deviation, by_residual = self._deviation(point), estimate.by_residual
+        share = estimates.misfit(sums, by_residual) / estimates.hedge_size(sums)
+        if not self.numerics.search:  # With one, the bend is known only after Du's error is.
+            own["nonlinearity"] = self._bend(estimate, sums, seen, min(1.0, share))
+            added += allowances.VALUE_TO_GRADIENT * own["nonlinearity"]
 
         def slopes(moving: np.ndarray) -> Slopes:
             typical = self._typical_slope(point, seen, deviation, moving)
@@ -149,11 +153,11 @@ class Estimator:
 
         checked = self._checked_states()
         gradient, others = slopes(checked), []
-        share = self._share_wrong(estimate, sums, gradient)
-        hidden = 0.0
-        if self.numerics.search and estimates.hedge_size(sums) > _NO_HEDGE:
-            hidden = min(1.0, unhedged.share_wrong(sampler, point, seen, by_residual))
-        own["nonlinearity"] = self._bend(estimate, sums, seen, max(share, hidden))
+        if self.numerics.search:
+            share, hidden = self._share_wrong(share, sums, gradient), 0.0
+            if estimates.hedge_size(sums) > _NO_HEDGE:
+                hidden = min(1.0, unhedged.share_wrong(sampler, point, seen, by_residual))
+            own["nonlinearity"] = self._bend(estimate, sums, seen, max(share, hidden))
         own["rounding"] = allowances.CANCELLATION * self.u.cancellation(seen.x[len(seen.x) // 2])
         bent = allowances.VALUE_TO_GRADIENT * own["nonlinearity"]
         error = bent / deviation[checked]
@@ -218,17 +222,16 @@ class Estimator:
             for event in self.numerics.scheme.events
         )
 
-    def _share_wrong(self, estimate: Estimate, sums: Sums, gradient: Slopes) -> float:
-        """The network's error in Du along the paths, as a share of Du. The hedge shows it."""
-        hedge = estimates.hedge_size(sums)
-        share = estimates.misfit(sums, estimate.by_residual) / hedge
-        if self.numerics.search:  # A control may act where no noise does, or there may be none.
-            off, doubt = np.abs(gradient.correction) / gradient.size, gradient.error / gradient.size
-            if hedge > _NO_HEDGE:
-                share = max(share, (off - doubt).max())
-            else:  # No hedge shows the error, so it is the root mean square of what Du may be off.
-                share = np.hypot(off, doubt / allowances.SIGMAS).max()
-        return min(1.0, share)
+    def _share_wrong(self, hedged: float, sums: Sums, gradient: Slopes) -> float:
+        """A policy's error in Du along the paths, as a share of Du.
+
+        The hedge shows the share `hedged`. But a control may act where no noise does.
+        """
+        off, doubt = np.abs(gradient.correction) / gradient.size, gradient.error / gradient.size
+        if estimates.hedge_size(sums) > _NO_HEDGE:
+            return min(1.0, max(hedged, (off - doubt).max()))
+        # No hedge shows the error, so it is the root mean square of what Du may be off.
+        return min(1.0, np.hypot(off, doubt / allowances.SIGMAS).max())
 
     def _bend(self, estimate: Estimate, sums: Sums, seen: Points, share: float) -> float:
         """What linearising the equation around the network misses."""
