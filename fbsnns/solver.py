@@ -72,11 +72,14 @@ def solve(
         **options: `network`, `method`, `paths`, `time_steps`, `terminal_gradient` and `dtype`,
             as in `FBSNN`.
     """
+    tolerance = _checked_tolerance(tolerance)
     if start is not None:
         start = _checked_start(start, problem)
         options["network"] = options.get("network") or warm_start.network_of(start.model)
     model = FBSNN(problem, recipe, seed, effort=effort, **options)
-    job = _Job(verbose, callbacks, _checked_tolerance(tolerance, model))
+    if tolerance:
+        _require_reachable(tolerance, model)
+    job = _Job(verbose, callbacks, tolerance)
     if start is not None:
         model = warm_start.warmed(model, start.model, start.converged)
     if out is None:
@@ -111,15 +114,19 @@ def _checked_start(start: object, problem: Problem) -> Solution:
     return start
 
 
-def _checked_tolerance(tolerance: float | None, model: FBSNN) -> float | None:
+def _checked_tolerance(tolerance: float | None) -> float | None:
     if tolerance is None:
         return None
-    tolerance, least = validation.positive("tolerance", tolerance), 8 * np.finfo(model.dtype).eps
+    tolerance = validation.positive("tolerance", tolerance)
     if tolerance >= 1:
         raise ValueError(
             f"tolerance is a share of the solution's size, so below 1; got {tolerance}."
         )
-    if tolerance < least:
+    return tolerance
+
+
+def _require_reachable(tolerance: float, model: FBSNN) -> None:
+    if tolerance < (least := 8 * np.finfo(model.dtype).eps):
         raise ValueError(
             f"tolerance {tolerance:g} is below {least:.1e}, all that {model.dtype} can reach."
             + (' Use dtype="float64".' if model.dtype == "float32" else "")
@@ -128,7 +135,6 @@ def _checked_tolerance(tolerance: float | None, model: FBSNN) -> float | None:
         raise ValueError(
             f"recipe={model.recipe.name!r} has a fixed schedule, so it takes no tolerance."
         )
-    return tolerance
 
 
 def _train_in(folder: Path, model: FBSNN, options: dict[str, Any], job: _Job) -> Solution:

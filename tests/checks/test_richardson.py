@@ -34,6 +34,15 @@ def test_levels_that_do_not_settle_say_so(bias):
     assert not found.asymptotic and bound > 2
 
 
+def test_a_layer_that_only_the_finest_level_sees_is_not_fitted_away():
+    """Coarse levels that miss it alike are quiet, so a fit would rest on them."""
+    noise = np.random.default_rng(0).normal(size=(400, 4)) * [0.1, 0.1, 0.1, 5]
+    values, weights = noise - noise.mean(0) + [0, 0, 0, 0.5], np.ones(400)
+    fitted, plain = (limit_of(values, weights, 2.2, fits=fits) for fits in (True, False))
+    assert abs(fitted.value - 1) > 2.2 * fitted.standard_error + fitted.bias
+    assert plain.value == pytest.approx(0.5) and plain.bias > 0.5
+
+
 def test_a_doubted_bound_reaches_back_to_levels_that_only_seem_to_follow_a_power():
     found, error, bound = limit(np.array([-7, -3, -1, 0.0]), 0.01)
     assert found.asymptotic and error > 2 * bound
