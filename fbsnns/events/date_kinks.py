@@ -13,6 +13,7 @@ from fbsnns.backend.graphs import Graph
 
 _STILL = 1e-6  # A pay whose variance is this share of the next one has not moved yet.
 _SAMPLE = 4096  # Pairs of a pilot path and a date, on which the kinks are measured.
+_RESOLVED = 25  # With more dates, the test of smoothness rounds each kink as for this many.
 _WIDE = 2.2  # Times the paths' usual distance, so that a switch six deviations out is crossed.
 
 
@@ -29,13 +30,15 @@ def find(
     rows = rows[:, (rows[:, :, dim] > 0).all(0)]  # Nothing comes before t = 0.
     if not rows.size:
         return Kinks(graph, []), ""
+    # Smoothness is tested on the scale of whole paths, which one span of many is far below.
+    width = max(1.0, len(np.unique(rows[1, :, dim])) / _RESOLVED) ** 0.5
     rows = rows[:, np.random.default_rng(0).permutation(rows.shape[1])[:_SAMPLE]]
     # Only the states that move within a span need u to be smooth in them.
     moving = (rows[0] != rows[1]).any(0)
     scale = np.where(moving, np.pad(scale, (0, len(moving) - dim)), 1e-300)
 
     def total(points: tf.Tensor) -> tf.Tensor:
-        packed = evenly(found, points, 1.0)
+        packed = evenly(found, points, width)
         return tf.reduce_sum(packed * np.linspace(1, 2, packed.shape[1]), 1, keepdims=True)
 
     try:

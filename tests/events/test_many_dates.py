@@ -61,6 +61,11 @@ def test_points_crowd_where_an_event_acts_and_their_weights_undo_it():
     assert np.average(t, weights=weights) == pytest.approx(0.25, rel=0.05)
 
 
+def test_a_step_on_very_many_dates_is_still_softened():
+    model = fbsnns.FBSNN(fbsnns.problems.get("discrete-barrier", dates=1250))
+    assert model.recipe.method == "softened" and model.blueprint.features.crowding
+
+
 def test_a_rows_share_scales_its_gradient_in_the_weights_alone():
     weight, x = tf.Variable([[2.0]]), tf.constant([[1.0], [3.0]])
     with jacobians.RowTape() as rows, tf.GradientTape() as tape:
