@@ -4,6 +4,7 @@ import multiprocessing
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -182,8 +183,8 @@ def dated() -> None:
     }
     rows = []
     for name, (prepare, spots) in notes.items():
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            results = pool.apply(_solved, (name, len(spots)))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            results = pool.submit(_solved, name, len(spots)).result()
         start = time.perf_counter()
         note = prepare()
         fitting = time.perf_counter() - start

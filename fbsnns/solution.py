@@ -81,7 +81,10 @@ class Solution:
         if names := self.model.blueprint.names:
             slopes = [f"{slope} ({name})" for slope, name in zip(slopes, names, strict=False)]
         if len(self.z0) > 3:
-            slopes.append(f"and {len(self.z0) - 3:,} more, within ± {self.z0_error[3:].max():.2g}")
+            rest, flags = self.z0_error[3:], ""
+            if 0 < np.isfinite(rest).sum() < len(rest):
+                rest, flags = rest[np.isfinite(rest)], " but for flags"
+            slopes.append(f"and {len(self.z0) - 3:,} more, within ± {rest.max():.2g}{flags}")
         lines = [
             f"Y0 = {self.y0:.8g} ± {self.y0_error:.2g} (95% bound)",
             f"Du = {', '.join(slopes)}",

@@ -103,14 +103,17 @@ def sample(
         first = tf.constant(start, u.dtype)
         steering = as_controlled(equation, first)
         along = simulate(scheme, u.continuation_value, times, first, draws, steering)
+        rows = tf.gather(places[:, 0], kept)
         if u.wrappers:  # The paths have read the continuation value, which may not be u.
-            y, z = value_and_gradient(u, flat(times), flat(along.x))
-            y, z = tf.reshape(y, times.shape), tf.reshape(z, along.x.shape)
+            # Only where they are read, for u at every date of every path can fill the memory.
+            t, x = tf.gather(times, rows), tf.gather(along.x, rows)
+            y, z = value_and_gradient(u, flat(t), flat(x))
+            y, z = tf.reshape(y, t.shape), tf.reshape(z, x.shape)
         else:
             y, z = value_and_gradient(u, times[-1], along.x[-1])
-            y, z = tf.concat([along.y, [y]], 0), tf.concat([along.z, [z]], 0)
-        rows, ended = tf.gather(places[:, 0], kept), _ended(along, y, z, exits[..., None])
-        return [tf.transpose(tf.gather(value, rows), (1, 0, 2)) for value in ended]
+            y, z = (tf.gather(tf.concat(v, 0), rows) for v in ([along.y, [y]], [along.z, [z]]))
+        ended = _ended(along, rows, y, z, exits[..., None])
+        return [tf.transpose(value, (1, 0, 2)) for value in ended]
 
     with strict_arithmetic():
         x, y, z, alive, paid = (v.numpy() for v in compilation.Compiled(run, False)(draws, exits))
@@ -129,8 +132,13 @@ def _checked_times(given: ArrayLike, horizon: float) -> np.ndarray:
     return np.minimum(times, horizon)
 
 
-def _ended(along: Paths, y: tf.Tensor, z: tf.Tensor, uniform: tf.Tensor) -> list[tf.Tensor]:
-    """The fields of a `Sample` after t, where each step ends a path with its own probability."""
+def _ended(
+    along: Paths, rows: tf.Tensor, y: tf.Tensor, z: tf.Tensor, uniform: tf.Tensor
+) -> list[tf.Tensor]:
+    """The fields of a `Sample` after t, at the nodes `rows`, where u is y and Du is z.
+
+    Each step ends a path with its own probability.
+    """
     leaves, zero = tf.cast(uniform >= along.survival, y.dtype), tf.zeros_like(along.paid)
     before = tf.cumsum(tf.concat([0 * leaves[:1], leaves], 0))
     first, alive = leaves * tf.cast(before[:-1] == 0, y.dtype) > 0, before == 0
@@ -139,7 +147,8 @@ def _ended(along: Paths, y: tf.Tensor, z: tf.Tensor, uniform: tf.Tensor) -> list
     place, earned = tf.reduce_sum(tf.where(first, along.exit, zero), 0), tf.reduce_sum(rebate, 0)
     paid = tf.where(alive[:-1], tf.where(instant, along.paid, rebate + along.pushed), zero)
     paid = tf.cumsum(tf.concat([zero[:1], paid], 0))
-    x, y, z = tf.where(alive, along.x, place), tf.where(alive, y, earned), tf.where(alive, z, 0 * y)
+    x, alive, paid = (tf.gather(value, rows) for value in (along.x, alive, paid))
+    x, y, z = tf.where(alive, x, place), tf.where(alive, y, earned), tf.where(alive, z, 0 * y)
     return [x, y, z, alive, paid]
 
 
