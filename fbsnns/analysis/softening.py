@@ -133,6 +133,11 @@ def softened(kind: str, inputs: list[tf.Tensor], chance: tf.Tensor, soft: tf.Ten
     return inputs[0] - soft if kind == "Minimum" else soft
 
 
+def soft_maximum(a: tf.Tensor, temperature: tf.Tensor | np.ndarray) -> tf.Tensor:
+    """τ log Σ exp(a / τ) over the last axis."""
+    return tf.reduce_logsumexp(a * (1 / temperature)[..., None], -1) * temperature
+
+
 def evenly(found: Kinks, x: tf.Tensor, width: float | tf.Tensor) -> tf.Tensor:
     """Softened over `width` times the spread of each kink. It is a number, or (n, 1)."""
 
@@ -140,7 +145,6 @@ def evenly(found: Kinks, x: tf.Tensor, width: float | tf.Tensor) -> tf.Tensor:
         return a, width * column(kinks, "spread")
 
     def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
-        temperature = width * np.array(kink.spread)
-        return tf.reduce_logsumexp(a * (1 / temperature)[..., None], -1) * temperature
+        return soft_maximum(a, width * np.array(kink.spread))
 
     return soften(found, x, law, pool)

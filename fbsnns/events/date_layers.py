@@ -17,7 +17,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.kinks import Kink
-from fbsnns.analysis.softening import column, ramp, soften
+from fbsnns.analysis.softening import column, ramp, soft_maximum, soften
 from fbsnns.backend import jacobians
 from fbsnns.backend.tables import count_up_to, interpolate
 from fbsnns.equation.times import SAME_TIME
@@ -173,8 +173,7 @@ class DateLayers(DateSpans):
             return a, tf.sqrt(age) * column(kinks, "spread")
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
-            temperature = _TEMPERATURE * tf.sqrt(age) * np.array(kink.spread)
-            best = tf.reduce_logsumexp(a * (1 / temperature)[..., None], -1) * temperature
+            best = soft_maximum(a, _TEMPERATURE * tf.sqrt(age) * np.array(kink.spread))
             note([kink], best)
             return best
 
