@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -148,9 +148,25 @@ def control() -> None:
     measure.report("control-rivals", pd.DataFrame(rows, columns=columns))
 
 
-def _solved(name: str, assets: int) -> list[tuple[int, float, np.ndarray, float]]:
+class _Contest(NamedTuple):
+    name: str
+    note: Callable[[], dated_rivals.Note]
+    spots: np.ndarray
+    by_sampling: bool  # Whether Monte Carlo judges the scenarios, for a check takes minutes.
+
+
+NOTES = [
+    _Contest("phoenix", lambda: dated_rivals.phoenix, np.ones(3), False),
+    _Contest(
+        "reverse-convertible", lambda: dated_rivals.ReverseConvertible(5), np.full(5, 100.0), True
+    ),
+]
+
+
+def _solved(number: int) -> list[tuple[int, float, np.ndarray, float]]:
     """The points, their time, the bounds on the price and each delta there, and the seconds."""
-    start = time.perf_counter()
+    name, note, spots, by_sampling = NOTES[number]
+    assets, start = len(spots), time.perf_counter()
     solution = fbsnns.solve(fbsnns.problems.get(name), verbose=0)
     solving = time.perf_counter() - start
     print(solution, file=sys.stderr)
@@ -158,9 +174,7 @@ def _solved(name: str, assets: int) -> list[tuple[int, float, np.ndarray, float]
     start = time.perf_counter()
     network = np.column_stack([solution.value(AHEAD, x), solution.gradient(AHEAD, x)[:, :assets]])
     reading, errors = time.perf_counter() - start, []
-    sampled = None
-    if name == "reverse-convertible":  # A check takes minutes, and Monte Carlo is as tight.
-        sampled = dated_rivals.ReverseConvertible(assets)(AHEAD, FITTED, np.random.default_rng(2))
+    sampled = note()(AHEAD, FITTED, np.random.default_rng(2)) if by_sampling else None
     for point, ours in zip(x[:CHECKED], network, strict=False):
         if sampled:
             found = dated_rivals.samples(sampled, point[:assets])
@@ -177,14 +191,10 @@ def _solved(name: str, assets: int) -> list[tuple[int, float, np.ndarray, float]
 
 
 def dated() -> None:
-    notes: dict[str, tuple[Callable[[], dated_rivals.Note], np.ndarray]] = {
-        "phoenix": (lambda: dated_rivals.phoenix, np.ones(3)),
-        "reverse-convertible": (lambda: dated_rivals.ReverseConvertible(5), np.full(5, 100.0)),
-    }
     rows = []
-    for name, (prepare, spots) in notes.items():
+    for number, (name, prepare, spots, _) in enumerate(NOTES):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results = pool.submit(_solved, name, len(spots)).result()
+            results = pool.submit(_solved, number).result()
         start = time.perf_counter()
         note = prepare()
         fitting = time.perf_counter() - start
