@@ -61,8 +61,8 @@ def _beyond(sampler: Sampler, rule: Estimate, sums: Sums, side: int) -> float:
     if rule.by_residual:
         gap = side * sums.residual_duality_gap
         best = sums._replace(residual=sums.residual + gap, other_residual=sums.other_residual + gap)
-        layers = sampler.layer, sampler.dated, sampler.crowded
-        found.append(estimates.from_residuals(best, SIGMAS, SLOWEST_ORDER, *layers))
+        layer, crowded = sampler.layer, sampler.crowded
+        found.append(estimates.from_residuals(best, SIGMAS, SLOWEST_ORDER, layer, True, crowded))
     furthest = min((side * each.correction + each.bound).item() for each in found)
     return furthest - (side * rule.correction + rule.bound).item()
 

@@ -56,18 +56,19 @@ def from_path_sums(sums: Sums, sigmas: float, slowest: float, must_hedge: bool =
 
 
 def from_residuals(
-    sums: Sums, sigmas: float, slowest: float, layer: float, dated: bool, crowded: bool = False
+    sums: Sums, sigmas: float, slowest: float, layer: float, of_value: bool, crowded: bool = False
 ) -> Estimate:
     """Dynkin's formula: the error is the mean integral of the residual, if u ends in the payoff.
 
-    Where the diffusion degenerates, or at a free boundary, the residual has a layer in x that is
-    too thin for any grid, and `layer` is the factor on the allowance for it. With `dated`, the
-    residual starts anew before each date, and few steps lie between two of them. If they are
-    `crowded`, the coarse levels miss each date's layer alike, and a fit would trust them for it.
+    A fitted residual has layers in t, as at the start and before a date. Levels that miss one
+    follow a power of the step, but only until one resolves it. So if the estimate is `of_value`,
+    its bound reaches back to the finest level. If dates are `crowded`, the coarse levels miss each
+    one's layer alike, and nothing is fitted. Where the diffusion degenerates, or at a free
+    boundary, a layer in x is too thin for any grid, and `layer` is the factor on its allowance.
     """
-    values = (sums.residual + sums.other_residual) / 2
-    limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest, fits=not crowded)
-    limit = limit.not_asymptotic() if dated else limit
+    values, fits = (sums.residual + sums.other_residual) / 2, not (of_value and crowded)
+    limit = limit_of(values, sums.weights, sigmas, sums.signs, slowest, fits)
+    limit = limit.not_asymptotic() if of_value else limit
     bias = limit.bias
     if layer:
         hidden = allowances.LAYER_DEVIATION * misfit(sums, True)

@@ -71,10 +71,9 @@ class Sampler:
         if self.equation.endless:
             self.timeline = self.timeline.stretched(_USUAL_LENGTH * self.timeline.horizon)
         self.simulate = MultilevelSimulator(numerics, u, by_residual, xla)
-        self.dated = any(wrapper.dated for wrapper in u.wrappers)
         self.crowded = any(wrapper.crowds for wrapper in u.wrappers)
         # The factor on the allowance for a layer in the residual.
-        self.layer = allowances.LAYER_AT_DATES if self.dated else 0.0
+        self.layer = allowances.LAYER_AT_DATES * any(wrapper.dated for wrapper in u.wrappers)
         if numerics.degenerate or any(wrapper.free_boundary for wrapper in u.wrappers):
             self.layer = allowances.LAYER_AT_A_JUMP if numerics.discontinuous else 1.0
         self.slowest_slope = SLOWEST_ORDER if numerics.degenerate else 1.0  # The order, for Du.
@@ -226,8 +225,7 @@ class Sampler:
         if constrained and of_value and estimates.hides_a_step(sums):
             return plain
         layer = self.layer if of_value else min(self.layer, 1.0)  # Du's deviation is ample.
-        dates = self.dated and of_value, self.crowded and of_value
-        fine = estimates.from_residuals(sums, sigmas, slowest, layer, *dates)
+        fine = estimates.from_residuals(sums, sigmas, slowest, layer, of_value, self.crowded)
         # Where the noise jumps, a step's bias changes over the length of a step. So its slope does
         # not fall with that length, and the path sums' levels can agree on a wrong Du.
         doubted = self.numerics.discontinuous and not of_value

@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import integrate
 
+from fbsnns.checks.estimates import Sums, from_residuals
 from fbsnns.checks.importance import ImportanceSampling
 from fbsnns.checks.moments import RunningMoments, limit_of
+from fbsnns.paths.grid import TimeGrid
 
 STEPS = np.array([8.0, 4, 2, 1])
 
@@ -47,6 +50,19 @@ def test_a_doubted_bound_reaches_back_to_levels_that_only_seem_to_follow_a_power
     found, error, bound = limit(np.array([-7, -3, -1, 0.0]), 0.01)
     assert found.asymptotic and error > 2 * bound
     assert error == pytest.approx(found.not_asymptotic().bias.item(), rel=0.2)
+
+
+@pytest.mark.parametrize("width", [2e-4, 4e-4, 6e-4])
+def test_a_layer_in_the_residual_that_is_thinner_than_the_first_step_is_within_the_bound(width):
+    ends = np.array([0.0, 1.0])
+    nodes = np.unique(TimeGrid(ends, ends, np.zeros(0)).nested(0.0, 4, 8))
+    levels = [integrate.trapezoid(np.exp(-nodes[::k] / width), nodes[::k]) for k in (8, 4, 2, 1)]
+    residual = levels + 1e-4 * np.random.default_rng(0).normal(size=(400, 4))
+    zero, ones = 0 * residual, np.ones(400)
+    sums = Sums(zero, zero, residual, residual, ones, ones[:, None], zero, zero)
+    fitted, found = (from_residuals(sums, 2.2, 0.5, 0, of_value) for of_value in (False, True))
+    assert abs(found.correction - width) <= found.bound < 2e-3
+    assert width < 4e-4 or abs(fitted.correction - width) > fitted.bound
 
 
 def test_a_coarse_level_that_explodes_is_left_out():
