@@ -21,6 +21,21 @@ def note():
     )
 
 
+def flagged():
+    """With a flag, and so many dates that training crowds its points."""
+
+    def knock_in(t, x):
+        return x + (1 - x) * tf.cast(x[:, :1] <= 90, x.dtype) * [0, 1]
+
+    return fbsnns.Problem(
+        x0=[100, 0],
+        horizon=1,
+        diffusion=lambda t, x, y: x * [0.2, 0],
+        terminal=lambda x: x[:, 1] * tf.nn.relu(x[:, 0] - 100),
+        events=[Event(np.arange(1, 33) / 32, move=knock_in)],
+    )
+
+
 def stepping():
     return call_option(domain=lambda t, x: 140 + 20 * tf.cast(t > 0.4, t.dtype) - x, boundary=1)
 
@@ -50,6 +65,7 @@ def walls():
 
 CALLS = {
     "note": note,
+    "flagged": flagged,
     "stepping": stepping,
     "well": lambda: fbsnns.problems.get("far-well"),
     "tube": tube,
