@@ -19,7 +19,7 @@ FIGURES := fig1 fig2 fig3 fig4 fig5
 .DEFAULT_GOAL := help
 .PHONY: help figures $(FIGURES) history test test-slow lint bench generality bench-paper bench-evaluate
 .PHONY: honesty allowances contracts speed warm comparison rivals effort scaling scaling-dates
-.PHONY: ablation package-check test-oldest
+.PHONY: gallery ablation package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
@@ -36,6 +36,9 @@ fig5: $(RUNS)/allen-cahn/summary.json ## allen-cahn: learned Y on five paths
 
 $(FIGURES): | $(VENV)/.run
 	$(BIN)/python -m paper_figures.$@ $(<D) figures
+
+gallery: $(addprefix $(RUNS)/,$(addsuffix /summary.json,phoenix pendulum committor)) ## Draw the README's three small pictures into figures/
+	$(BIN)/python -m paper_figures.gallery $(RUNS) figures
 
 history: ## Plot Y0's error by step for the paper's recipe, and thin its histories, into figures/
 	$(MAKE) RECIPE=paper $(PAPER:%=%/summary.json)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import fbsnns
 
 BLUE, ORANGE = "#0072B2", "#D55E00"
-_LOOK = {
+LOOK = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
     "font.size": 11,
@@ -75,7 +75,7 @@ def save(
     note = f"recipe “{model.recipe.name}”, {model.recipe.steps:,} steps, seed {model.seed}"
     note += "" if solution.converged else ", not converged"
     stem.parent.mkdir(parents=True, exist_ok=True)
-    with matplotlib.rc_context(_LOOK):  # type: ignore[arg-type]
+    with matplotlib.rc_context(LOOK):  # type: ignore[arg-type]
         figure = Figure(figsize=(6.4, 4.0), layout="constrained")
         ax = figure.subplots()
         table = draw(solution, ax)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 import fbsnns
-from paper_figures import style
+from paper_figures import gallery, style
 from tests.helpers import FIXTURES, ROOT
+from tests.storage.format_3_calls import note
 
 
 def test_figures_are_drawn_and_share_their_paths(tmp_path):
@@ -22,6 +23,16 @@ def test_figures_are_drawn_and_share_their_paths(tmp_path):
     np.testing.assert_allclose(
         error["relative_error"], abs(one["learned"] / one["exact"] - 1), 0, 1e-6
     )
+
+
+def test_the_gallery_draws_each_path_only_until_it_is_called():
+    solution = fbsnns.load(FIXTURES / "format3" / "note")
+    solution.model.problem = note()
+    ax = gallery.figure(solution, "phoenix").axes[0]
+    *paths, calls = ax.lines
+    stopped = [np.isnan(line.get_ydata()[-2]) for line in paths]
+    assert 0 < sum(stopped) < len(paths) and np.isclose(calls.get_xdata(), 0.5, 0, 0.01).all()
+    assert len(calls.get_xdata()) == sum(stopped) and ax.get_title() == "not converged"
 
 
 def test_make_shares_trainings_and_names_them_after_the_settings():
