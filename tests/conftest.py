@@ -20,13 +20,14 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 LONGEST = (
+    "test_hidden_features",
     "test_examples",
-    "test_solving",
+    "test_routes",
     "test_solver",
-    "test_pages",
+    "test_dated",
+    "test_solving",
+    "test_no_horizon",
     "test_devices",
-    "test_runs",
-    "test_model",
 )
 
 
