@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.kinks import Kink
+from fbsnns.analysis.softening import soft_maximum
 from fbsnns.backend.jacobians import for_rows
 from fbsnns.methods.layers import SiluLayers
 
@@ -64,7 +65,7 @@ def largest(
     top = tf.stop_gradient(tf.reduce_max(entries, -1, keepdims=True))
     places = (entries - top) * tf.math.reciprocal(width) + root * (trends / unit + codes[:, :, 0])
     handicapped = places[:, :, None] + root[..., None] * codes[:, :, 2:]
-    soft = tf.reduce_logsumexp(handicapped * (1 / _TEMPERATURES[:, None]), -1) * _TEMPERATURES
+    soft = soft_maximum(handicapped, _TEMPERATURES)
     center = soft[..., :1]
     sharpness = tf.exp(-codes[:, :, 1]) * (unit / spreads)
     z = ((center - places) * sharpness)[:, :, None] + _LEVELS[:, None] * sharpness[:, :, None]
