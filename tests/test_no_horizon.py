@@ -8,7 +8,8 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.analysis.analysis import analyse
+from fbsnns.analysis.analysis import analyse, choose_scheme
+from fbsnns.analysis.stationary import rough_value
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point
 from fbsnns.methods.given import given_ansatz
@@ -79,6 +80,17 @@ def test_the_time_scale_follows_the_unit_of_time(clock):
         x0=[0], generator=None, diffusion=clock**-0.5, domain=lambda t, x: 1 - x**2
     )
     assert stopped.equation.horizon == pytest.approx(1.82 * clock, 0.25)
+
+
+@pytest.mark.parametrize("payment", [10, -10])
+def test_the_rough_value_counts_what_is_paid_after_the_time_scale(payment):
+    # Fast reversion makes the steps short, so the rounds end with e⁻² of the payments to come.
+    problem = perpetuity(
+        drift=lambda t, x, y, z: -60 * x, generator=lambda t, x, y, z: y - x**2 - payment
+    )
+    rough = rough_value(choose_scheme(problem.equation))
+    found = rough(tf.zeros((1, 1), "float64"), tf.constant([[0.5]], "float64"))
+    assert found.numpy().item() == pytest.approx(payment + 1.25 / 121, 0.01)
 
 
 @pytest.mark.parametrize("by_residual", [False, True])

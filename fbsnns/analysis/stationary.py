@@ -26,6 +26,7 @@ _JITTER = 0.1  # Of x0, so that a state without noise has a slope too.
 _STABLE, _LONGEST = 0.2, 0.01  # A step, times the fastest rate and as a share of the time scale.
 _QUIET = 1.5  # The most that the noise may move a path in a round, in deviations of the cloud.
 _RIDGE = 1e-3
+_FADING = 2  # The rate at which paths cease to count, times the time scale.
 
 
 class Quadratic(NamedTuple):
@@ -88,7 +89,7 @@ def rough_value(scheme: Scheme) -> Field:
     x = first = np.where(equation.admits(zero, tf.constant(moved)), moved, first)
     run, model = compilation.Compiled(advance, xla=False), Quadratic.fitted(x, np.zeros(_PATHS))
     longest = min(_LONGEST * equation.horizon, 2 * _STABLE / max(scheme.other_rate, 1e-300))
-    t, step = 0.0, longest / 8
+    t, step, to_come = 0.0, longest / 8, 0.0
     for i in range(_ROUNDS[1]):
         draws = draw(scheme, Noise(0, Purpose.ANALYSIS, "float64", 1 + i), _STEPS, _PATHS)
         given = Quadratic(*map(tf.constant, model)), tf.constant(x), tf.constant(step, "float64")
@@ -100,8 +101,12 @@ def rough_value(scheme: Scheme) -> Field:
         # Noise that is large beside the cloud would swamp the fit, so the cloud spreads first.
         noise = np.nan_to_num(np.sqrt(variance[sound].mean(0) * _STEPS * step) / spread).max()
         if noise < _QUIET:
+            rise = np.mean((values - model.value(zero, tf.constant(x)).numpy())[sound])
+            to_come = rise / np.expm1(_FADING * _STEPS * step / equation.horizon)
             model, t = Quadratic.fitted(x[sound], values[sound, 0]), t + _STEPS * step
         rate = np.nan_to_num(velocity[sound].std(0) / spread - scheme.stiff_rates).max()
         step = min(longest, 1.5 * step, _STABLE / max(rate, 1e-300), step / max(noise, 0.1) ** 2)
         x = np.where((sound & (rng.uniform(size=_PATHS) > _FRESH))[:, None], end, first)
-    return model.value
+    # The rounds still to come would raise u by a geometric series (MacQueen's extrapolation).
+    # From a level that is too hopeful, a policy heads for wherever u has not yet been learned.
+    return model._replace(level=model.level + to_come).value
