@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from fbsnns.analysis.stationary import rough_value
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point
 from fbsnns.methods.given import given_ansatz
+from fbsnns.paths.noise import Noise, Purpose
 from tests.helpers import assert_on_the_device, covers, judge, python, solve
 
 ROOT = (1 + 5**0.5) / 2  # Of p² = 1 + p. The other root is 1 − ROOT.
@@ -128,6 +130,55 @@ def test_paths_run_until_they_fade_beside_the_changes_of_a_large_u():
     estimator = judge(problem, lambda t, x: (x**2 + 1) / 3 + 1000, True)
     found = check_point(estimator, 0, problem.x0)
     assert found.converged and covers(found, 1000 + 1.25 / 3, 1 / 3, 0.01, 0.03)
+
+
+def test_paths_fade_though_the_drift_is_stiff_only_away_from_the_start():
+    problem = perpetuity(
+        x0=[0],
+        drift=lambda t, x, y, z: -18 * tf.sign(x) * tf.nn.relu(tf.abs(x) - 0.5),
+        generator=lambda t, x, y, z: y - x**2 - 4 - 36 * tf.abs(x) * tf.nn.relu(tf.abs(x) - 0.5),
+    )
+    found = check_point(judge(problem, lambda t, x: x**2 + 5, True), 0, problem.x0)
+    assert abs(found.value - 5) <= found.error < 0.02
+
+
+def test_points_are_stretched_only_in_a_state_without_noise_and_away_from_zero():
+    model = fbsnns.FBSNN(fbsnns.problems.get("saving"))
+    analysis, plan = model.analysis(), model.analysis().exploration
+    stretched, plain = (
+        model.method.loss(each, model.u, model.recipe, 512, False)
+        .draw(Noise(0, Purpose.TRAINING, "float32", tf.constant(0, "int64")))
+        .points.numpy()
+        for each in (analysis, replace(analysis, exploration=plan._replace(stretched=None)))
+    )
+    moved, middle = stretched - plain, plan.cloud[..., 0].mean()
+    assert not moved[:, [0, 2]].any() and moved[:, 1].min() == 0 and moved[:, 1].max() > 0.3
+    assert (moved[:, 1] <= 4 * np.abs(plain[:, 1] - middle)).all()
+    assert analyse(regulator().equation).exploration.stretched is None
+
+
+def household():
+    """u = 5 + w² + z. Wealth w has no noise, gains (z − ½)⁺, and stays positive under a = −w."""
+    return regulator(
+        x0=[0, 0],
+        dynamics=lambda t, x, a: tf.concat([a + tf.nn.relu(x[:, 1:] - 0.5), -x[:, 1:]], 1),
+        running_cost=lambda t, x, a: (
+            5 + x[:, 1:] * 2 + a**2 + 2 * x[:, :1] * (x[:, :1] - tf.nn.relu(x[:, 1:] - 0.5))
+        ),
+        diffusion=[[0.0], [1.0]],
+    )
+
+
+def test_a_wrong_slope_counts_in_the_tail_of_such_a_state_and_not_beyond_its_reach():
+    def bend(error):
+        problem = household()
+        estimator = judge(
+            problem, lambda t, x: 5 + x[:, :1] ** 2 + x[:, 1:] + error(x[:, :1]), True
+        )
+        return check_point(estimator, 0, problem.x0).error_parts["nonlinearity"]
+
+    assert bend(lambda w: 5 * tf.nn.relu(-w)) < 1e-6
+    assert bend(lambda w: tf.nn.relu(w - 0.6) ** 2) > 1e-5
 
 
 @pytest.mark.parametrize(("depth", "beaten"), [(-8, True), (1, False)])

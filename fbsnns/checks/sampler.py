@@ -39,6 +39,7 @@ _FEWEST_BATCHES = 4  # Two for u, and two for Du.
 # first share of u, and at the second they do not fade at all.
 _USUAL_LENGTH, _LONGEST, _FADED, _NOT_FADING = 4, 10, 2e-4, 30
 _FADED_CHANGE = 5e-3  # And they have faded only below this share of u's changes.
+_REFINEMENT = 8  # On the steps, before paths that blow up are taken not to fade.
 _STEPS_A_SCALE = 6  # Of the coarsest level, in each time scale, so that it follows the discount.
 _LEAST_SIZE = 0.1  # Of u's scale, where u itself is near zero.
 _WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
@@ -65,7 +66,7 @@ class Sampler:
     def __init__(
         self, numerics: Numerics, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
     ) -> None:
-        self._xla = xla
+        self._xla, self._refinement = xla, 1
         self.numerics, self.u, self.seed, self.effort = numerics, u, seed, effort
         self.equation, self.timeline = numerics.equation, numerics.grid
         if self.equation.endless:
@@ -95,6 +96,7 @@ class Sampler:
         """So that the same point gets the same answer."""
         self._batches, self._work = itertools.count(), 0.0
         self._faded = False  # Whether the paths' length has been chosen, where there is no horizon.
+        self._refinement = 1
         self.expect(0.0)
 
     def expect(self, more: float) -> None:
@@ -120,7 +122,7 @@ class Sampler:
         grid = self.timeline
         rate = self.numerics.scheme.other_rate
         rate += _STEPS_A_SCALE / self.equation.horizon if self.equation.endless else 0
-        stable = _STABLE * rate * (grid.horizon - t)
+        stable = _STABLE * self._refinement * rate * (grid.horizon - t)
         # Paths that end between nodes leave a bias that coarser levels would not extrapolate.
         # So would a residual that starts anew after each break.
         watched = any(event.continuous for event in self.equation.events)
@@ -169,6 +171,9 @@ class Sampler:
                 grid, start, STEERED, self.noise(), levels=range(1, 2), watch=True
             )
             left = self.remainder(batch, y) / whole
+            if not left < _NOT_FADING and self._refinement == 1:
+                self._refinement = _REFINEMENT  # The rate was measured only near x0.
+                continue
             # What is left enters Du's bound too, and u may be far larger than its changes.
             change = max(self._change(batch) / whole, _FADED)
             goal = min(_FADED_CHANGE * change, _FADED) / self.effort**0.5
