@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ from fbsnns.analysis.stationary import rough_value
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point
 from fbsnns.methods.given import given_ansatz
-from fbsnns.paths.noise import Noise, Purpose
 from tests.helpers import assert_on_the_device, covers, judge, python, solve
 
 ROOT = (1 + 5**0.5) / 2  # Of p² = 1 + p. The other root is 1 − ROOT.
@@ -142,19 +140,25 @@ def test_paths_fade_though_the_drift_is_stiff_only_away_from_the_start():
     assert abs(found.value - 5) <= found.error < 0.02
 
 
-def test_points_are_stretched_only_in_a_state_without_noise_and_away_from_zero():
-    model = fbsnns.FBSNN(fbsnns.problems.get("saving"))
-    analysis, plan = model.analysis(), model.analysis().exploration
-    stretched, plain = (
-        model.method.loss(each, model.u, model.recipe, 512, False)
-        .draw(Noise(0, Purpose.TRAINING, "float32", tf.constant(0, "int64")))
-        .points.numpy()
-        for each in (analysis, replace(analysis, exploration=plan._replace(stretched=None)))
+def test_the_pilot_follows_a_policy_that_must_cancel_a_strong_drift():
+    """Ramsey's model. With no slope in u, all capital would be eaten within a year."""
+
+    def dynamics(t, x, a):
+        capital, shock = x[:, :1], x[:, 1:]
+        return tf.concat([tf.exp(shock) * capital**0.3 - 0.05 * capital - a, -0.3 * shock], 1)
+
+    problem = regulator(
+        x0=[3, 0],
+        dynamics=dynamics,
+        running_cost=lambda t, x, a: 1 / a,
+        minimizer=lambda t, x, z: tf.math.rsqrt(tf.maximum(-z[:, :1], 1e-2)),
+        bounds=(0.01, lambda t, x: tf.nn.relu(x[:, :1]) + 0.02),
+        diffusion=[[0.0], [0.1]],
+        discount=0.05,
     )
-    moved, middle = stretched - plain, plan.cloud[..., 0].mean()
-    assert not moved[:, [0, 2]].any() and moved[:, 1].min() == 0 and moved[:, 1].max() > 0.3
-    assert (moved[:, 1] <= 4 * np.abs(plain[:, 1] - middle)).all()
-    assert analyse(regulator().equation).exploration.stretched is None
+    capital = analyse(problem.equation).exploration.cloud[..., 0]
+    steady_state = (0.3 / (0.05 + 0.05)) ** (1 / 0.7)
+    assert np.quantile(capital, 0.95) == pytest.approx(steady_state, 0.1)
 
 
 def household():
@@ -169,7 +173,7 @@ def household():
     )
 
 
-def test_a_wrong_slope_counts_in_the_tail_of_such_a_state_and_not_beyond_its_reach():
+def test_a_wrong_slope_counts_in_the_tail_of_a_state_without_noise_and_not_beyond():
     def bend(error):
         problem = household()
         estimator = judge(

@@ -12,7 +12,6 @@ import tensorflow as tf
 
 from fbsnns.analysis import scales
 from fbsnns.analysis.scales import Scales
-from fbsnns.equation import noiseless
 from fbsnns.equation.equation import Equation
 from fbsnns.paths import riccati
 from fbsnns.paths.routes import Found, Route, RouteSearch
@@ -41,7 +40,6 @@ class Exploration(NamedTuple):
     # The least running cost and the least terminal cost that were seen, with the `sense` of a cost.
     floor: tuple[float, float] = (-np.inf, -np.inf)
     sense: int = 1
-    stretched: np.ndarray | None = None  # (d,): states in which u is learned far beyond the paths.
 
     @property
     def broad(self) -> bool:
@@ -187,9 +185,7 @@ def without_horizon(
     cloud = np.concatenate([rng.choice(near, 8 * _POINTS), wide[:_POINTS], equation.x0[None]])
     sizes: Any = {"g_mean": float(level), "g_scale": float(change), "change": float(change)}
     measured = dataclasses.replace(scales.with_logarithms(measured, x), **sizes, level=float(level))
-    nodes = (flat(part).numpy()[lives] for part in (paths.t[:-1], paths.x[:-1], paths.y, paths.z))
-    steered, cloud = noiseless.steered(equation, *nodes), cloud[np.isfinite(cloud).all(1)]
-    return Exploration(cloud[None], stretched=steered if steered.any() else None), measured
+    return Exploration(cloud[np.isfinite(cloud).all(1)][None]), measured
 
 
 def _at_even_times(times: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -108,5 +108,4 @@ def rough_value(scheme: Scheme) -> Field:
         step = min(longest, 1.5 * step, _STABLE / max(rate, 1e-300), step / max(noise, 0.1) ** 2)
         x = np.where((sound & (rng.uniform(size=_PATHS) > _FRESH))[:, None], end, first)
     # The rounds still to come would raise u by a geometric series (MacQueen's extrapolation).
-    # From a level that is too hopeful, a policy heads for wherever u has not yet been learned.
     return model._replace(level=model.level + to_come).value

@@ -5,15 +5,18 @@ of paths start a little apart in those states, from where the check's own paths 
 """
 
 import numpy as np
+import tensorflow as tf
 
 from fbsnns.checks import allowances
 from fbsnns.checks.sampler import EvaluationPoint, Sampler
-from fbsnns.equation import noiseless
+from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Points
 from fbsnns.paths.linearization import STEERED
 from fbsnns.paths.noise import Noise
 
 _APART = 0.02  # In the states' scales.
+_ROUNDING = 1e-9
+_POINTS = 512  # Enough to find those states. A matrix σ at all points might fill the memory.
 
 
 def share_wrong(sampler: Sampler, point: EvaluationPoint, seen: Points, by_residual: bool) -> float:
@@ -23,7 +26,7 @@ def share_wrong(sampler: Sampler, point: EvaluationPoint, seen: Points, by_resid
         elapsed = weight.sum(1).cumsum()
         weight[np.arange(len(weight)) != np.argmax(elapsed >= elapsed[-1] / 2)] = 0
     t, x, y, z = (part[weight > 0] for part in (seen.t, seen.x, seen.y, seen.z))
-    if not len(x) or not (hidden := noiseless.steered(equation, t, x, y, z)).any():
+    if not len(x) or not (hidden := _hidden(equation, t, x, y, z)).any():
         return 0.0
     n, noises = sampler.paths // 2, [sampler.noise() for _ in range(2)]
     rng = np.random.default_rng([sampler.seed, noises[0].step])
@@ -59,3 +62,26 @@ def _favouring_tails(
     strata = (np.arange(n) + rng.uniform(size=n)) / n
     rows = order[np.searchsorted(np.cumsum((weight * density)[order])[:-1], strata)]
     return rows, 1 / density[rows]
+
+
+def _hidden(
+    equation: Equation, t: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """The states (d,) with no noise at these points, in whose slopes the Hamiltonian bends."""
+    rows = np.linspace(0, len(x) - 1, min(len(x), _POINTS)).astype(int)
+    t, x, y, z = (part[rows] for part in (t, x, y, z))
+    at = [tf.constant(part, "float64") for part in (t, x, y)]
+    sigma = equation.diffusion(*at)
+    silent = ~(sigma.row_product(sigma).numpy() + 0 * x > 0).any(0)
+    silent &= np.arange(equation.dim) < equation.states
+
+    def bends(state: int) -> bool:
+        scaled = (z * np.where(np.arange(equation.dim) == state, k, 1) for k in (0.5, 1, 1.5))
+        low, middle, high = (
+            equation.hamiltonian(*at, tf.constant(each)).numpy() for each in scaled
+        )
+        return bool(
+            (np.abs(low + high - 2 * middle) > _ROUNDING * np.abs([low, high]).sum(0)).any()
+        )
+
+    return np.array([silent[i] and bends(i) for i in range(equation.dim)])

@@ -22,7 +22,6 @@ from fbsnns.analysis.analysis import Analysis
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.softening import evenly
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.backend.jacobians import like
 from fbsnns.methods import layers
 from fbsnns.methods.ansatz import Ansatz, Form
@@ -53,7 +52,6 @@ _FRESH = 5  # Steps that one set of returns feeds, for each set improves the pol
 _FEWEST_TIMES = 100  # Of a path, for a return has the bias of its steps.
 _BROAD_SIZES = (3000, 48)  # The Gauss-Newton steps and the width, where u is learned broadly.
 _BREAKS = 16
-_STRETCH = 4  # The most that a point's distance from the cloud's middle grows, as a share of it.
 
 
 class ExploredForm(Form):
@@ -148,29 +146,11 @@ class ExploredLoss(ResidualLoss):
         rows = self._rows(times, self.starts(noise)[:n], draws, guided)
         chosen = noise.uniform(self.round * self.paths) * rows.shape[0]
         rows = tf.gather(rows, tf.minimum(tf.cast(chosen, tf.int32), rows.shape[0] - 1))
-        if plan.stretched is not None:
-            return self._stretched(rows, noise)
         if not plan.narrow:
             return rows
         return rows + tf.pad(
             noise.normal(rows.shape[0], self.equation.dim) * jitter, [(0, 0), (1, 1)]
         )
-
-    def _stretched(self, rows: tf.Tensor, noise: Noise) -> tf.Tensor:
-        """Half of the points, moved outwards in the states that only a control moves.
-
-        No noise takes a path past the place where a wrong u turns it back, so it would stay wrong.
-        """
-        (t, x, returns), cloud = tf.split(rows, [1, -1, 1], 1), self._plan.cloud[0]
-        share = _STRETCH * tf.nn.relu(2 * noise.uniform(rows.shape[0], 1) - 1)
-        move = share * self._plan.stretched * (x - cloud.mean(0))
-        # A state that keeps its sign is not moved towards zero.
-        slack = 1e-6 * np.ptp(cloud, axis=0)
-        sign = 1.0 * (cloud.min(0) > -slack) - (cloud.max(0) < slack)
-        far = x + tf.where(sign * move < 0, 0 * move, move)
-        y, z = value_and_gradient(self.u.continuation_value, t, x)
-        defined = tf.math.is_finite(self.equation.hamiltonian(t, far, y, z))
-        return tf.concat([t, tf.where(defined & self.equation.admits(t, far), far, x), returns], 1)
 
     def _jitter_scale(self) -> np.ndarray:
         """A state that keeps its sign is jittered by no more than keeps it so."""

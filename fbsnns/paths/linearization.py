@@ -122,7 +122,10 @@ def linearize(
             velocity - natural
         )
         # An untrained Z must not throw a path out of the region that u can describe.
-        size = tf.sqrt(tf.reduce_mean((push * step / steering.reach) ** 2, -1, keepdims=True))
+        reach = steering.reach
+        if equation.endless:  # Steps are long, and a policy must at least hold a state still.
+            reach += tf.abs(free) * step
+        size = tf.sqrt(tf.reduce_mean((push * step / reach) ** 2, -1, keepdims=True))
         drift = free + push / tf.maximum(size, 1)
         source += dot(drift - natural, z)
         if equation.hessian:
