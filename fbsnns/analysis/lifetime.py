@@ -7,13 +7,14 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.analysis import choose_scheme
+from fbsnns.analysis.stationary import FADING_RATE
 from fbsnns.backend import compilation
 from fbsnns.equation.equation import Equation
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.simulation import draw, simulate
 from fbsnns.paths.step import Draws
 
-_LEFT = math.exp(-2)  # Of the paths, with their discount, at the time scale.
+_LEFT = math.exp(-FADING_RATE)  # Of the paths, with their discount, at the time scale.
 _STEPS, _NUMBERS, _PATHS = 32, 2**13, (16, 256)
 _STABLE = 0.5  # The most that a rate times a step may be.
 _MOST_RELAXATIONS = 1000  # The time scale times the fastest rate. The check takes as many steps.
@@ -53,7 +54,7 @@ def time_scale(equation: Equation) -> float:
             continue
         if left[-1] < _LEFT:
             logs = -np.log(np.minimum.accumulate(left).clip(1e-300))
-            found = t + step * np.interp(-math.log(_LEFT), logs, np.arange(_STEPS + 1))
+            found = t + step * np.interp(FADING_RATE, logs, np.arange(_STEPS + 1))
             if found * scheme.other_rate <= _MOST_RELAXATIONS:
                 return float(f"{found:.2g}")
             break

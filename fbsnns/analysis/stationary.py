@@ -26,7 +26,7 @@ _JITTER = 0.1  # Of x0, so that a state without noise has a slope too.
 _STABLE, _LONGEST = 0.2, 0.01  # A step, times the fastest rate and as a share of the time scale.
 _QUIET = 1.5  # The most that the noise may move a path in a round, in deviations of the cloud.
 _RIDGE = 1e-3
-_FADING = 2  # The rate at which paths cease to count, times the time scale.
+FADING_RATE = 2  # At which paths cease to count, times the time scale, which it defines.
 
 
 class Quadratic(NamedTuple):
@@ -102,7 +102,7 @@ def rough_value(scheme: Scheme) -> Field:
         noise = np.nan_to_num(np.sqrt(variance[sound].mean(0) * _STEPS * step) / spread).max()
         if noise < _QUIET:
             rise = np.mean((values - model.value(zero, tf.constant(x)).numpy())[sound])
-            to_come = rise / np.expm1(_FADING * _STEPS * step / equation.horizon)
+            to_come = rise / np.expm1(FADING_RATE * _STEPS * step / equation.horizon)
             model, t = Quadratic.fitted(x[sound], values[sound, 0]), t + _STEPS * step
         rate = np.nan_to_num(velocity[sound].std(0) / spread - scheme.stiff_rates).max()
         step = min(longest, 1.5 * step, _STABLE / max(rate, 1e-300), step / max(noise, 0.1) ** 2)
