@@ -6,6 +6,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from fbsnns.backend.environment import require_tensorflow
+from fbsnns.backend.logs import quietly
 from fbsnns.version import __version__
 
 if TYPE_CHECKING:
@@ -13,9 +14,9 @@ if TYPE_CHECKING:
     from fbsnns.backend.surfaces import interpolate
     from fbsnns.checking import check
     from fbsnns.control import ControlProblem
-    from fbsnns.events.dated import Event
     from fbsnns.events.jumps import Jumps
     from fbsnns.events.reflection import Reflection
+    from fbsnns.events.term_sheet import Event
     from fbsnns.problem import Problem
     from fbsnns.solution import Solution
     from fbsnns.solver import solve
@@ -41,7 +42,7 @@ __all__ = [
 
 _HOMES = {
     "ControlProblem": "control",
-    "Event": "events.dated",
+    "Event": "events.term_sheet",
     "FBSNN": "training.model",
     "Jumps": "events.jumps",
     "Problem": "problem",
@@ -76,5 +77,6 @@ def _is_the_command() -> bool:
 # Keras can load a .keras file only once the model's class is registered. The command puts that
 # import off, so that `fbsnns --help` answers at once.
 if not _is_the_command():
-    require_tensorflow()
-    importlib.import_module("fbsnns.training.model")
+    with quietly():
+        require_tensorflow()
+        importlib.import_module("fbsnns.training.model")

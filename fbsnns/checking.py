@@ -7,19 +7,21 @@ from numpy.typing import ArrayLike
 from fbsnns.analysis.analysis import analyse
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Field
+from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_point
 from fbsnns.equation.equation import probe
 from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.identity import fingerprint
-from fbsnns.evaluator import one_point
+from fbsnns.equation.points import checked_points, one_point
 from fbsnns.methods.given import given_ansatz
 from fbsnns.problem import Problem
 from fbsnns.training import building
 from fbsnns.training.model import FBSNN
 
 
+@quietly()
 def check(
     problem: Problem,
     u: FBSNN | Callable[..., object],
@@ -40,8 +42,9 @@ def check(
         **parameters: A family's. One left out is its range's middle.
     """
     equation = building.accepted(problem)
-    x = problem.x0 if x is None else x
-    at = one_point(t, x, parameters, problem.dim, problem.horizon, equation.parameters)
+    x, family = problem.x0 if x is None else x, equation.parameters
+    points = checked_points(t, x, parameters, problem.names, problem.dim, problem.horizon, family)
+    at = one_point(*points, family)
     if not isinstance(u, FBSNN):
         if not callable(u):
             raise TypeError(

@@ -10,22 +10,29 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
+from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.correlation import correlated
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction, as_function
-from fbsnns.equation.names import checked_names
 from fbsnns.equation.noisy_policy import NoisyControl, takes_action
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 from fbsnns.equation.times import checked_breaks
 from fbsnns.events import attach, require_compatible, require_no_choice, require_undated
-from fbsnns.events.dated import Event
 from fbsnns.events.jumps import Jumps
 from fbsnns.events.reflection import Reflection
-from fbsnns.problem import Function, Problem, checked_start, checked_starts, checked_terminal
+from fbsnns.events.term_sheet import Event
+from fbsnns.problem import (
+    Function,
+    Problem,
+    checked_horizon,
+    checked_starts,
+    checked_states,
+    checked_terminal,
+)
 
 _NOISY = "A diffusion that reads a"
 
@@ -55,6 +62,7 @@ class ControlProblem(Problem):
     The other arguments are those of `Problem`. What they pay is a cost, and no event has a choice.
     """
 
+    @quietly()
     def __init__(
         self,
         *,
@@ -82,20 +90,18 @@ class ControlProblem(Problem):
         names: Sequence[str] | None = None,
     ) -> None:
         m = validation.integer("controls", controls, high=1000)
-        x0, horizon, endless = checked_start(x0, horizon)
+        family, (horizon, endless) = Parameters.checked(parameters), checked_horizon(horizon)
+        x0, names, labels = checked_states(x0, names, family, diffusion, correlation)
         terminal_cost = checked_terminal("terminal_cost", terminal_cost, endless)
         require_no_choice(events)
         if endless:
             require_undated(breaks, None, None, events)
-        family, times = Parameters.checked(parameters), checked_breaks(breaks, horizon)
-        starts, near = (
-            checked_starts(region, x0, family),
-            functools.partial(probe, x0, horizon, None),
-        )
+        times, starts = checked_breaks(breaks, horizon), checked_starts(region, x0, family, labels)
+        near = functools.partial(probe, x0, horizon, None)
         with strict_arithmetic():
             terminal = UserFunction("terminal_cost", terminal_cost, near("x"), 1, family)
             acts = {"a": m} if takes_action(diffusion, family) else {}
-            noise = correlated(diffusion, correlation, near("t", "x", **acts), family)
+            noise = correlated(diffusion, correlation, near("t", "x", **acts), family, labels)
             given = None
             if minimizer is not None:
                 if acts:
@@ -114,7 +120,7 @@ class ControlProblem(Problem):
                 starts=starts,
                 breaks=times,
                 parameters=family,
-                names=checked_names(names, len(x0), family),
+                names=names,
                 discount=_checked_discount(discount, near("t", "x"), family),
                 guess=None
                 if guess is None
@@ -141,7 +147,7 @@ class ControlProblem(Problem):
                 if acts and (function := noise.function):
                     noise = _without_action(
                         lambda t, x: function(t, x, tf.zeros_like(t) + np.zeros(m)),
-                        None if callable(correlation) else correlation,
+                        noise.correlation,
                         near("t", "x"),
                         family,
                     )

@@ -12,56 +12,13 @@ from fbsnns.backend import compilation, validation
 from fbsnns.backend.derivatives import Jet
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.coverage import Coverage
-from fbsnns.equation.parameters import Parameters
-from fbsnns.equation.times import within_horizon
+from fbsnns.equation.points import checked_points
 from fbsnns.training.model import FBSNN
 
 MISSING = {
     "control": "Only the solution of a ControlProblem has a policy.",
     "stop": "Only the solution of a problem with `exercise` has a rule for stopping.",
 }
-
-
-def checked_points(
-    t: ArrayLike,
-    x: ArrayLike,
-    parameters: Mapping[str, ArrayLike],
-    dim: int,
-    horizon: float,
-    family: Parameters,
-) -> tuple[np.ndarray, np.ndarray]:
-    """With an infinite `horizon`, t is ignored."""
-    t = np.zeros(np.shape(t)) if horizon == np.inf else validation.array("t", t)
-    x = validation.array("x", x)
-    if x.ndim < 2 and (dim == 1 or x.size == dim):
-        x = x.reshape(-1, dim)
-    if x.ndim != 2 or x.shape[1] != dim:
-        raise ValueError(f"x must have shape (n, {dim}) or ({dim},), got {x.shape}.")
-    if t.shape[1:] not in ((), (1,)) or (t.size != len(x) and 1 not in (t.size, len(x))):
-        raise ValueError(
-            f"t must be a number or have shape ({len(x)},) or ({len(x)}, 1), got {t.shape}."
-        )
-    late = ~within_horizon(t, horizon)
-    if late.any():
-        raise ValueError(f"t must lie in [0, {horizon}], got {t[late][0]}.")
-    x = family.beside(x, parameters, t.size)
-    return np.broadcast_to(t.reshape(-1, 1), (len(x), 1)).clip(0, horizon), x
-
-
-def one_point(
-    t: ArrayLike,
-    x: ArrayLike,
-    parameters: Mapping[str, ArrayLike],
-    dim: int,
-    horizon: float,
-    family: Parameters,
-) -> tuple[float, np.ndarray]:
-    """The arguments of a check."""
-    t, x = checked_points(t, x, parameters, dim, horizon, family)
-    if len(x) != 1:
-        raise ValueError(f"check takes one point, got {len(x)}.")
-    family.warn_outside(x[:, dim:])
-    return t.item(), x[0]
 
 
 class Evaluator:
@@ -74,10 +31,10 @@ class Evaluator:
     ) -> tuple[np.ndarray, np.ndarray]:
         """A user's arguments as t (n, 1), and x (n, d) with the parameters after it."""
         blueprint = self.model.blueprint
-        dim = blueprint.states
-        t, x = checked_points(t, x, parameters, dim, blueprint.last_time, blueprint.parameters)
+        dim, family = blueprint.states, blueprint.parameters
+        t, x = checked_points(t, x, parameters, blueprint.names, dim, blueprint.last_time, family)
         if warn:
-            blueprint.parameters.warn_outside(x[:, dim:])
+            family.warn_outside(x[:, dim:])
             if far := self.far(t, x):
                 warnings.warn(far_message(far, len(x)), RuntimeWarning, stacklevel=3)
         return t, x

@@ -11,23 +11,27 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from fbsnns.analysis.lifetime import time_scale
 from fbsnns.backend import validation
+from fbsnns.backend.labels import Axis
+from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation import audit
 from fbsnns.equation.correlation import correlated
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.event import PathEvent
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.names import checked_names
+from fbsnns.equation.names import checked_names, names_from_labels, state_labels
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.times import checked_breaks
 from fbsnns.events import Dates, attach, require_compatible, require_undated
-from fbsnns.events.dated import Event
 from fbsnns.events.jumps import Jumps
 from fbsnns.events.reflection import Reflection
+from fbsnns.events.term_sheet import Event
 
 Function = Callable[..., Any]
 
@@ -65,9 +69,11 @@ class Problem:
         jumps: A `Jumps`.
         events: A list of `Event`. Those of one date act in its order, and then `exercise` does.
         reflection: A `Reflection`.
-        names: One for each state, for printouts, plots and the columns of tables.
+        names: One for each state, for printouts, plots and the columns of tables. The labels of
+            pandas objects are matched to them. If left out, they are the labels of x0.
     """
 
+    @quietly()
     def __init__(
         self,
         *,
@@ -92,7 +98,8 @@ class Problem:
         reflection: Reflection | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        x0, horizon, endless = checked_start(x0, horizon)
+        family, (horizon, endless) = Parameters.checked(parameters), checked_horizon(horizon)
+        x0, names, labels = checked_states(x0, names, family, diffusion, correlation)
         terminal = checked_terminal("terminal", terminal, endless)
         require_compatible("hessian" if hessian else None, exercise, reward, domain, boundary)
         if endless:
@@ -107,11 +114,8 @@ class Problem:
                 2e4 * len(x0) ** 2,
                 'Use hessian="diagonal", or fewer states.',
             )
-        family, times = Parameters.checked(parameters), checked_breaks(breaks, horizon)
-        starts, near = (
-            checked_starts(region, x0, family),
-            functools.partial(probe, x0, horizon, hessian),
-        )
+        times, starts = checked_breaks(breaks, horizon), checked_starts(region, x0, family, labels)
+        near = functools.partial(probe, x0, horizon, hessian)
 
         def frozen(
             name: str, function: Function | None, width: int, *arguments: str
@@ -125,14 +129,14 @@ class Problem:
                 np.append(x0, family.middle),
                 horizon,
                 UserFunction("terminal", terminal, near("x"), 1, family),
-                correlated(diffusion, correlation, near("t", "x", "y"), family),
+                correlated(diffusion, correlation, near("t", "x", "y"), family, labels),
                 frozen("drift", drift, len(x0)),
                 frozen("generator", generator, 1, *(["gamma"] if hessian else [])),
                 hessian=hessian,
                 starts=starts,
                 breaks=times,
                 parameters=family,
-                names=checked_names(names, len(x0), family),
+                names=names,
                 endless=endless,
             )
             equation = attach(
@@ -164,6 +168,8 @@ class Problem:
         for function in (moving, equation.diffusion.rowwise and equation.diffusion.function):
             if function and "t" in function.reads:
                 function.require_at(equation.horizon, f"t = T = {equation.horizon:g}")
+        audit.along_paths(equation, np.zeros((1, 1)), equation.x0[None])
+        audit.at_the_end(equation, equation.x0[None])  # u is built on the payoff, at t = 0 too.
         self._equation, self._region, self.exact = equation, region, exact
         # Set by the catalogue, so that a saved model can rebuild its problem.
         self.origin: dict[str, Any] | None = None
@@ -244,17 +250,29 @@ class Problem:
         return self._equation.given_generator
 
 
-def checked_start(x0: ArrayLike, horizon: float) -> tuple[np.ndarray, float, bool]:
-    """And whether there is no horizon. 1 then stands in for it, until a time scale is measured."""
-    x0 = np.atleast_1d(validation.array("x0", x0))
-    if x0.ndim == 2 and 1 in x0.shape:
-        x0 = x0.ravel()
-    if x0.ndim != 1 or not x0.size:
-        raise ValueError(f"x0 must be a sequence of d numbers, got shape {x0.shape}.")
-    validation.dimension("The length of x0", x0.size)
+def checked_horizon(horizon: float) -> tuple[float, bool]:
+    """And whether it is infinite. 1 then stands in for it, until a time scale is measured."""
     if isinstance(horizon, numbers.Real) and horizon == math.inf:
-        return x0, 1.0, True
-    return x0, validation.positive("horizon", horizon), False
+        return 1.0, True
+    return validation.positive("horizon", horizon), False
+
+
+def checked_states(
+    x0: Any, names: Any, family: Parameters, diffusion: Any, correlation: Any
+) -> tuple[np.ndarray, tuple[str, ...], Axis]:
+    """x0 in the order of the states' names, those names, and the labels that arrays may have."""
+    if isinstance(x0, pd.DataFrame) and len(x0) > 1:
+        x0 = x0.T
+    shape = np.atleast_1d(validation.array("x0", x0)).shape
+    if 0 in shape or not (len(shape) == 1 or len(shape) == 2 and 1 in shape):
+        raise ValueError(f"x0 must be a sequence of d numbers, got shape {shape}.")
+    states = validation.dimension("The length of x0", max(shape))
+    # The rows of a diffusion belong to the states, and its columns to the Brownian motions.
+    rows = diffusion.T if isinstance(diffusion, pd.DataFrame) else diffusion
+    names = checked_names(names, states, family)
+    names = names or names_from_labels(states, family, x0, rows, correlation)
+    labels = state_labels(names, states)
+    return validation.array("x0", x0, labels).ravel(), names, labels
 
 
 def checked_terminal(name: str, given: Function | None, endless: bool) -> Function:
@@ -276,10 +294,12 @@ def _with_time_scale(equation: Equation) -> Equation:
         return dataclasses.replace(equation, horizon=time_scale(equation))
 
 
-def checked_starts(region: Any, x0: np.ndarray, family: Parameters) -> np.ndarray | None:
+def checked_starts(
+    region: Any, x0: np.ndarray, family: Parameters, labels: Axis
+) -> np.ndarray | None:
     """The region, with the ranges of the parameters beside it."""
-    starts = _checked_region(region, len(x0))
-    if starts is not None and starts.shape == np.shape(region) == (2, 2):
+    starts = _checked_region(region, len(x0), labels)
+    if starts is not None and starts.shape == np.array(region, object).shape == (2, 2):
         _warn_if_transposed(starts, x0)
     if not family:
         return starts
@@ -302,22 +322,22 @@ def _warn_if_transposed(box: np.ndarray, x0: np.ndarray) -> None:
             f"region is read as (low, high): low {box[0].tolist()} and high {box[1].tolist()}. If "
             f"you meant a pair for each state, write region={tuple(box.T.tolist())}.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
-def _checked_region(region: Any, dim: int) -> np.ndarray | None:
+def _checked_region(region: Any, dim: int, labels: Axis) -> np.ndarray | None:
     """A box as its two corners, or a sampler as a bank of its draws."""
     if region is None:
         return None
     if not callable(region):
-        return validation.box("region", region, dim)
+        return validation.box("region", region, dim, labels)
     n = int(np.clip(2**22 // dim, 256, 2**16))
     try:
         starts = region(np.random.default_rng(0), n)
     except TypeError as error:
         raise TypeError(f"region(rng, n) failed: {error}") from error
-    starts = validation.array("region(rng, n)", starts)
+    starts = validation.array("region(rng, n)", starts, labels)
     if starts.shape != (n, dim):
         raise ValueError(
             f"region(rng, n) must return shape (n, {dim}), got {starts.shape} for n = {n}."

@@ -13,12 +13,15 @@ from numpy.typing import ArrayLike
 from fbsnns import plots
 from fbsnns.backend import validation
 from fbsnns.backend.derivatives import Jet, gradient_drift
+from fbsnns.backend.logs import quietly
 from fbsnns.checking import estimator_for
 from fbsnns.checks import duality, optimality
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import Check, check_point
-from fbsnns.evaluator import MISSING, Evaluator, one_point
+from fbsnns.equation.names import state_labels
+from fbsnns.equation.points import one_point
+from fbsnns.evaluator import MISSING, Evaluator
 from fbsnns.events.date_layers import DateLayers
 from fbsnns.events.schedule import ExerciseSchedule
 from fbsnns.problems import accuracy
@@ -149,19 +152,18 @@ class Solution:
         layers = next((each for each in u.wrappers if isinstance(each, DateLayers)), None)
         if layers is None:
             raise ValueError("Only the solution of a problem with `events` has any to take.")
-        event = validation.integer("event", event, 0, len(layers.sides) - layers.exercises - 1)
+        event = validation.integer("event", event, 0, layers.events.max() - layers.exercises)
         points = self.evaluator.points(t, x, parameters)
         taken = self.evaluator.apply(
             "takes", lambda t, x: layers.taken(t, x, u.continuation), *points
         )
         return taken[event][:, 0]
 
+    @quietly()
     def check(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> Check:
         """The check from one point: u, Du and the sensitivities, with their bounds."""
-        blueprint = self.model.blueprint
-        at = one_point(
-            t, x, parameters, blueprint.states, blueprint.last_time, blueprint.parameters
-        )
+        points = self.evaluator.points(t, x, parameters, warn=False)
+        at = one_point(*points, self.model.blueprint.parameters)
         if self._estimator is None or self._estimator.equation is not self.model.equation:
             self._estimator = estimator_for(self.model, self.model.recipe.effort)
         return check_point(self._estimator, *at)
@@ -186,7 +188,8 @@ class Solution:
             raise ValueError("With no horizon, paths needs the times to read them at: times=[...].")
         first = None
         if start is not None:
-            first = validation.array("start", start).reshape(1, -1)
+            labels = state_labels(model.blueprint.names, model.blueprint.states)
+            first = validation.array("start", start, labels).reshape(1, -1)
             if first.size != model.blueprint.states:
                 raise ValueError(
                     f"start must be one point of {model.blueprint.states} states, got shape "

@@ -17,6 +17,7 @@ import tensorflow as tf
 
 from fbsnns.analysis.analysis import analyse
 from fbsnns.backend import compilation, files, validation
+from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checking import estimator_for
 from fbsnns.checks import work
@@ -42,6 +43,7 @@ _CHEAP_POINT = 8  # In the check's work. A Gauss-Newton step on dearer points co
 _ROUNDS = 4  # With a tolerance. Each trains twice as long as the last, and checks thrice as hard.
 
 
+@quietly()
 def solve(
     problem: Problem,
     recipe: str = "auto",
@@ -87,7 +89,7 @@ def solve(
     else:
         solution = _train_in(files.located(out), model, options, job)
     if not solution.converged:
-        warnings.warn(f"Not converged. {solution.reason}", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"Not converged. {solution.reason}", RuntimeWarning, stacklevel=3)
     return solution
 
 
@@ -153,13 +155,19 @@ def _train_in(folder: Path, model: FBSNN, options: dict[str, Any], job: _Job) ->
             record["settings"]["dtype"] = "float32"
         ownership.require_same(folder, stored["settings"], record["settings"])
         if (folder / "summary.json").exists():
+            if live := ownership.live_functions(problem.equation):
+                raise ValueError(
+                    f"{folder} holds a finished run, but {live} calls Python or holds a lookup "
+                    "table, so nothing can show that it is of the same equation. Choose a new "
+                    "folder, or open the stored result with fbsnns.load."
+                )
             solution = runs.read(folder, problem)
             if _is_final(solution, records.read(folder / "summary.json"), job):
                 return solution
         ownership.require_same(
             folder, stored["resolved"], {"replicas": strategy.num_replicas_in_sync}
         )
-        model, record = _as_begun(model, stored, options), stored
+        model, record = _as_begun(model, folder, stored, options), stored
     model, chief = _compiled(model, job), files.is_chief(strategy)
     with ownership.claimed(folder, record) if chief else contextlib.nullcontext():
         if chief:
@@ -193,13 +201,13 @@ def _is_final(solution: Solution, summary: dict[str, Any], job: _Job) -> bool:
     return bool(names) and summary.get("callbacks", names) == names
 
 
-def _as_begun(model: FBSNN, stored: dict[str, Any], options: dict[str, Any]) -> FBSNN:
+def _as_begun(model: FBSNN, folder: Path, stored: dict[str, Any], options: dict[str, Any]) -> FBSNN:
     """The model with the recipe and the form that a run began with, whatever today's are."""
     fields = {key: value for key, value in stored["resolved"].items() if key != "replicas"}
     fields |= {key: stored["settings"][key] for key in ("effort", "terminal_gradient")}
     recipe = Recipe(model.recipe.name, **fields)
     problem, analysis = model.require_problem(), model.analysis()
-    if stored["format"] > 2 and recipe == model.recipe:
+    if stored["format"] > 3 and recipe == model.recipe:
         return model
     if stored["format"] <= 2:
         analysis = analyse(problem.equation, format_2=True)
@@ -209,6 +217,8 @@ def _as_begun(model: FBSNN, stored: dict[str, Any], options: dict[str, Any]) -> 
         blueprint = dataclasses.replace(
             blueprint, time_features=None, kinks=None, aside="", scales=None
         )
+    if stored["format"] == 3 and (folder / "model.json").is_file():
+        blueprint = runs.begun(folder).blueprint  # Its analysis read dated events differently.
     dtype = stored["settings"]["dtype"]
     begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=dtype)
     begun.adopt(problem, analysis)

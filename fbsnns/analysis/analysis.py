@@ -27,6 +27,7 @@ from fbsnns.analysis.scan import Scan, scan
 from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.backend.derivatives import Field
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation import audit
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Pilot
 from fbsnns.equation.functions import UserFunction
@@ -97,7 +98,8 @@ def analyse(equation: Equation, format_2: bool = False) -> Analysis:
     """
 
     def quietly() -> Analysis:
-        with strict_arithmetic(), np.errstate(all="ignore"):  # Training names a NaN's cause.
+        # Training names a NaN's cause.
+        with strict_arithmetic(), np.errstate(all="ignore"), audit.naming_failures(equation):
             return _analyse(equation, format_2)
 
     # A new thread is outside any trace, tape or strategy that the caller is in.
@@ -145,6 +147,8 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
     if equation.control:
         equation.control.bounds.require_ordered(flat(paths.t[:-1]), flat(paths.x[:-1]))
     x, wide = paths.x.numpy(), wide[np.isfinite(wide).all(1)]
+    audit.along_paths(equation, flat(paths.t[:-1]).numpy(), flat(paths.x[:-1]).numpy())
+    audit.at_the_end(equation, x[-1])
     x_scale = scales.location(x, equation.x0)[1]
     # From here on, `shape` is the equation as the form of u sees it.
     shape, ends = equation, wide[:0] if format_2 else np.concatenate([x[-1], wide])

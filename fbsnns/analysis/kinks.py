@@ -154,6 +154,8 @@ def find(
         # The starts are left out, for x0 alone may meet an equality.
         if _is_hard(node) and output.shape.rank:
             values, rows = output.numpy(), len(points) - len(wide)
+            if pathwise and len(values) == 1:  # `tf.searchsorted` puts all points in one row.
+                values = values.reshape(len(points), -1)
             values = values[:rows].reshape(len(paths), -1) if pathwise else values[paths.shape[1] :]
             if _varies(values):
                 raise UnsoftenableError(f"it uses the operation {node.op}")

@@ -117,6 +117,7 @@ def time_grid(
         equation.dates,
         instants=equation.instants,
         transient=transient,
+        last_dates=equation.last_dates,
     )
     if not scan:
         return grid

@@ -62,8 +62,8 @@ def atomic(path: Path) -> Iterator[Path]:
             path.replace(aside)
         partial.replace(path)
         sync(path.parent)
-    except (OSError, tf.errors.ResourceExhaustedError) as error:
-        cause = getattr(error, "strerror", None) or error
+    except OSError as error:
+        cause = error.strerror or error
         raise OSError(
             f"Could not write {path}: {cause}. What was saved before is intact; "
             "make room or fix the folder, then run the same command again."

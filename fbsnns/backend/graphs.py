@@ -69,6 +69,7 @@ class Graph:
     ) -> None:
         self.definition, self.outputs, self.pullback = definition, list(outputs), pullback
         self.inputs = [name.partition(":")[0] for name in inputs]
+        self.asserting: Graph | None = None  # As it was traced, if it held assertions then.
         self._tables = dict(tables or {})
         self._source = source  # A call of Python lives only as long as the trace that made it.
         self._by_name = {node.name: node for node in definition.node}
@@ -82,12 +83,13 @@ class Graph:
         return self  # It never changes.
 
     def __reduce__(self) -> tuple:
-        if self.calls_python or self._tables:
+        if self.is_live:
             raise pickle.PicklingError(
                 "A function that calls Python or holds a lookup table cannot be pickled. Write it "
                 "with TensorFlow's arithmetic and tf.gather, or build the problem in each process."
             )
-        return Graph, (self.definition, self.inputs, self.outputs, self.pullback)
+        arguments = self.definition, self.inputs, self.outputs, self.pullback
+        return Graph, arguments, {"asserting": self.asserting}
 
     def node(self, name: str) -> Node:
         return self._by_name[name]
@@ -106,9 +108,11 @@ class Graph:
             node.op == "IdentityN" and "_gradient_op_type" in node.attr
             for node in nodes_of(graph.definition)
         )
+        asserting = cls._as_it_is(concrete, len(specs)) if "Assert" in graph.kinds else None
         if graph.definition.library.function or "ResourceGather" in graph.kinds:
             inlined = as_graph(graph.run).get_concrete_function(*specs)
             graph = cls._as_it_is(inlined, len(specs), concrete)
+        graph.asserting = asserting
         if own_gradient:
 
             def pull(upstream: tf.Tensor, *inputs: tf.Tensor) -> list[tf.Tensor]:
@@ -149,6 +153,11 @@ class Graph:
         given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables, **(given or {})}
         return replay(given, outputs or self.outputs, hook)
 
+    def run_assertions(self, *arguments: tf.Tensor) -> None:
+        """Raises TensorFlow's error if one fails on these eager tensors."""
+        given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables}
+        Replay(self.definition, self.dtype, arguments[0].dtype, asserting=True)(given, [])
+
     def run_without_repeats(self, *arguments: tf.Tensor) -> tf.Tensor:
         """Its output, with each operation that it repeats on the same inputs done only once."""
         done: dict[tuple, list[tf.Tensor]] = {}
@@ -185,6 +194,11 @@ class Graph:
     @property
     def calls_python(self) -> bool:
         return bool(self.kinds & operations.PYTHON_CALLS)
+
+    @property
+    def is_live(self) -> bool:
+        """Whether its results depend on something that is not frozen: Python, or a lookup table."""
+        return self.calls_python or bool(self._tables)
 
     @functools.cached_property
     def sources(self) -> dict[str, frozenset[int]]:

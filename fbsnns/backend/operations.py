@@ -57,6 +57,8 @@ _CONTROL = _names("""
 ALLOWED = COMMON | _ARITHMETIC | _MATRICES | _ARRANGING | _CONTROL
 PYTHON_CALLS = _names("EagerPyFunc PyFunc PyFuncStateless")
 COMPARISONS = _names("Equal Greater GreaterEqual Less LessEqual NotEqual")
+# They raise an error on a CPU for some inputs, but give a number under XLA or on a GPU.
+UNCHECKED = _names("CheckNumerics CheckNumericsV2 Gather GatherNd GatherV2")
 # Each entry of their result is an entry of their first input.
 REARRANGING = _names("""
     BroadcastTo EnsureShape ExpandDims GatherV2 Identity Reshape ReverseV2 Slice SplitV Squeeze

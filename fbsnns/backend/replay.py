@@ -80,12 +80,17 @@ def _needed(nodes: Mapping[str, Node], outputs: Iterable[str], known: Iterable[s
 
 
 class Replay:
-    """Whatever the graph did in the type `written`, it does in the type `wanted`."""
+    """Whatever the graph did in the type `written`, it does in the type `wanted`.
 
-    def __init__(self, definition: Definition, written: tf.DType, wanted: tf.DType) -> None:
+    No result depends on an assertion, so those are left out unless it is `asserting`.
+    """
+
+    def __init__(
+        self, definition: Definition, written: tf.DType, wanted: tf.DType, asserting: bool = False
+    ) -> None:
         self._nodes = {node.name: node for node in definition.node}
         self._functions = {each.signature.name: each for each in definition.library.function}
-        self._written, self._wanted = written, wanted
+        self._written, self._wanted, self._asserting = written, wanted, asserting
 
     def order(self, outputs: Iterable[str], known: Iterable[str] = ()) -> list[Node]:
         return _needed(self._nodes, outputs, known)
@@ -114,11 +119,21 @@ class Replay:
             index = [argument.name for argument in arguments].index(place[0])
             return tf.nest.flatten(groups[index])[int(place[1])]
 
-        for node in _needed(nodes, outputs, given):
+        assertions = [
+            name for name, node in nodes.items() if self._asserting and self._asserts(node)
+        ]
+        for node in _needed(nodes, [*outputs, *assertions], given):
             inputs = [find(source) for source in node.input if not source.startswith("^")]
             run = functools.partial(self._apply, node, inputs)
             values[node.name] = hook(node, inputs, run) if hook else run()
         return [find(output) for output in outputs]
+
+    def _asserts(self, node: Node) -> bool:
+        """Whether the node is an assertion, or calls a function that holds one."""
+        names = [f.name for value in node.attr.values() for f in (value.func, *value.list.func)]
+        called = (self._functions[name] for name in (node.op, *names) if name in self._functions)
+        inner = (each for function in called for each in function.node_def)
+        return node.op == "Assert" or any(map(self._asserts, inner))
 
     def _call(self, name: str, *arguments: tf.Tensor) -> list[tf.Tensor]:
         function = self._functions[name]

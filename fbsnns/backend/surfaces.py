@@ -1,16 +1,20 @@
 """`interpolate`: a curve or a surface of market data, as a function that a problem can call."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 
 from fbsnns.backend import validation
+from fbsnns.backend.labels import Axis, by_label, labelled_by
 from fbsnns.backend.tables import count_up_to
 
 MAX_AXES, MAX_VALUES = 6, 10**7
+SCOPE = "fbsnns.interpolate"  # It marks lookups that can never leave their table.
 
 
 def interpolate(axes: Sequence[Any], values: Any) -> Callable[..., tf.Tensor]:
@@ -18,7 +22,8 @@ def interpolate(axes: Sequence[Any], values: Any) -> Callable[..., tf.Tensor]:
 
     Args:
         axes: A list of k rising axes: arrays, or pandas objects such as a frame's index.
-        values: The table, with one dimension for each axis.
+        values: The table, with one dimension for each axis. The labels of a pandas object are
+            matched to the axes.
     """
     if not isinstance(axes, list | tuple) or not 0 < len(axes) <= MAX_AXES:
         raise ValueError(f"axes must be a list of 1 to {MAX_AXES} axes, got {axes!r:.80}.")
@@ -26,12 +31,16 @@ def interpolate(axes: Sequence[Any], values: Any) -> Callable[..., tf.Tensor]:
     shape = tuple(map(len, knots))
     if np.prod(shape, dtype=float) > MAX_VALUES:
         raise ValueError(f"A table of shape {shape} is past the limit of {MAX_VALUES:,} values.")
-    table = _checked_table(values, knots)
+    table = _checked_table(values, axes, knots)
 
     def function(*points: Any) -> tf.Tensor:
         if len(points) != len(knots):
             raise TypeError(f"This table has {len(knots)} axes, but got {len(points)} arguments.")
-        dtype = next((p.dtype for p in points if tf.is_tensor(p)), tf.float64)
+        types = (p.dtype for p in points if tf.is_tensor(p) and p.dtype.is_floating)
+        with tf.name_scope(SCOPE):
+            return multilinear(points, next(types, tf.float64))
+
+    def multilinear(points: Sequence[Any], dtype: tf.DType) -> tf.Tensor:
         cells = [
             _cell(axis, tf.cast(tf.convert_to_tensor(p, dtype_hint=dtype), dtype))
             for axis, p in zip(knots, points, strict=True)
@@ -73,13 +82,23 @@ def _checked_axis(name: str, axis: Any) -> np.ndarray:
     return knots
 
 
-def _checked_table(values: Any, knots: list[np.ndarray]) -> np.ndarray:
-    if hasattr(values, "isna"):  # A pandas object may mark a hole by NA, which is no number.
-        values = values.astype(object).mask(values.isna(), np.nan)
+def _oriented(frame: pd.DataFrame, axes: Sequence[Any], labels: list[Axis]) -> np.ndarray:
+    """A frame's numbers by its labels, which may show that its rows belong to the second axis."""
+    if axes[0] is frame.columns and axes[0] is not frame.index:  # Both may have the same labels.
+        frame = frame.T
     try:
-        table = np.array(values, np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"values must be a table of numbers, got {values!r:.80}.") from None
+        return by_label("values", frame, *labels)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return by_label("values", frame.T, *labels)
+        raise
+
+
+def _checked_table(values: Any, axes: Sequence[Any], knots: list[np.ndarray]) -> np.ndarray:
+    labels = list(map(labelled_by, axes, knots))
+    if isinstance(values, pd.DataFrame) and len(axes) == 2:
+        values = _oriented(values, axes, labels)
+    table = validation.real_array("values", values, *labels)
     shape = tuple(map(len, knots))
     if table.shape != shape:
         turned = " Transpose it, or swap the axes." * (table.shape == shape[::-1])

@@ -8,6 +8,9 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from fbsnns.backend.labels import Axis, by_label
 
 MAX_DIMENSION = 100_000
 MAX_PATHS = 1_000_000
@@ -30,15 +33,21 @@ def _refuse_calendar(name: str, value: Any) -> None:
         )
 
 
-def array(name: str, value: Any, *, infinite: bool = False) -> np.ndarray:
-    """`value` as a float64 copy, free of NaN."""
+def real_array(name: str, value: Any, *axes: Axis) -> np.ndarray:
+    """`value` as a float64 copy, with a pandas object's labels matched to the last `axes`."""
     _refuse_calendar(name, value)
+    value = by_label(name, value, *axes)
     try:
         if np.asarray(value).dtype.kind in "cSU":
             raise TypeError
-        result = np.array(value, dtype=np.float64)
+        return np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.") from None
+
+
+def array(name: str, value: Any, *axes: Axis, infinite: bool = False) -> np.ndarray:
+    """A `real_array` with no entry that is NaN, masked or missing."""
+    result = real_array(name, value, *axes)
     bad = np.isnan(result) if infinite else ~np.isfinite(result)
     if bad.any():
         where = f" at index {np.argwhere(bad)[0].tolist()}" if result.ndim else ""
@@ -69,13 +78,23 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def box(name: str, value: Any, size: int, *, infinite: bool = False) -> np.ndarray:
-    """A pair (low, high) of numbers or of `size` numbers each, as a (2, size) array."""
+def box(
+    name: str, value: Any, size: int, labels: Axis = None, *, infinite: bool = False
+) -> np.ndarray:
+    """A pair (low, high) of numbers or of `size` numbers each, as a (2, size) array.
+
+    A DataFrame has a row for each side, or else the two columns "low" and "high".
+    """
+    if isinstance(value, pd.DataFrame):
+        value = value.T if set(value.columns) == {"low", "high"} else value
+        value = by_label(name, value, _sides, labels)
+    elif isinstance(value, pd.Series):
+        value = by_label(name, value, _sides)
     if not hasattr(value, "__len__") or len(value) != 2:
         raise ValueError(f"{name} must be a pair (low, high), got {value!r:.80}.")
     sides = []
     for side, default in zip(value, (-np.inf, np.inf), strict=True):
-        side = array(name, default if side is None else side, infinite=infinite)
+        side = array(name, default if side is None else side, labels, infinite=infinite)
         if side.shape not in ((), (size,)):
             raise ValueError(
                 f"Each side of {name} must be a number or {size} numbers, got shape {side.shape}."
@@ -86,6 +105,11 @@ def box(name: str, value: Any, size: int, *, infinite: bool = False) -> np.ndarr
         i = int(np.argmax(low > high))
         raise ValueError(f"{name} is crossed at index {i}: low {low[i]} is above high {high[i]}.")
     return np.stack(sides)
+
+
+def _sides(given: pd.Index) -> list[str]:
+    """The labels of a box's sides. `frame.agg(["min", "max"])` gives the first kind."""
+    return ["min", "max"] if "min" in given else ["low", "high"]
 
 
 def close(first: np.ndarray, second: np.ndarray) -> bool:

@@ -42,6 +42,10 @@ NONLINEARITY = 1.5  # Fitted: the bend is measured on errors of typical size, no
 # Fitted: where paths cannot take on Γ's covariance, the estimate is right to first order only.
 UNSTEERED = 2
 
+# Not fitted: the gap to the least Hamiltonian counts on the best policy's paths, and is measured on
+# this one's. A random search also finds only a part of it.
+MINIMIZATION = 2
+
 # Du.
 
 GRADIENT_MISS = 0.05  # Fitted: the share of its correction that a central difference may miss.

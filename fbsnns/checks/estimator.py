@@ -20,6 +20,7 @@ from fbsnns.checks import (
     duality,
     estimates,
     gradients,
+    minimization,
     nonlinearity,
     sensitivities,
     unhedged,
@@ -29,6 +30,7 @@ from fbsnns.checks.estimates import Estimate, Sums
 from fbsnns.checks.moments import weighted_mean
 from fbsnns.checks.optimality import Rivals
 from fbsnns.checks.sampler import EvaluationPoint, Sampler
+from fbsnns.equation import audit
 from fbsnns.equation.event import Points
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.linearization import NATURAL, steers_noise
@@ -116,6 +118,7 @@ class Estimator:
         estimate, sums = values.estimate_value(sampler, point, tolerance)
         assert point.first and point.first.points
         seen, states = point.first.points, self.equation.states
+        self._audit(seen, point.first.end)
         own = {"sampling": estimate.sampling.item(), "time_steps": estimate.time_steps.item()}
         sampled = {
             name: allowances.SIGMAS * error
@@ -124,6 +127,9 @@ class Estimator:
         }
         if point.remainders:
             sampled[REMAINDER] = math.fsum(point.remainders.values()) / len(point.remainders)
+        if control := self.equation.control:
+            gap = minimization.gap(control, sampler.simulate.field, seen, self.seed)
+            sampled[minimization.PART] = allowances.MINIMIZATION * gap
         dual = duality.excess(sampler, point, estimate, sums) if self.equation.sides else {}
         # What these parts may add to a slope, for each deviation of a state.
         added = allowances.VALUE_TO_GRADIENT * sum(sampled.values())
@@ -184,6 +190,12 @@ class Estimator:
             point.first.backward,
             estimates.is_rare(sums),
         )
+
+    def _audit(self, seen: Points, ends: np.ndarray) -> None:
+        """On the first half of the paths, for the others are pushed far into the tails."""
+        alive = (seen.weight[..., 0] > 0) & (np.arange(seen.x.shape[1]) < len(ends) // 2)
+        audit.along_paths(self.equation, seen.t[alive], seen.x[alive], self.sampler.simulate.field)
+        audit.at_the_end(self.equation, ends[: len(ends) // 2])
 
     def _checked_states(self) -> np.ndarray:
         every = np.arange(self.equation.states)

@@ -200,8 +200,10 @@ class MultilevelSimulator:
             anytime = before if self._anytime else None
             stops = stopping.consider(stops, sums, anytime, offer, now.is_open > 0)
         for offer in step.transition.offers:
-            sums = stopping.step_down(sums, offer, tf.cast(offer.worthwhile, zero.dtype))
-            stops = stopping.consider(stops, sums, None, offer, offer.worthwhile)
+            kinked = now.instant * tf.cast(offer.worthwhile, zero.dtype)
+            sums = stopping.step_down(sums, offer, kinked)
+            so_far = sums._replace(hedge=sums.hedge + sums.discounted(offer.hedge))
+            stops = stopping.consider(stops, so_far, None, offer, offer.worthwhile)
         weight = sums.discounted(length * (1 - stops.stopped))
         sums = sums.depart(node, length, now.ends_on_date, step.transition)
         sums = sums.arrive(node, now.last * length, 1.0)  # Nothing is evaluated at the last node.

@@ -10,9 +10,10 @@ import tensorflow as tf
 from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import Jet, value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import allowances, duality, optimality, ranges
+from fbsnns.checks import allowances, duality, minimization, optimality, ranges
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import REMAINDER, Estimator, PointEstimate
+from fbsnns.equation import audit
 from fbsnns.equation.times import SAME_TIME
 from fbsnns.methods.ansatz import Ansatz
 
@@ -43,6 +44,8 @@ _ADVICE = {
     "marks": "the jumps' marks, whose law has a heavy tail",
     duality.PART: "the gap between the stopping rule's value and the dual bound",
     REMAINDER: "the paths that have neither ended nor been discounted away when the check stops",
+    minimization.PART: "the control, which does not minimise the Hamiltonian: give a `minimizer` "
+    "that does, or bounds that hold only the best minimum",
     "rollout": "the policy, which costs more than Y0 says",
 }
 
@@ -126,7 +129,7 @@ def unchecked(u: Ansatz, t: float, x: np.ndarray, reason: str) -> Check:
 def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
     """The best estimate of u, of Du and of the sensitivities at a point."""
     u, equation = estimator.u, estimator.equation
-    with strict_arithmetic(), np.errstate(all="ignore"):
+    with strict_arithmetic(), np.errstate(all="ignore"), audit.naming_failures(equation):
         at = tf.constant([[t]], "float64"), tf.constant(x[None])
         outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
         if t < u.horizon * (1 - 2 * SAME_TIME) and not outside:
@@ -155,7 +158,7 @@ def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
 def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) -> Check:
     """The verdict on a run. Where `corrected` allows it, `correct` must then bring u into line."""
     equation = estimator.equation
-    with strict_arithmetic(), np.errstate(all="ignore"):
+    with strict_arithmetic(), np.errstate(all="ignore"), audit.naming_failures(equation):
         estimate = estimator.estimate(0.0, equation.x0, tolerance)
         # A correction found at x0 says nothing of other starts, unless the network is lost anyway.
         corrects = corrected and (equation.starts is None or _is_poor(estimate, equation.sides))

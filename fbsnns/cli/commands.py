@@ -117,7 +117,7 @@ def _encoding(path: Path, label: str, given: str | None) -> str:
         except LookupError:
             raise ValueError(f"--encoding {given!r} is unknown. Try cp1252 or utf-8.") from None
     encoding = tables.detect_encoding(path)
-    if encoding == tables.FALLBACK_ENCODING:
+    if not encoding.startswith("utf"):
         warnings.warn(
             f"{label} is not Unicode, so it is read as {encoding}. If its text comes out wrong, "
             "pass --encoding. The numbers are not affected.",

@@ -9,7 +9,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from fbsnns.cli.tables import Table
-from fbsnns.events.dated import MAX_EVENTS
+from fbsnns.equation.names import numbered
+from fbsnns.events.term_sheet import MAX_EVENTS
 from fbsnns.solution import Solution
 
 MAX_CHECKED_ROWS = 1000
@@ -53,14 +54,10 @@ def _rows(table: Table) -> int:
     return count
 
 
-def _numbered(name: str, count: int) -> list[str]:
-    return [f"{name}{i + 1}" for i in range(count)]
-
-
-def _by_state(table: Table, numbered: str, named: str) -> list[str]:
+def _by_state(table: Table, stem: str, named: str) -> list[str]:
     """A column for each state, by its name if the table has used that."""
     return [
-        f"{numbered}{i}" if name == f"x{i}" else named.format(name)
+        f"{stem}{i}" if name == f"x{i}" else named.format(name)
         for i, name in enumerate(table.state_columns, 1)
     ]
 
@@ -78,8 +75,8 @@ def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int
     keys = [key for key in keys if key in empty]
     columns = {"du": _by_state(table, "du", "du_{}")}
     if "control" in empty:
-        columns["control"] = _numbered("control", empty["control"].shape[1])
-    choices = [key for key in ("stop", *_numbered("take", MAX_EVENTS)) if key in empty]
+        columns["control"] = numbered("control", empty["control"].shape[1])
+    choices = [key for key in ("stop", *numbered("take", MAX_EVENTS)) if key in empty]
     writer = _Writer(table, [n for key in keys for n in columns.get(key, [key])] + choices, output)
     style = "%.9g" if solution.model.dtype == "float32" else "%.17g"
     for rows, points in table.chunks():

@@ -1,18 +1,17 @@
 """The command line: arguments, messages and exit statuses. TensorFlow is imported late."""
 
 import argparse
-import contextlib
 import io
 import os
 import sys
-import tempfile
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from fbsnns.backend.environment import require_tensorflow
+from fbsnns.backend.logs import without_tensorflow_log
 from fbsnns.version import __version__
 
 DONE, SYSTEM_FAILURE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -58,23 +57,9 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("folder", type=Path, metavar="DIR")
         each.add_argument("points", metavar="POINTS.csv", help="or - for standard input")
         each.add_argument("--out", type=Path, metavar="FILE", help="write a file for a spreadsheet")
-        each.add_argument("--encoding", help="such as cp1251, if not UTF-8, UTF-16 or cp1252")
+        each.add_argument("--encoding", help="such as cp1251, if the guess is wrong")
         each.add_argument("--decimal", choices=("point", "comma"), help="if the table is ambiguous")
     return parser
-
-
-@contextlib.contextmanager
-def _quiet_start() -> Iterator[None]:
-    """Hide what TensorFlow's C++ prints on import, some of which no setting turns off."""
-    with tempfile.TemporaryFile() as sink:
-        saved = os.dup(2)
-        os.dup2(sink.fileno(), 2)
-        try:
-            yield
-        finally:
-            sys.stderr.flush()
-            os.dup2(saved, 2)
-            os.close(saved)
 
 
 def _flush() -> None:
@@ -109,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
-        with _quiet_start():
+        with without_tensorflow_log():  # No setting turns off all that it prints on import.
             require_tensorflow()
             from fbsnns.cli import commands
 

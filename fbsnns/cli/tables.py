@@ -1,6 +1,5 @@
 """Reads a table of points as people save one, a chunk at a time."""
 
-import codecs
 import csv
 import dataclasses
 import itertools
@@ -10,24 +9,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
+import chardet
 import numpy as np
 
+from fbsnns.backend.labels import bare, column_key
 from fbsnns.cli.numerals import Numerals
-from fbsnns.equation.names import bare, column_key
 from fbsnns.equation.times import within_horizon
 
 _HEADER_WITHIN = 100
 _CELLS_A_CHUNK = 200_000
 _MAX_LINE = 2**24
 _OURS = re.compile(r"t|u|(x|du)\d+")
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+# Those in which spreadsheets save a CSV. A table has too few letters to decide among more.
+_ENCODINGS = (
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "mac_roman"),
+    *(f"cp{page}" for page in (932, 949, *range(1250, 1257))),
+    *("gb18030", "big5"),
 )
-FALLBACK_ENCODING = "cp1252"
+_NOT_PLAIN, _TELLING_LINES = re.compile(rb"[^\t\n\r\x1a -~]"), 1000
 
 
 class Chunk(NamedTuple):
@@ -36,23 +35,14 @@ class Chunk(NamedTuple):
 
 
 def detect_encoding(path: Path) -> str:
-    """What the file marks or proves, and otherwise the Western Windows code page."""
+    """From the first lines that are not plain ASCII, wherever they are. Numbers tell nothing."""
     with path.open("rb") as file:
-        start = file.read(4096)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-            raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-        for mark, name in _BOMS:
-            if start.startswith(mark):
-                return name
-        if start.count(0) > len(start) / 8:
-            return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-        file.seek(0)
-        try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
-                pass
-        except UnicodeDecodeError:
-            return FALLBACK_ENCODING
-    return "utf-8"
+        telling = (line for line in file if _NOT_PLAIN.search(line))
+        sample = b"".join(itertools.islice(telling, _TELLING_LINES))
+    found = chardet.detect(sample, include_encodings=_ENCODINGS, compat_names=False)["encoding"]
+    if found is None:
+        raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+    return found
 
 
 @dataclasses.dataclass
@@ -94,12 +84,23 @@ class Table:
             )
         position = {key: i for i, key in enumerate(keys)}
         self.columns = [position[key] for key in self._keys]
+        self._refuse_maturity(where)
         for i, (name, column) in enumerate(zip(self.states, self.columns[1:], strict=False), 1):
             if column_key(self.header[column]) != f"x{i}":
                 self._names[i] = name
         self.state_columns = self._names[1 : 1 + self.dim]  # As this table names them.
         for name, column in zip(self._names, self.columns, strict=True):
             self.header[column] = name
+
+    def _refuse_maturity(self, where: str) -> None:
+        """A column T is the time only in a header that is in capitals, for T is also a maturity."""
+        time, *others = (bare(self.header[column]) for column in self.columns)
+        own = {*self.states, *self.parameters}
+        if time == "T" and not any(name.isupper() and name not in own for name in others):
+            raise ValueError(
+                f"{where}: column t is missing, and column T may be a maturity. If T holds the "
+                "time at which u is wanted, rename it t. If not, add a column t."
+            )
 
     def _key(self, name: str) -> str:
         key = column_key(name)
@@ -126,16 +127,15 @@ class Table:
         with self._open() as file:
             for number, line in enumerate(itertools.islice(self._lines(file), _HEADER_WITHIN), 1):
                 for delimiter in ",;\t|":
-                    keys = {self._key(cell.strip().strip('"')) for cell in line.split(delimiter)}
+                    cells = {self._key(c.strip().strip('"')): c for c in line.split(delimiter)}
+                    keys = cells.keys()
                     if len(keys & wanted) > best:
                         best, self._header_row, self._delimiter = (
                             len(keys & wanted),
                             number,
                             delimiter,
                         )
-                        self._padded = bool(
-                            re.search(rf"(?i){re.escape(delimiter)} +\"?(t|x)", line)
-                        )
+                        self._padded = any(cells[key].startswith(" ") for key in keys & wanted)
                 if best == len(wanted):
                     break
         if not best:

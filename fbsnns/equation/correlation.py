@@ -1,12 +1,14 @@
-"""A correlation that reads parameters, folded into a diffusion with a full matrix."""
+"""A diffusion with its correlation. One that reads parameters is folded into a full matrix."""
 
 import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 
+from fbsnns.backend.labels import Axis, by_label, labels_of
 from fbsnns.equation.diffusion import Diffusion, correlation_root
 from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.parameters import Parameters
@@ -16,8 +18,21 @@ _CORNERS_UP_TO, _TRIALS = 8, 256  # With more parameters, corners are drawn at r
 
 
 def correlated(
-    diffusion: Any, correlation: Any, probe: Mapping[str, np.ndarray], family: Parameters
+    diffusion: Any,
+    correlation: Any,
+    probe: Mapping[str, np.ndarray],
+    family: Parameters,
+    states: Axis,
 ) -> Diffusion:
+    """The Brownian motions are labelled by the diffusion's columns, or else like the `states`."""
+    motions = states
+    if isinstance(correlation, pd.DataFrame) and len(correlation) != probe["x"].shape[1]:
+        motions = correlation.index  # Only its own rows say what these motions are.
+    if isinstance(diffusion, pd.DataFrame):
+        motions = motions if labels_of(diffusion) is None else diffusion.columns
+        diffusion = by_label("diffusion", diffusion, states, None)
+    diffusion = by_label("diffusion", diffusion, states)
+    correlation = by_label("correlation", correlation, motions, motions)
     if not callable(correlation):
         return Diffusion(diffusion, correlation, probe, family)
     plain, named = Diffusion(diffusion, None, probe, family), family.named_by(correlation, 0)

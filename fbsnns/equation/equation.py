@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import dot, padded, with_finite_gradient
+from fbsnns.backend.derivatives import Field, dot, padded, with_finite_gradient
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.event import PathEvent
 from fbsnns.equation.functions import UserFunction
@@ -98,6 +98,16 @@ class Equation:
         dated = [f for event in self.events if event.instantaneous for f in event.functions]
         return [function for function in self.functions if function not in dated]
 
+    def as_terminal(self, function: Field) -> UserFunction:
+        """A function of t = T and of x, with the parameters after the states, as a terminal."""
+
+        def terminal(x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
+            t = tf.zeros_like(x[:, :1]) + self.horizon
+            return function(t, tf.concat([x, *map(values.get, self.parameters.names)], 1))
+
+        probe = {"x": self.terminal.probe["x"]}
+        return UserFunction("terminal", terminal, probe, 1, self.parameters)
+
     def final_value(self, x: tf.Tensor) -> tf.Tensor:
         """u's limit just before T, where an event may still pay more than `terminal`."""
         t, value = 0 * x[:, :1] + just_before(self.horizon), self.terminal(x)
@@ -109,6 +119,13 @@ class Equation:
     def dates(self) -> tuple[float, ...]:
         """Those of all its events, in order."""
         return tuple(sorted({date for event in self.events for date in event.dates}))
+
+    @property
+    def last_dates(self) -> tuple[float, ...]:
+        """For each of the `dates`, the latest time that counts as it, for near dates share one."""
+        pairs = (zip(each.dates, each.last_dates, strict=False) for each in self.events)
+        last = dict(pair for own in pairs for pair in own)
+        return tuple(last.get(date, date) for date in self.dates)
 
     @property
     def instants(self) -> tuple[float, ...]:

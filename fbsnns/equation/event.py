@@ -48,6 +48,7 @@ class Offer(NamedTuple):
     worthwhile: tf.Tensor  # False where stopping can never be better than going on.
     taken: tf.Tensor
     side: int = 1  # 1 if the holder chooses, who maximises, and -1 if the issuer does.
+    hedge: tf.Tensor | float = 0.0  # For one within a step: the martingale's increment before it.
 
 
 class Outcome(NamedTuple):
@@ -135,6 +136,7 @@ class Points(NamedTuple):
 class PathEvent:
     name = "event"  # The keyword that users know it by.
     dates: tuple[float, ...] = ()  # Every time grid has a node on each.
+    last_dates: tuple[float, ...] = ()  # If nodes are shared: the latest listed date of each.
     continuous = False  # Whether it can end a path at any instant, between two nodes too.
     holds_paths = False  # Whether it keeps paths in a region. Pilot paths then go without it.
     instantaneous = False  # Whether it acts on its dates, each of which gets a step of no length.
@@ -142,6 +144,7 @@ class PathEvent:
     sides: frozenset[int] = frozenset()  # Of all its offers. The check adds a dual bound for each.
     forks = False  # Whether someone chooses between its `outcomes`, of which none need be an end.
     is_nonlocal = False  # Whether its term of the PDE reads u far from the point.
+    may_charge = True  # False only if it is proved never to pay a living path less than nothing.
     uniforms = 0  # How often `draw` calls for uniform numbers.
     fastest_rate = 0.0  # Steps must be short beside the inverse of this.
     cost = 1.0  # Its factor on the time that a step of the check takes.

@@ -2,21 +2,26 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend import compilation, intervals, operations, polynomials, validation
+from fbsnns.backend import compilation, intervals, operations, polynomials, surfaces, validation
 from fbsnns.backend.graphs import Graph, nodes_of, with_constants
 from fbsnns.backend.intervals import Range
+from fbsnns.backend.labels import labels_of
 from fbsnns.backend.polynomials import Polynomial
 from fbsnns.equation.hints import hint
 from fbsnns.equation.parameters import Parameters
 
 Shape = tuple[int, ...]
 DTYPES = ("float32", "float64")
+# One column that is made from these is more likely one state's, with the others forgotten, than
+# meant for all. A column that is made from t, y or parameters alone is repeated.
+_VECTORS = {"x", "z", "a", "mark"}
 
 
 def _text(shape: Shape, rows: int) -> str:
@@ -24,10 +29,19 @@ def _text(shape: Shape, rows: int) -> str:
     return f"({', '.join(sizes)}{',' if len(sizes) == 1 else ''})"
 
 
-def _cause(error: tf.errors.OpError) -> str:
-    lines = [line for line in error.message.splitlines() if line.strip()]
-    line = next((line for line in reversed(lines) if "[[" not in line), "")
-    return line.rpartition("}}")[2].strip()
+def cause_of(error: tf.errors.OpError) -> str:
+    """TensorFlow's message, without the places in the graph and the stack that surround it."""
+    lines = [line for line in error.message.splitlines() if line.strip()[:2] not in ("", "[[")]
+    return re.sub(r"^.*}}| \[Op:.*", "", lines[-1] if lines else "").strip()
+
+
+def failure(suspects: Sequence["UserFunction"], error: tf.errors.OpError) -> str:
+    """The message for an assertion or a lookup that failed in one of these functions."""
+    labels = " or ".join(dict.fromkeys(function.label for function in suspects))
+    return (
+        f"{labels} failed at a point that paths reach: {cause_of(error)}. An assertion must hold "
+        "wherever a path can go, and an index must stay within its table: use tf.clip_by_value."
+    )
 
 
 def as_function(name: str, given: Any) -> Callable[..., Any]:
@@ -112,6 +126,17 @@ class UserFunction:
             result = tf.broadcast_to(result, (tf.shape(arguments[0])[0], *self.shape))
         return result if result.shape[0] == rows else tf.ensure_shape(result, (rows, *self.shape))
 
+    def checked(self, *values: tf.Tensor | np.ndarray) -> tf.Tensor:
+        """An eager call on the CPU, which enforces its assertions and the ends of its tables."""
+        arguments = self.graph_inputs(*values)
+        try:
+            with tf.device("CPU"):
+                if asserting := self.graphs[self.dtype].asserting:
+                    asserting.run_assertions(*(tf.cast(each, self.dtype) for each in arguments))
+                return self.apply(*arguments)
+        except tf.errors.InvalidArgumentError as error:
+            raise ValueError(failure([self], error)) from error
+
     def graph(self, dtype: str) -> Graph:
         return self.graphs.get(dtype) or self.graphs[self.dtype]
 
@@ -144,7 +169,7 @@ class UserFunction:
                 self.apply(*(tf.constant(value, self.dtype) for value in arguments.values()))
         except tf.errors.OpError as error:
             raise ValueError(
-                f"{self.label} fails at {words}: {_cause(error)}. A table by time needs a slot "
+                f"{self.label} fails at {words}: {cause_of(error)}. A table by time needs a slot "
                 "for T too, or an index that tf.minimum holds within it."
             ) from error
 
@@ -162,6 +187,24 @@ class UserFunction:
         unknowns = {i for i, name in enumerate(self.probe) if name in ("y", "z", "gamma")}
         kinds = {node.op for node in graph.nodes if graph.sources[node.name] & unknowns}
         return bool(graph.pullback or kinds - operations.FINITE_SLOPE)
+
+    @functools.cached_property
+    def can_fail(self) -> bool:
+        """Whether it holds an assertion or a lookup, which a compiled graph would not enforce."""
+        graph = self.graphs[self.dtype]
+        own = (node for node in nodes_of(graph.definition) if surfaces.SCOPE not in node.name)
+        return bool(graph.asserting) or any(node.op in operations.UNCHECKED for node in own)
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it calls Python or holds a lookup table, neither of which is frozen."""
+        return self.graphs[self.dtype].is_live
+
+    @property
+    def holds_float32(self) -> bool:
+        """Whether it has float32 constants even when its arguments are float64."""
+        nodes = nodes_of(self.graph("float64").definition)
+        return any(n.op == "Const" and n.attr["dtype"].type == tf.float32 for n in nodes)
 
     @property
     def keeps_float64(self) -> bool:
@@ -201,7 +244,12 @@ class UserFunction:
             result = function(*arguments[: len(self.usual)], **named)
             if result is None:
                 raise TypeError("it returned None; is a `return` missing?")
-            return tf.convert_to_tensor(result, dtype_hint=arguments[0].dtype)
+            if labels_of(result) is not None:
+                raise TypeError("it returned a pandas object, whose labels a tensor cannot keep.")
+            result = tf.convert_to_tensor(result, dtype_hint=arguments[0].dtype)
+            if result.dtype.is_complex or result.dtype == tf.string:
+                raise TypeError(f"it returned {result.dtype.name}, and u is a real number.")
+            return result
 
         specs = [tf.TensorSpec((None, *v.shape[1:]), dtype) for v in self.probe.values()]
         try:
@@ -227,7 +275,7 @@ class UserFunction:
         try:
             return np.asarray(graph(*arguments), np.float64)
         except (tf.errors.OpError, ValueError) as error:
-            cause = _cause(error) if isinstance(error, tf.errors.OpError) else str(error)
+            cause = cause_of(error) if isinstance(error, tf.errors.OpError) else str(error)
             raise ValueError(
                 f"{self.label} failed. {self._branch_hint()}It must work on any number of rows, "
                 f"but on {len(arguments[0])} it raised: {cause}"
@@ -240,6 +288,12 @@ class UserFunction:
     def _check_shape(self, width: int, matrix: bool) -> tuple[Shape, bool]:
         n, got = self._rows, self.sample.shape
         width = width or (got[1] if len(got) == 2 and got[1] != n else 1)
+        if got == (n, 1) and width > 1 and (read := sorted(self.reads & _VECTORS)):
+            raise ValueError(
+                f"{self.label} returned shape (n, 1) from {read[0]}, but must return all {width} "
+                f"columns, (n, {width}). Join them with tf.concat, with zeros where nothing "
+                "happens. If they are all the same, repeat the column with tf.tile."
+            )
         if got in ((n,), (n, 1), (n, width)) and (len(got) == 2 or width == 1):
             return (width,), True
         if matrix and len(got) == 3 and got[:2] == (n, width):

@@ -9,6 +9,8 @@ _WHERE = "Use tf.where(condition, a, b), or tf.maximum and tf.minimum, in place 
 # The first pattern that the failing line or the error's text matches gives the hint.
 _HINTS = (
     (r"\binterp\(", "np.interp cannot take a tensor: use tf.searchsorted and tf.gather, or ramps."),
+    (r"returned complex", "Take tf.math.real of the result, if that is what you mean."),
+    (r"returned a pandas", "Put it in the order of the states, and return its .to_numpy()."),
     (r"/pandas/", "pandas cannot take a tensor: put x first, as in x * series.to_numpy()."),
     (
         r"tensor' object has no attribute",

@@ -1,8 +1,12 @@
-"""The names of the states, and when two names would be the same column of a table."""
+"""The names of the states, by which labelled arrays and the columns of tables are matched."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
+from fbsnns.backend.labels import Axis, column_key, labels_of
 from fbsnns.equation.parameters import Parameters
 
 _LONGEST = 200
@@ -10,13 +14,35 @@ _LONGEST = 200
 _TAKEN = re.compile(r"t|u|uerror|stop|converged|reason|(x|du|duerror|control|take)\d+|dut(error)?")
 
 
-def bare(name: str) -> str:
-    return re.sub(r"[\s\ufeff\u200b]", "", name)
+def numbered(stem: str, count: int) -> list[str]:
+    return [f"{stem}{i + 1}" for i in range(count)]
 
 
-def column_key(name: str) -> str:
-    """Spaces, underscores and letter case do not tell columns apart."""
-    return bare(name).replace("_", "").casefold()
+def state_labels(names: Sequence[str], states: int) -> Axis:
+    """Each state goes by its name, or by its place as x1 to xd."""
+
+    def wanted(given: pd.Index) -> list[str]:
+        keys, places = {column_key(str(label)) for label in given}, numbered("x", states)
+        return [x if x in keys else name for x, name in zip(places, names or places, strict=True)]
+
+    return wanted
+
+
+def names_from_labels(states: int, family: Parameters, *values: Any) -> tuple[str, ...]:
+    """For a problem with no `names`: the first labels among `values` that are text."""
+    for labels in map(labels_of, values):
+        if labels is None or labels.inferred_type != "string" or len(labels) != states:
+            continue
+        if set(map(column_key, labels)) == set(numbered("x", states)):
+            break
+        try:
+            return checked_names(labels, states, family)
+        except ValueError as error:
+            raise ValueError(
+                f"With no `names`, a pandas object's labels name the states, but {error} "
+                "To have an array read by position instead, pass its .to_numpy()."
+            ) from None
+    return ()
 
 
 def checked_names(names: Any, states: int, family: Parameters) -> tuple[str, ...]:

@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import Jet, dot, padded
-from fbsnns.equation import minimizers
+from fbsnns.backend.derivatives import Jet, dot, padded, policy_input
 from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.minimizers import RUNAWAY, Search
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 
@@ -63,23 +63,24 @@ class NoisyControl(Control):
         self.hessian = (
             "diagonal" if noise.independent and dynamics.shape[0] > _MOST_FULL else "full"
         )
-        t, x = (tf.constant(probe[name], "float32") for name in ("t", "x"))
         degrees = zip(self.functions, (2, 2, 1), strict=True)
-        free = bounds.at(t, x).free and all(each.has_degree("a", most) for each, most in degrees)
+        is_quadratic = all(function.has_degree("a", most) for function, most in degrees)
         self.functions += bounds.functions
-        self.minimization = "derived" if free else "searched"
-        self.usual = np.clip(np.ones(self.controls) / self.controls, *bounds.start)
-        self._choose_usual(terminal, t, x)
+        t, x = (tf.constant(probe[name]) for name in ("t", "x"))
+        last = policy_input(Jet(lambda t, x: terminal(x), t, x), self.hessian)
+        # Whether the quadratic is convex depends on D²u, so among bounds it may need a search.
+        self._separable = self.controls == 1
+        if not (is_quadratic and (self._separable or bounds.free)):
+            self._search = Search.surveyed(self.objective(t, x, last), is_quadratic)[0]
+        self._choose_usual(t, x, last)
 
     @property
     def drift_reads(self) -> set[str]:
         return self.dynamics.reads - {"a"}
 
     @property
-    def numbers_a_point(self) -> int:
-        copies = self.controls + 1 if self.minimization == "derived" else 1
-        noise = self.dynamics.shape[0] * (self.noise.motions if self.noise.dense else 1)
-        return copies * max(self.controls, noise)
+    def _numbers_a_cost(self) -> int:
+        return self.dynamics.shape[0] * (self.noise.motions if self.noise.dense else 1)
 
     def usual_noise(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The usual action's diffusion, with one Brownian motion for each state."""
@@ -102,44 +103,44 @@ class NoisyControl(Control):
         drift, root = self.motion(t, x, z), self.usual_noise(t, x)
         own = root**2 if self.hessian == "diagonal" else tf.matmul(root, root, transpose_b=True)
         own = padded(own, x.shape[1] - own.shape[1], own.shape.rank - 1)
-        least = self._cost(t, x, z, gamma)(self._best(t, x, z, gamma))
+        seen = tf.concat([z, tf.reshape(gamma, (-1, gamma.shape[1:].num_elements()))], 1)
+        least = self._cost(t, x, z, gamma)(self.policy(t, x, seen))
         return drift, dot(drift, z) + dot(own, gamma) / 2 - least
 
     def policy(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
-        """`z` is Du, with D²u after it in one row."""
+        """`z` is Du, with D²u after it in one row.
+
+        Where D²u leaves no minimum, as it may early in training, the usual action stands in.
+        """
+        best = super().policy(t, x, z)
+        sound = tf.reduce_all(tf.abs(best) < RUNAWAY, 1, keepdims=True)
+        return tf.where(sound, best, tf.constant(self.usual, best.dtype))
+
+    def has_minimum(self, action: np.ndarray) -> np.ndarray:
+        return super().has_minimum(action) & (self.bounds.finite | (action != self.usual).any(1))
+
+    def cost(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
         dim = x.shape[1]
         shape = (-1, dim) if self.hessian == "diagonal" else (-1, dim, dim)
-        return self._best(t, x, z[:, :dim], tf.reshape(z[:, dim:], shape))
+        return self._cost(t, x, z[:, :dim], tf.reshape(z[:, dim:], shape))
 
-    def _cost(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor) -> minimizers.Cost:
+    def _cost(
+        self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor, gamma: tf.Tensor
+    ) -> Callable[[tf.Tensor], tf.Tensor]:
+        first_order = super().cost(t, x, z)
+
         def cost(a: tf.Tensor) -> tf.Tensor:
             sigma = self.noise(t, x, a)
             spread = sigma.row_product(sigma) if self.hessian == "diagonal" else sigma.covariance()
-            return self.cost(t, x, z)(a) + dot(spread, gamma) / 2
+            return first_order(a) + dot(spread, gamma) / 2
 
         return cost
 
-    def _best(self, *point: tf.Tensor) -> tf.Tensor:
-        """Where D²u leaves no minimum, as it may early in training, the usual action stands in."""
-        point = tuple(map(tf.stop_gradient, point))
-        m, zero = self.controls, tf.zeros_like(point[0]) + np.zeros(self.controls)
-        if self.minimization == "searched":
-            best = minimizers.search(self._cost(*point), zero, self.bounds.at(*point[:2]))
-        else:
-            # The slopes at zero and at each unit, as one batch.
-            copies = (tf.concat([part] * (m + 1), 0) for part in point)
-            units = tf.concat([zero + unit for unit in np.eye(m + 1, m, -1)], 0)
-            slopes = tf.reshape(minimizers.slope(self._cost(*copies), units)[1], (m + 1, -1, m))
-            factor = tf.linalg.cholesky(tf.transpose(slopes[1:] - slopes[0], (1, 0, 2)))
-            best = -tf.linalg.cholesky_solve(factor, slopes[0][..., None])[..., 0]
-        sound = tf.reduce_all(tf.abs(best) < 1e12, 1, keepdims=True)
-        return tf.stop_gradient(tf.where(sound, best, zero + self.usual))
-
-    def _choose_usual(self, terminal: Callable[..., tf.Tensor], t: tf.Tensor, x: tf.Tensor) -> None:
+    def _choose_usual(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> None:
         """The best action just before T, unless it makes almost no noise."""
-        jet = Jet(lambda t, x: terminal(x), t, x)
-        first, self.usual = self.usual, np.full(self.controls, np.nan)
-        best = self._best(t, x, jet.z, jet.hessian(self.hessian)).numpy().astype(np.float64)
+        first = np.clip(np.ones(self.controls) / self.controls, *self.bounds.start)
+        self.usual = np.full(self.controls, np.nan)
+        best = self.policy(t, x, z).numpy()
         if np.isnan(best).all():
             raise ValueError(
                 "The cost has no minimum in the control, for more noise always lowers it or "

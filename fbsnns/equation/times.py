@@ -1,4 +1,4 @@
-"""Times as users give them, and the one tolerance with which times are compared."""
+"""Times as users give them, and the tolerances with which times are compared."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from fbsnns.backend import validation
 # Times closer than this share of the horizon are one time. It is four units in float32's last
 # place, so half of it still moves any time to another float32 number.
 SAME_TIME = 5e-7
+_ROUNDING = 1e-12  # Of the horizon: what thousands of additions in float64 can lose.
 MAX_BREAKS = MAX_DATES = 4096
 
 
@@ -39,24 +40,53 @@ def checked_breaks(value: ArrayLike | None, horizon: float) -> tuple[float, ...]
     return tuple(times.tolist())
 
 
-def checked_dates(name: str, given: Any, horizon: float, with_horizon: bool = False) -> np.ndarray:
-    """In order, and so far apart that no time is the same as two of them. T goes, unless asked."""
+def checked_dates(name: str, given: Any, horizon: float) -> np.ndarray:
+    """The dates exactly as they were listed, repeats included."""
     given = sorted(given) if isinstance(given, set | frozenset) else given
     dates = np.atleast_1d(validation.array(name, given))
     if dates.ndim != 1 or np.asarray(given).dtype.kind == "b":
         raise ValueError(
             f"{name} must be a sequence of times in the units of the horizon, got {given!r:.80}."
         )
-    _require_within(name, dates, horizon)
-    # Counted first, for dates that are each the same as the next would all merge into one.
-    apart, count = 4 * SAME_TIME * horizon, np.unique(dates).size
-    crowded = len(np.unique(np.round(dates / (2 * apart)))) > 2 * MAX_DATES + 2
-    last = [horizon] if with_horizon and (dates >= horizon - apart).any() else []
-    dates = np.unique(np.where(dates < apart, 0, dates)[dates < horizon - apart])
-    dates = dates[np.diff(dates, prepend=-horizon) >= apart]
-    if len(dates) > MAX_DATES or crowded:
-        raise TooManyDatesError(f"There are {count:,} {name}, and the limit is {MAX_DATES:,}.")
-    return np.append(dates, last)
+    _require_within(name, np.where(np.abs(dates) <= _ROUNDING * horizon, 0, dates), horizon)
+    return dates
+
+
+def grid_nodes(name: str, dates: np.ndarray, horizon: float) -> np.ndarray:
+    """The times before T that every grid must have for these dates, in order.
+
+    Dates that float32 can hardly tell apart share a node, which is the first of them, or 0, or T.
+    """
+    apart, distinct, nodes = 4 * SAME_TIME * horizon, np.unique(dates), list[float]()
+    rest = np.where(distinct < apart, 0, distinct)[distinct < horizon - apart]
+    while len(rest) and len(nodes) <= MAX_DATES:
+        nodes.append(rest[0])
+        rest = rest[np.searchsorted(rest, rest[0] + apart) :]
+    if len(nodes) > MAX_DATES:
+        raise TooManyDatesError(
+            f"There are {len(distinct):,} {name}, and the limit is {MAX_DATES:,}."
+        )
+    return np.array(nodes)
+
+
+def node_indices(nodes: np.ndarray, dates: np.ndarray, horizon: float) -> np.ndarray:
+    """Which of the `grid_nodes` each date shares, or len(nodes) if it shares T."""
+    index = np.maximum(np.searchsorted(nodes, dates, "right") - 1, 0)
+    return np.where(dates < horizon - 4 * SAME_TIME * horizon, index, len(nodes))
+
+
+def ranks(dates: np.ndarray, horizon: float) -> np.ndarray:
+    """Each date's place in time, counted from 0. Dates that differ only by rounding share one.
+
+    A date has float32's rounding if it needs most of float32's digits and no more, as
+    float32(0.3) does. Any other has that of a long sum in float64.
+    """
+    distinct, places = np.unique(dates, return_inverse=True)
+    mantissa = np.frexp(distinct)[0]
+    single = (mantissa.astype(np.float32) == mantissa) & (mantissa.astype(np.float16) != mantissa)
+    rounding = horizon * np.where(single, SAME_TIME / 2, _ROUNDING)
+    later = np.diff(distinct) > np.maximum(rounding[1:], rounding[:-1])
+    return np.append(0, np.cumsum(later))[places]
 
 
 def _require_within(name: str, times: np.ndarray, horizon: float) -> None:

@@ -12,21 +12,22 @@ import tensorflow as tf
 from fbsnns.backend import validation
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import PathEvent
+from fbsnns.equation.times import ranks
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events.absorption import Absorption
 from fbsnns.events.date_layers import DateLayers
-from fbsnns.events.dated import Clause, DatedEvents, Event, checked_clauses
+from fbsnns.events.dated import DatedEvents
 from fbsnns.events.dirichlet import DirichletBoundary
-from fbsnns.events.exercise import Dates, Exercise, as_in_format_2
+from fbsnns.events.exercise import Dates, Exercise
 from fbsnns.events.jumps import Jumps, PoissonJumps
 from fbsnns.events.reflection import ReflectingWalls, Reflection
 from fbsnns.events.schedule import ExerciseSchedule
+from fbsnns.events.term_sheet import Clause, Event, checked_clauses
 from fbsnns.events.wall_layers import WallLayers
 
 __all__ = [
     "WRAPPERS",
     "Dates",
-    "as_in_format_2",
     "attach",
     "require_compatible",
     "require_no_choice",
@@ -107,16 +108,16 @@ def attach(
             events.append(poisson)
     equation = dataclasses.replace(equation, events=tuple(events))
     clauses = checked_clauses(() if dated is None else dated, equation, near("t", "x"))
-    return _with_clauses(equation, clauses, near("t", "x")) if clauses else equation
+    right = next((event for event in events if isinstance(event, Exercise)), None)
+    if clauses or right and right.needs_own_times(equation.horizon):
+        return _with_clauses(equation, clauses, right, near("t", "x"))
+    return dataclasses.replace(equation, terminal=right.terminal(equation)) if right else equation
 
 
 def _with_clauses(
-    equation: Equation, clauses: list[Clause], probe: dict[str, np.ndarray]
+    equation: Equation, clauses: list[Clause], right: Exercise | None, probe: dict[str, np.ndarray]
 ) -> Equation:
     """Exercise on dates becomes the last of them, and those of T go into the terminal."""
-    right = next((event for event in equation.events if isinstance(event, Exercise)), None)
-    domain = next((event for event in equation.events if isinstance(event, Absorption)), None)
-    walls = next((event for event in equation.events if isinstance(event, ReflectingWalls)), None)
     if right and right.continuous:
         raise ValueError(
             'events cannot be combined with exercise="american", for the check has no dual bound '
@@ -128,23 +129,14 @@ def _with_clauses(
         def reward(t: tf.Tensor, x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
             return right.reward(t, tf.concat([x, *map(values.get, names)], 1))
 
-        as_event = Event(right.dates, reward, ends=True, choice="holder")
+        # At T itself, a reward that is the terminal adds nothing.
+        rank = ranks(np.append(right.listed, equation.horizon), equation.horizon)
+        dates = right.listed if right.given_reward else right.listed[rank[:-1] < rank[-1]]
+        as_event = Event(dates, reward, ends=True, choice="holder")
         clauses = [*clauses, Clause.checked("exercise", as_event, equation, probe)]
     dated = DatedEvents.of(equation, clauses, bool(right))
-
-    def after(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        if not any(clause.move for clause in clauses):
-            return equation.terminal(x)
-        x, paid = walls.push(t, x) if walls else (x, None)
-        value = equation.terminal(x)
-        value = (
-            tf.where(domain.admits(t, x), value, domain.value_outside(t, x)) if domain else value
-        )
-        return value if paid is None else value + paid
-
     others = tuple(event for event in equation.events if event is not right)
-    terminal = dated.terminal(equation, after)
-    return dataclasses.replace(equation, terminal=terminal, events=(*others, dated))
+    return dataclasses.replace(equation, terminal=dated.terminal(equation), events=(*others, dated))
 
 
 def require_same(
@@ -167,7 +159,8 @@ def require_same(
     if layers or dated:
         if not (layers and dated and dated.has_calendar(layers)):
             raise ValueError("problem has other events, or dates, than this model was built for.")
-        rows = tf.concat([x, t, tf.ones((len(x), len(layers.sides)), x.dtype)], 1)
+        calendar = np.column_stack([[*dated.dates, dated.horizon], layers.acting])
+        rows = tf.concat([x, np.resize(calendar, (len(x), calendar.shape[1]))], 1)
         pairs["event"] = layers.kinks.graph(rows), dated.rule(rows)
     stored = next((w for w in features.wrappers if isinstance(w, WallLayers)), None)
     walls = next((event for event in equation.events if isinstance(event, ReflectingWalls)), None)

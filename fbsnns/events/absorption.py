@@ -35,6 +35,7 @@ class Absorption(PathEvent):
 
     name = "domain"
     continuous = holds_paths = True
+    may_charge = False
 
     @classmethod
     def checked(
@@ -75,6 +76,11 @@ class Absorption(PathEvent):
         return b""
 
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
+        if self.boundary.can_fail:
+            t, x = pilot.points()
+            outside = ~self.admits(t, x).numpy().reshape(pilot.t.shape)
+            exits = (outside & (np.cumsum(outside, 0) == 1)).ravel()
+            self.boundary.checked(t[exits], x[exits])
         payment = functools.partial(self.payment, equation)
         faces = smooth_faces(equation, self.inside, pilot)
         measured = functools.partial(

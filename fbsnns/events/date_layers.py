@@ -20,6 +20,7 @@ from fbsnns.analysis.kinks import Kink
 from fbsnns.analysis.softening import column, ramp, soft_maximum, soften
 from fbsnns.backend import jacobians
 from fbsnns.backend.tables import count_up_to, interpolate
+from fbsnns.equation.names import numbered
 from fbsnns.equation.times import SAME_TIME
 from fbsnns.equation.wrapper import (
     Context,
@@ -220,7 +221,8 @@ class DateLayers(DateSpans):
         """The events at t, if it is a date, with whether each acts, and u after them."""
         nodes, same = np.append(self.dates, self.horizon), SAME_TIME * self.horizon
         index = count_up_to(nodes, t + same)
-        on_date = index > count_up_to(nodes, t - same)
+        last = nodes if self.last_dates is None else np.append(self.last_dates, self.horizon)
+        on_date = index > count_up_to(last, t - same)
         table = tf.constant(np.column_stack([nodes, self.acting]), t.dtype)
         date, acting = tf.split(
             tf.gather(table, tf.maximum(index[:, 0] - 1, 0)), [1, len(self.sides)], 1
@@ -250,18 +252,21 @@ class DateLayers(DateSpans):
     def taken(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> list[tf.Tensor]:
         """Whether each event happens, (n, 1): on its dates, if it is reached and chosen."""
         clauses, acting, after = self._on_date(t, x, evaluate)
-        reached, found = evaluate(t, x).alive, []
+        reached = evaluate(t, x).alive
+        found = [tf.zeros_like(reached)] * (self.events.max() + 1)
         for j, gain in enumerate(clauses.gains(self.sides, after)):
-            found.append(reached & (acting[:, j : j + 1] > 0) & ((gain > 0) | (self.sides[j] == 0)))
-            reached &= ~(found[-1] & (clauses.ends[:, j : j + 1] > 0))
+            happens = reached & (acting[:, j : j + 1] > 0) & ((gain > 0) | (self.sides[j] == 0))
+            found[self.events[j]] |= happens
+            reached &= ~(happens & (clauses.ends[:, j : j + 1] > 0))
         return found
 
     def decisions(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> dict[str, tf.Tensor]:
         if not self._choices:
             return {}
-        taken, names = self.taken(t, x, evaluate), [f"take{j + 1}" for j in range(len(self.sides))]
+        taken = self.taken(t, x, evaluate)
+        names = numbered("take", len(taken))
         names[-1] = "stop" if self.exercises else names[-1]
-        return {names[j]: taken[j] for j in self._choices}
+        return {names[j]: taken[j] for j in self.events[self._choices]}
 
 
 class _Features(Wrapping):

@@ -43,6 +43,13 @@ class DateSpans(Wrapper):
     least_width: float = 0.0  # Of a choice's kink.
     usual: np.ndarray | None = None  # The mean of each activity, if the dates are many.
     flag_moves: np.ndarray | None = None  # If some state is a flag.
+    owners: np.ndarray | None = None  # (m,): each turn's event. By default each event has one turn.
+    last_dates: np.ndarray | None = None  # The latest listed date that shares each of the `dates`.
+
+    @property
+    def events(self) -> np.ndarray:
+        """For each of the m turns, the place of its event in the user's list."""
+        return np.arange(len(self.sides)) if self.owners is None else self.owners
 
     @property
     def edges(self) -> np.ndarray:

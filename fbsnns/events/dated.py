@@ -1,8 +1,9 @@
 """Dated events: on given dates a contract pays, moves the state, ends, or offers a choice."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,87 +12,39 @@ from fbsnns.backend import validation
 from fbsnns.backend.tables import count_up_to
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Offer, Origin, Outcome, PathEvent, Pilot, Transition, Uniforms
-from fbsnns.equation.functions import UserFunction, as_function
-from fbsnns.equation.times import MAX_DATES, checked_dates
+from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events import date_activity, date_kinks
-from fbsnns.events.clauses import SIDES, Clauses
+from fbsnns.events.calendar import Calendar
+from fbsnns.events.clauses import Clauses
 from fbsnns.events.date_layers import DateLayers
+from fbsnns.events.reflection import ReflectingWalls
+from fbsnns.events.term_sheet import Clause, require_truths
 
-MAX_EVENTS = 32
-Function = Callable[..., Any]
 
+def clauses_at(
+    clauses: Sequence[Clause],
+    t: tf.Tensor,
+    x: tf.Tensor,
+    acting: tf.Tensor,
+    on_node: Callable[[np.ndarray], tf.Tensor],
+) -> Clauses:
+    """`acting` (n, m) is 1 for each clause that acts at t, and else 0.
 
-@dataclasses.dataclass(frozen=True)
-class Event:
-    """On each of its dates, u(t⁻, x) = pay + u(t⁺, move(x)), without that u where it `ends`.
-
-    Args:
-        dates: Times in [0, T], in any order.
-        pay: A number, or pay(t, x) giving (n, 1) or (n,). It is paid even if the contract ends.
-        move: move(t, x), the state just after, (n, d).
-        ends: A truth value, or ends(t, x) giving (n, 1) or (n,) of them.
-        choice: "holder" or "issuer". The event then happens only where it raises u, or lowers it.
+    `on_node` reads a table that has an entry for each node, and gives (n, 1).
     """
-
-    dates: Any
-    pay: float | Function = 0.0
-    move: Function | None = None
-    ends: bool | Function = False
-    choice: str | None = None
-
-
-class Clause(NamedTuple):
-    """An `Event`, checked and frozen."""
-
-    dates: np.ndarray
-    pay: UserFunction
-    move: UserFunction | None
-    ends: UserFunction
-    side: int
-
-    @property
-    def forks(self) -> bool:
-        return bool(self.side and self.move)
-
-    @classmethod
-    def checked(
-        cls, name: str, event: Event, equation: Equation, probe: dict[str, np.ndarray]
-    ) -> "Clause":
-        if not isinstance(event, Event):
-            raise TypeError(f"{name} must be a fbsnns.Event, got {event!r:.80}.")
-        dates = checked_dates(f"{name}.dates", event.dates, equation.horizon, with_horizon=True)
-        if event.choice is not None:
-            validation.choice(f"{name}.choice", event.choice, ("holder", "issuer"))
-
-        def frozen(field: str, width: int) -> UserFunction:
-            given = getattr(event, field)
-            given = given if field == "move" else as_function(f"{name}.{field}", given)
-            return UserFunction(f"{name}.{field}", given, probe, width, equation.parameters)
-
-        pay, ends = frozen("pay", 1), frozen("ends", 1)
-        if not np.isin(ends.sample, (0, 1)).all():
-            raise ValueError(f"{name}.ends must give truth values, such as x > 100.")
-        move = None if event.move is None else frozen("move", equation.states)
-        if move and move.sample.shape[1:] != (equation.states,) and equation.states > 1:
-            raise ValueError(
-                f"{move.label} must return all {equation.states} states, but gave shape "
-                f"{move.sample.shape} for {len(probe['x'])} points."
-            )
-        if not ends.reads and ends.sample.all():
-            move = None  # Nothing reads the state of a contract that has ended.
-        return cls(dates, pay, move, ends, SIDES[event.choice])
-
-
-def clauses_at(clauses: Sequence[Clause], t: tf.Tensor, x: tf.Tensor, acting: tf.Tensor) -> Clauses:
-    """`acting` (n, m) is 1 for each event that has t among its dates, and else 0."""
     pays, ends, zero, stays = [], [], tf.zeros_like(t), list[tf.Tensor]()
     for j, clause in enumerate(clauses):
         acts = acting[:, j : j + 1] > 0.5
-        pays.append(tf.where(acts, clause.pay(t, x), zero))
-        ends.append(tf.where(acts, clause.ends(t, x), zero))
-        if clause.move:
-            moved = clause.move(t, x)
+        paid, ended, moved = (
+            function and function(on_node(times) if "t" in function.reads else t, x)
+            for function, times in clause.timed()
+        )
+        pays.append(
+            tf.where(acts, paid if clause.amounts is None else on_node(clause.amounts), zero)
+        )
+        ends.append(tf.where(acts, ended, zero))
+        if moved is not None:
             if moved.shape[1] < x.shape[1]:
                 moved = tf.concat([moved, x[:, moved.shape[1] :]], 1)
             stays = [x] if clause.side else [tf.where(acts, moved, stay) for stay in stays]
@@ -103,13 +56,14 @@ def _fork_of(clauses: Sequence[Clause]) -> int | None:
     return next((j for j, clause in enumerate(clauses) if clause.forks), None)
 
 
-def _require_lone_fork(equation: Equation, clauses: list[Clause], acting: np.ndarray) -> None:
-    fork = _fork_of(clauses)
+def _require_lone_fork(equation: Equation, dated: "DatedEvents") -> None:
+    fork, acting = _fork_of(dated.clauses), dated.acting
     if fork is None:
         return
-    start = f"events[{fork}] has both a choice and a move, so"
+    start = f"events[{dated.owners[fork]}] has both a choice and a move, so"
     others = [e.name for e in equation.events if e.continuous]
-    others += ["another choice"] * (sum(bool(clause.side) for clause in clauses) > 1)
+    others += ["a repeated date"] * (dated.owners.count(dated.owners[fork]) > 1)
+    others += ["another choice"] * (sum(bool(clause.side) for clause in dated.clauses) > 1)
     if others:
         raise ValueError(
             f"{start} it cannot be combined with {others[0]}: the check has no dual bound for that."
@@ -122,11 +76,13 @@ def _require_lone_fork(equation: Equation, clauses: list[Clause], acting: np.nda
 class DatedEvents(PathEvent):
     """All of a problem's, for those of one date act as one rule."""
 
-    clauses: tuple[Clause, ...]
-    acting: np.ndarray  # (dates + 1, m): which events act on each date, and last on T.
+    clauses: tuple[Clause, ...]  # One for each turn of the `Calendar`, with an entry for each node.
+    owners: tuple[int, ...]  # The place in the user's list of each one's event.
+    acting: np.ndarray  # (dates + 1, m): which clauses act on each date, and last on T.
     payoff: UserFunction  # The user's terminal. The equation's own has the events of T in it.
-    exercises: bool  # Whether the last event stands for the problem's `exercise`.
-    dates: tuple[float, ...] = ()  # In [0, T).
+    exercises: bool  # Whether the last event of the list stands for the problem's `exercise`.
+    horizon: float
+    dates: tuple[float, ...] = ()  # The nodes, in [0, T).
     at_random: bool = False  # Whether a fork is taken by chance, and not by the learned rule.
 
     name = "events"
@@ -135,19 +91,31 @@ class DatedEvents(PathEvent):
 
     @classmethod
     def of(cls, equation: Equation, clauses: list[Clause], exercises: bool) -> "DatedEvents":
-        horizon, every = equation.horizon, np.concatenate([each.dates for each in clauses])
-        dates = checked_dates("dates of events", every, horizon)
-        nodes = np.append(dates, horizon)
-        acting = np.zeros((len(nodes), len(clauses)))
-        for j, clause in enumerate(clauses):
-            acting[np.searchsorted((nodes[1:] + nodes[:-1]) / 2, clause.dates), j] = 1
-        _require_lone_fork(equation, clauses, acting)
-        return cls(tuple(clauses), acting, equation.terminal, exercises, tuple(dates.tolist()))
+        dates, owners, entries = Calendar.of([each.dates for each in clauses], equation.horizon)
+        nodes = np.append(dates, equation.horizon)
+        dated = cls(
+            tuple(
+                clauses[j].on_nodes(own, nodes) for j, own in zip(owners, entries.T, strict=True)
+            ),
+            tuple(owners.tolist()),
+            (entries >= 0).astype(float),
+            equation.terminal,
+            exercises,
+            equation.horizon,
+            tuple(dates.tolist()),
+        )
+        _require_lone_fork(equation, dated)
+        return dated
+
+    @property
+    def last_dates(self) -> tuple[float, ...]:  # type: ignore[override]
+        listed = np.where(self.acting.T > 0, [clause.dates for clause in self.clauses], 0)
+        return tuple(np.maximum(listed.max(0)[:-1], self.dates).tolist())
 
     @property
     def functions(self) -> list[UserFunction]:
         own = [f for each in self.clauses for f in (each.pay, each.move, each.ends) if f]
-        return [*own, self.payoff]
+        return [*dict.fromkeys(own), self.payoff]
 
     @property
     def read_at_nodes(self) -> list[UserFunction]:
@@ -171,24 +139,60 @@ class DatedEvents(PathEvent):
         return [clause.side for clause in self.clauses]
 
     def identity(self) -> bytes:
-        return repr((self.dates, self.acting.tolist(), self._each_side)).encode()
+        """With the listed amounts, and the times that functions read if they are not the nodes."""
+        facts: list[Any] = [self.dates, self.acting.tolist(), self._each_side]
+        for clause, acts in zip(self.clauses, self.acting.T[:, :-1] > 0, strict=True):
+            if clause.amounts is not None:
+                facts.append((clause.pay.name, clause.amounts.tolist()))
+            for function, times in clause.timed():
+                if function and "t" in function.reads and (times[:-1] != self.dates)[acts].any():
+                    facts.append((function.name, times.tolist()))
+        if self.owners != tuple(range(len(self.owners))):
+            facts.append(self.owners)
+        return repr(tuple(facts)).encode()
 
-    def terminal(self, equation: Equation, after: Callable[..., tf.Tensor]) -> UserFunction:
-        """u at T, from before its events. `after` gives it from after them, at (t, x)."""
+    def terminal(self, equation: Equation) -> UserFunction:
+        """u at T, from before its events."""
         if not self.acting[-1].any():
-            return equation.terminal
+            return self.payoff
         last = [clause for clause, acts in zip(self.clauses, self.acting[-1], strict=True) if acts]
-        names = equation.parameters.names
 
-        def terminal(x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
-            x, t = tf.concat([x, *map(values.get, names)], 1), tf.zeros_like(x[:, :1])
-            t += equation.horizon
-            found = clauses_at(last, t, x, tf.ones((1, len(last)), x.dtype))
+        def terminal(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+            def on_node(table: np.ndarray) -> tf.Tensor:
+                return t if table[-1] == self.horizon else tf.zeros_like(t) + table[-1].item()
+
+            found = clauses_at(last, t, x, tf.ones((1, len(last)), x.dtype), on_node)
+            after = functools.partial(self._after_last_date, equation)
             found, later = found.followed(_fork_of(last), after, t)
             return found.values([clause.side for clause in last], later)[0]
 
-        probe = {"x": equation.terminal.probe["x"]}
-        return UserFunction("terminal", terminal, probe, 1, equation.parameters)
+        return equation.as_terminal(terminal)
+
+    def _after_last_date(self, equation: Equation, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """The payoff at a state that may have been moved through a wall, or out of the domain."""
+        if not any(clause.move for clause in self.clauses):
+            return self.payoff(x)
+        walls = next((e for e in equation.events if isinstance(e, ReflectingWalls)), None)
+        x, paid = walls.push(t, x) if walls else (x, None)
+        value = self.payoff(x)
+        for domain in equation.domains:
+            value = tf.where(domain.admits(t, x), value, domain.value_outside(t, x))
+        return value if paid is None else value + paid
+
+    def without_last_exercise(self) -> "DatedEvents":
+        """A copy in which the holder has no right of `exercise` at T."""
+        acting = self.acting.copy()
+        acting[-1, (np.array(self.owners) == max(self.owners)) & self.exercises] = 0
+        return dataclasses.replace(self, acting=acting)
+
+    def terminal_for_form(self, equation: Equation, points: np.ndarray) -> UserFunction:
+        """A right at T that is never worth using would be softened as a false kink."""
+        simpler = self.without_last_exercise()
+        if np.array_equal(simpler.acting, self.acting):
+            return equation.terminal
+        terminal = simpler.terminal(equation)
+        same = validation.close(terminal(points).numpy(), equation.terminal(points).numpy())
+        return terminal if same else equation.terminal
 
     def exploring(self) -> "DatedEvents":
         return dataclasses.replace(self, at_random=self.forks)
@@ -201,9 +205,15 @@ class DatedEvents(PathEvent):
         return (uniform()[..., None] < chance[..., None],)
 
     def _at(self, t: tf.Tensor, x: tf.Tensor, instant: tf.Tensor | bool) -> Clauses:
-        date = tf.maximum(count_up_to(self.dates, t)[:, 0] - 1, 0)
-        acting = tf.gather(tf.constant(self.acting, t.dtype), date)
-        return clauses_at(self.clauses, t, x, acting * tf.cast(instant, t.dtype))
+        node = tf.maximum(count_up_to(self.dates, t)[:, 0] - 1, 0)
+        acting = tf.gather(tf.constant(self.acting, t.dtype), node)
+        return self._on(node, t, x, acting * tf.cast(instant, t.dtype))
+
+    def _on(self, node: tf.Tensor, t: tf.Tensor, x: tf.Tensor, acting: tf.Tensor) -> Clauses:
+        def on_node(table: np.ndarray) -> tf.Tensor:
+            return tf.gather(tf.constant(table[:, None], t.dtype), node)
+
+        return clauses_at(self.clauses, t, x, acting, on_node)
 
     def _decided(self, found: Clauses, taken: tf.Tensor | bool) -> Clauses:
         """With the fork as an event that happens only where it is taken."""
@@ -263,12 +273,14 @@ class DatedEvents(PathEvent):
         """The packed `Clauses`, from x with t and the `acting` events beside it."""
         count = len(self.clauses)
         x, t, acting = tf.split(rows, [rows.shape[1] - 1 - count, 1, count], 1)
-        return clauses_at(self.clauses, t, x, acting).packed()
+        nodes = np.array([*self.dates, self.horizon])
+        nearest = count_up_to((nodes[1:] + nodes[:-1]) / 2, t)[:, 0]
+        return self._on(nearest, t, x, acting).packed()
 
     def has_calendar(self, layers: DateLayers) -> bool:
         return (
             np.array_equal(self.dates, layers.dates)
-            and np.array_equal(self.acting, layers.acting)
+            and np.array_equal(self.acting[:-1], layers.acting[:-1])
             and np.array_equal(self._each_side, layers.sides)
         )
 
@@ -276,7 +288,7 @@ class DatedEvents(PathEvent):
         times = pilot.t[:, 0, 0]
         after = np.searchsorted(times, self.dates, "right") - 1
         ends = np.concatenate([pilot.x[after - 1], pilot.x[-1:]])
-        self._require_finite(np.append(self.dates, equation.horizon), ends)
+        self._require_finite(ends)
         starts = pilot.x[np.append(0, after)[:-1]]
 
         count, n, sides = len(self.clauses), pilot.x.shape[1], np.array(self._each_side)
@@ -308,39 +320,33 @@ class DatedEvents(PathEvent):
             date_kinks.passing_change(early[..., sides != 0], pays[..., sides != 0]),
             date_activity.usual(found, rows[1], count, len(self.dates)),
             date_activity.flag_moves(rows[1, :, : moved.shape[1]], moved),
+            np.array(self.owners),
+            np.array(self.last_dates),
         )
         paid = date_kinks.typical_payment(pays, sides)
         return ContractFeatures((layers,), paid, roughness)
 
-    def _require_finite(self, dates: np.ndarray, states: np.ndarray) -> None:
-        """`states` (dates, n, d) are those of pilot paths just before each date."""
-        t = np.repeat(dates, states.shape[1])[:, None]
-        x, acting = states.reshape(len(t), -1).copy(), self.acting.repeat(states.shape[1], 0) > 0
+    def _require_finite(self, states: np.ndarray) -> None:
+        """`states` (nodes, n, d) are those of pilot paths just before each node."""
+        node = np.arange(len(states)).repeat(states.shape[1])
+        x = states.reshape(len(node), -1).copy()
         sound = np.isfinite(x).all(1)
-        for clause, acts in zip(self.clauses, acting.T, strict=True):
+        for clause, acts in zip(self.clauses, self.acting[node].T > 0, strict=True):
             rows = np.flatnonzero(acts & sound)
-            for function in (clause.pay, clause.move) if len(rows) else ():
+            for function, times in clause.timed() if len(rows) else ():
                 if not function:
                     continue
-                values = function(t[rows], x[rows]).numpy()
-                if (bad := rows[~np.isfinite(values).all(1)]).size:
-                    state = np.array2string(x[bad[0]], precision=4, threshold=6)
+                t = times[node[rows], None]
+                values = function.checked(t, x[rows]).numpy()
+                if (bad := np.flatnonzero(~np.isfinite(values).all(1))).size:
+                    state = np.array2string(x[rows[bad[0]]], precision=4, threshold=6)
                     raise ValueError(
                         f"{function.label} gave NaN or infinity at t = {t[bad[0], 0]:.4g}, "
                         f"x = {state}. Guard its roots, logarithms and divisions."
                     )
+                if function is clause.ends:
+                    require_truths(function, values)
                 if function is clause.move:
                     x[rows, : values.shape[1]] = values
-
-
-def checked_clauses(
-    events: object, equation: Equation, probe: dict[str, np.ndarray]
-) -> list[Clause]:
-    if not isinstance(events, list | tuple):
-        raise TypeError(f"events must be a list of fbsnns.Event, got {events!r:.80}.")
-    if len(events) > MAX_EVENTS:
-        raise ValueError(
-            f"There are {len(events)} events, and the limit is {MAX_EVENTS}. One event can serve "
-            f"up to {MAX_DATES:,} dates, with functions that read t."
-        )
-    return [Clause.checked(f"events[{j}]", each, equation, probe) for j, each in enumerate(events)]
+        if self.payoff.can_fail:
+            self.payoff.checked(x[sound & (node == len(self.dates))])

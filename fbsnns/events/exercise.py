@@ -20,6 +20,7 @@ from fbsnns.equation.times import TooManyDatesError, just_before
 from fbsnns.equation.wrapper import Continuation, ContractFeatures
 from fbsnns.events import caps
 from fbsnns.events.absorption import Absorption
+from fbsnns.events.calendar import agree, times_for
 from fbsnns.events.schedule import ExerciseSchedule
 
 Dates = str | float | Collection[float] | np.ndarray
@@ -32,13 +33,16 @@ _ROUNDING = 1e-5  # Two payments that differ by less than this share are equal i
 class Exercise(PathEvent):
     given_reward: UserFunction | None
     payoff: UserFunction  # The user's terminal, which is the reward unless one is given.
-    dates: tuple[float, ...] = ()  # In [0, T).
+    listed: np.ndarray  # The user's dates, in order and each once.
+    dates: tuple[float, ...] = ()  # Their nodes in [0, T).
     continuous: bool = False
+    at_horizon: bool = False  # Whether the holder may take the given reward at T too.
     floor: float = -math.inf  # Once prepared: going on is proved to be worth this much.
 
     name = "exercise"
     is_choice = True
     sides = frozenset([1])
+    may_charge = False
 
     @classmethod
     def checked(
@@ -48,13 +52,39 @@ class Exercise(PathEvent):
         reward: Callable[..., object] | None,
         probe: dict[str, np.ndarray],
     ) -> "Exercise":
-        family, dates = equation.parameters, checked_dates(exercise, equation.horizon)
+        family, horizon = equation.parameters, equation.horizon
         given = None if reward is None else UserFunction("reward", reward, probe, 1, family)
-        return cls(given, equation.terminal, dates or (), dates is None)
+        if isinstance(exercise, str) and exercise == "american":
+            return cls(given, equation.terminal, np.zeros(0), continuous=True)
+        listed, nodes = checked_dates(exercise, horizon)
+        at_horizon = bool(
+            given and (times.node_indices(nodes, listed, horizon) == len(nodes)).any()
+        )
+        return cls(given, equation.terminal, listed, tuple(nodes.tolist()), at_horizon=at_horizon)
+
+    def needs_own_times(self, horizon: float) -> bool:
+        """Whether the reward on some date is not that on the node which stands for the date."""
+        reward = self.given_reward
+        if not (reward and "t" in reward.reads and len(self.listed)):
+            return False
+        nodes = np.append(self.dates, horizon)
+        shared = nodes[times.node_indices(nodes[:-1], self.listed, horizon)]
+        return not agree(reward, times_for(reward, self.listed), shared)
+
+    def terminal(self, equation: Equation) -> UserFunction:
+        """u at T, from before the holder's choice there."""
+        if not self.at_horizon:
+            return self.payoff
+        return equation.as_terminal(lambda t, x: tf.maximum(self.reward(t, x), self.payoff(x)))
 
     @property
     def functions(self) -> list[UserFunction]:
-        return [self.given_reward] if self.given_reward else []
+        own = [self.given_reward] if self.given_reward else []
+        return [*own, self.payoff] if self.at_horizon else own
+
+    @property
+    def read_at_nodes(self) -> list[UserFunction]:
+        return self.functions[:1]
 
     @property
     def pays_by_state(self) -> bool:
@@ -67,7 +97,9 @@ class Exercise(PathEvent):
         return self.given_reward(t, x) if self.given_reward else self.payoff(x)
 
     def prepared(self, equation: Equation) -> "Exercise":
-        """A constant below every payment is below u too, if the generator never lowers it."""
+        """A constant below every final payment is below u too, if nothing on the way lowers it."""
+        if any(event.may_charge for event in equation.events):
+            return self
         domain, generator = _domain_of(equation), equation.given_generator
         least = min(f.range().low for f in (self.payoff, *([domain.boundary] if domain else [])))
         for floor in (least, min(least, 0.0)):
@@ -85,22 +117,21 @@ class Exercise(PathEvent):
 
     def terminal_for_form(self, equation: Equation, points: np.ndarray) -> UserFunction:
         """A maximum whose two sides touch, and never cross, would be softened as a false kink."""
-        if equation.endless or not (self.continuous and self.given_reward):
+        if equation.endless or not (self.given_reward and (self.continuous or self.at_horizon)):
             return equation.terminal
-        last, family = _better_at_the_end(equation, self.given_reward, points), equation.parameters
-        if last is None:
-            return equation.terminal
-
-        def terminal(x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
-            return last(tf.concat([x, *map(values.get, family.names)], 1))
-
-        return UserFunction("terminal", terminal, {"x": equation.terminal.probe["x"]}, 1, family)
+        time = equation.horizon if self.at_horizon else just_before(equation.horizon)
+        last = _better_at_the_end(
+            equation, lambda x: self.reward(0 * x[:, :1] + time, x), self.payoff, points
+        )
+        return self.payoff if last is None else equation.as_terminal(lambda t, x: last(x))
 
     def before_ending(self, t: tf.Tensor, x: tf.Tensor, payment: tf.Tensor) -> tf.Tensor:
         return tf.maximum(payment, self.reward(t, x)) if self.continuous else payment
 
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
         horizon, thin = equation.horizon, pilot.thinned()
+        if self.at_horizon and self.payoff.can_fail:
+            self.payoff.checked(pilot.x[-1])
         domain = _domain_of(equation)
         t, x = thin._replace(t=thin.t.clip(0, just_before(horizon))).points()
         rewards = self.reward(t, x).numpy()
@@ -114,7 +145,7 @@ class Exercise(PathEvent):
         mean, deviation = float(np.nanmean(rewards)), float(np.nanstd(rewards))
         schedule = ExerciseSchedule(
             self.reward,
-            self.payoff,
+            self.terminal(equation),
             None if self.continuous else np.array(self.dates),
             kinked,
             found,
@@ -140,7 +171,7 @@ class Exercise(PathEvent):
         t, x = pilot._replace(t=pilot.t.clip(0, just_before(equation.horizon))).points()
         rewards, domain = self.reward(t, x).numpy(), _domain_of(equation)
         least = float(np.nanmin(rewards))
-        if np.mean(rewards == least) < caps.FLAT:
+        if np.mean(rewards == least) < caps.FLAT or any(e.may_charge for e in equation.events):
             return None
         others = [equation.terminal(x), *([domain.payment(equation, t, x)] if domain else [])]
         cost = equation.coefficients(t, x, 0 * t + least, 0 * x)[1].numpy()
@@ -163,37 +194,36 @@ class Exercise(PathEvent):
         return found if found.kinks else None, ""
 
 
-def checked_dates(exercise: Dates, horizon: float) -> tuple[float, ...] | None:
-    """In order and each once, or None for any time. T is allowed, and means nothing."""
-    if isinstance(exercise, str):
-        if exercise != "american":
-            raise ValueError(
-                f'exercise must be "american" or a sequence of times, got {exercise!r:.80}.'
-            )
-        return None
+def checked_dates(exercise: Dates, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    """In order and each once, and their nodes before T. A right that is offered twice is one."""
     exercise = sorted(exercise) if isinstance(exercise, set | frozenset) else exercise
-    if validation.array("exercise", exercise).ndim > 1 or np.asarray(exercise).dtype.kind == "b":
+    if (
+        isinstance(exercise, str)
+        or validation.array("exercise", exercise).ndim > 1
+        or np.asarray(exercise).dtype.kind == "b"
+    ):
         raise ValueError(
             f'exercise must be "american" or a sequence of times in the units of the horizon, '
             f"got {exercise!r:.80}."
         )
+    dates = np.unique(times.checked_dates("exercise dates", exercise, horizon))
     try:
-        return tuple(times.checked_dates("exercise dates", exercise, horizon).tolist())
+        nodes = times.grid_nodes("exercise dates", dates, horizon)
     except TooManyDatesError as error:
         raise ValueError(f'{error} Use exercise="american".') from None
+    return dates[np.unique(times.ranks(dates, horizon), return_index=True)[1]], nodes
 
 
 def _better_at_the_end(
-    equation: Equation, reward: UserFunction, seen: np.ndarray
+    equation: Equation,
+    last: Callable[[tf.Tensor], tf.Tensor],
+    final: UserFunction,
+    seen: np.ndarray,
 ) -> Callable[[tf.Tensor], tf.Tensor] | None:
     """The better of stopping and the terminal, if stopping at the last moment can pay more."""
-    points, final = equation.probe("x", rows=_PROBES)["x"], equation.terminal
+    points = equation.probe("x", rows=_PROBES)["x"]
     further = np.where(np.arange(equation.dim) < equation.states, _FURTHER, 1)
     points = np.concatenate([points, equation.x0 + further * (points - equation.x0), seen])
-
-    def last(x: tf.Tensor) -> tf.Tensor:
-        return reward(0 * x[:, :1] + just_before(equation.horizon), x)
-
     stopped, held = (function(tf.constant(points)).numpy() for function in (last, final))
     slack = _ROUNDING * (np.nanmedian(np.abs(held) + np.abs(stopped)) + np.abs(held))
     if not (stopped > held + slack).any():
@@ -203,22 +233,3 @@ def _better_at_the_end(
 
 def _domain_of(equation: Equation) -> Absorption | None:
     return next((event for event in equation.events if isinstance(event, Absorption)), None)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _AsInFormat2(Exercise):
-    @property
-    def functions(self) -> list[UserFunction]:
-        return [*super().functions, self.payoff]
-
-
-def as_in_format_2(equation: Equation) -> Equation:
-    """What format 2 hashed: the form's terminal, and the user's after the reward."""
-    right = equation.choice
-    if not isinstance(right, Exercise):
-        return equation
-    terminal = right.terminal_for_form(equation, np.zeros((0, equation.dim)))
-    if terminal is equation.terminal:
-        return equation
-    events = _AsInFormat2(**vars(right)), *equation.events[1:]
-    return dataclasses.replace(equation, terminal=terminal, events=events)

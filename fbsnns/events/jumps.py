@@ -63,6 +63,7 @@ class PoissonJumps(PathEvent):
 
     name = "jumps"
     is_nonlocal = True
+    may_charge = False
     uniforms = 2
     cost = 3.0  # For u at the landings of sixteen marks, without derivatives.
 
@@ -108,7 +109,7 @@ class PoissonJumps(PathEvent):
         return [self.rate, self.given_size]
 
     def identity(self) -> bytes:
-        return rounded(self.law.sample, 9)
+        return rounded(self.law.projections, 9)
 
     def call(self, function: UserFunction, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         if function is self.given_size:

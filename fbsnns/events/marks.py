@@ -6,6 +6,7 @@ stream's. It is in order, so that evenly spaced picks from it are a stratified s
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
 
-_SAMPLE = 257  # Marks that stand for the law in the equation's hash.
+_SAMPLE = 257  # Marks on which the sampler and the jump's size are tried.
 _NUMBERS = 2**22  # The memory for a bank, and for a chunk of the stream.
 _BANK, _CHUNK = (4096, 2**19), (256, 2**18)  # The range of the marks in each.
 _ORDER = 1, 0.1  # Marks of several entries are ordered by the payoff, and then by the move.
@@ -45,6 +46,16 @@ class MarkLaw:
                 f"{marks.shape}."
             )
         return marks
+
+    @functools.cached_property
+    def projections(self) -> np.ndarray:
+        """For the equation's hash: two random projections of as many marks as a bank can hold.
+
+        Every mark moves them, so they show a change to a part of the law that is very rare.
+        """
+        rng = np.random.default_rng(0)
+        marks = self.marks(rng, max(_NUMBERS // self.sample.shape[1], _SAMPLE))
+        return rng.uniform(-1, 1, (2, len(marks))) @ marks
 
     def _repeats(self) -> bool:
         return np.array_equal(self.sample, self._drawn(np.random.default_rng(0), _SAMPLE))

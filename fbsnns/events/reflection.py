@@ -15,10 +15,19 @@ from numpy.typing import ArrayLike
 from fbsnns.backend import validation
 from fbsnns.backend.derivatives import dot, value_and_gradient
 from fbsnns.equation.equation import Equation
-from fbsnns.equation.event import Origin, PathEvent, Pilot, SlopeCondition, Transition
+from fbsnns.equation.event import (
+    Offer,
+    Origin,
+    PathEvent,
+    Pilot,
+    SlopeCondition,
+    Transition,
+    Uniforms,
+)
 from fbsnns.equation.functions import UserFunction, as_function
-from fbsnns.equation.wrapper import ContractFeatures
-from fbsnns.events.faces import clearance, require_faces
+from fbsnns.equation.names import state_labels
+from fbsnns.equation.wrapper import Continuation, ContractFeatures
+from fbsnns.events.faces import clearance, geometry, require_faces
 from fbsnns.events.skorokhod import Skorokhod, combined
 from fbsnns.events.wall_layers import SKIN, WallLayers
 
@@ -48,6 +57,7 @@ class Reflection:
 class ReflectingWalls(PathEvent):
     walls: Skorokhod
     pay: UserFunction
+    right: PathEvent | None = None  # Once prepared: the holder's, if they may stop at any time.
 
     name = "reflection"
     continuous = True
@@ -68,8 +78,9 @@ class ReflectingWalls(PathEvent):
         faces = UserFunction("reflection.faces", given.faces, probe, 0, family)
         require_faces(faces)
         count, pay = faces.shape[0], given.pay
-        if not callable(pay) and validation.array("reflection.pay", pay).shape == (count,):
-            pay = lambda t, x: np.array(given.pay, float)  # noqa: E731
+        if not callable(pay):
+            amounts = validation.array("reflection.pay", pay, range(count))
+            pay = (lambda t, x: amounts) if amounts.shape == (count,) else pay
         pay = UserFunction(
             "reflection.pay", as_function("reflection.pay", pay), probe, count, family
         )
@@ -114,6 +125,10 @@ class ReflectingWalls(PathEvent):
     def pays_by_state(self) -> bool:
         return bool(self.pay.reads or self.pay.sample.any())
 
+    @property
+    def may_charge(self) -> bool:  # type: ignore[override]
+        return not self.pay.range().low >= 0
+
     def identity(self) -> bytes:
         directions = self.walls.directions
         return repr(None if directions is None else directions.tolist()).encode()
@@ -126,9 +141,19 @@ class ReflectingWalls(PathEvent):
             x, missed = self._onto(t, x, face, tf.ones_like(x[0]))
             others = tf.reduce_all(self.walls.faces(t, x) + face > 0, 1, keepdims=True)
             self.require_inward(t, x, ((face > 0) & others & (missed < _ON_WALL)).numpy())
-        return self
+        right = equation.choice
+        return dataclasses.replace(self, right=right) if right and right.continuous else self
+
+    @property
+    def uniforms(self) -> int:  # type: ignore[override]
+        return int(bool(self.right))
+
+    def draw(self, uniform: Uniforms, favour_rare: bool) -> tuple:
+        return (uniform()[..., None],) if self.right else ()
 
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
+        if self.pay.can_fail:
+            self.pay.checked(*pilot.points())
         return WallLayers.measured(equation, self.walls.faces, self.pushed, pilot)
 
     def _least_push(self, t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -162,8 +187,39 @@ class ReflectingWalls(PathEvent):
             x=transition.x + move + further,
             paid=transition.paid + transition.survival * (paid + more),
             defect=defect,
+            offers=(self._offer(origin, transition.x, *draws),)
+            if draws and origin.with_terms
+            else (),
             pushed=transition.survival * (paid + more),
         )
+
+    def _offer(self, origin: Origin, ahead: tf.Tensor, uniform: tf.Tensor) -> Offer:
+        """The chance to stop on a wall before being pushed. No node of a grid ever gives it.
+
+        Where a push would lose, it is best to stop on the wall and nowhere near it. A step from a
+        distance a to a distance b touches the wall with the probability exp(−2ab/σ²h). The rule
+        stops there if a typical step's push loses more than going on has over the reward.
+        """
+        assert self.right
+        t, x = origin.t, origin.x
+        before, variance, normals = geometry(origin.equation, self.walls.faces, t, x, origin.y)
+        product = tf.nn.relu(before) * tf.nn.relu(self.walls.faces(origin.end, ahead))
+        exponent = 2 * product / tf.maximum(variance * origin.step, 1e-30)
+        face = tf.one_hot(tf.argmin(exponent, 1), before.shape[1], dtype=x.dtype)
+        touched = (uniform < tf.exp(-dot(exponent, face))) & (origin.step > 0)
+        # The likeliest way to the wall, or without noise the straight one.
+        way = tf.math.divide_no_nan(dot(before, face), dot(variance, face)) * combined(
+            normals, face
+        )
+        wall = self.push(t, tf.where(dot(variance, face) > 0, x - way, ahead))[0]
+        wall = tf.where(touched, wall, x)
+        value, slope = value_and_gradient(origin.u, t, wall)
+        frame = self.walls.frame(t, wall)
+        push = tf.sqrt(dot(variance, face) * origin.step) / dot(frame.effect + 0 * face, face)
+        gain = push * (dot(slope, frame.moves(face)) + dot(self.pay(t, wall), face))
+        offer = self.right.offer(t, wall, Continuation.of(value))
+        taken = value + gain < offer.reward
+        return offer._replace(worthwhile=touched, taken=taken, hedge=value - origin.y)
 
     def confine(self, origin: Origin, transition: Transition) -> Transition:
         x, paid = self.push(origin.end, transition.x)
@@ -222,7 +278,8 @@ def _checked_directions(
 ) -> np.ndarray | None:
     if given is None:
         return None
-    directions = validation.array("reflection.direction", given)
+    states = state_labels(equation.names, equation.states)
+    directions = validation.array("reflection.direction", given, range(count), states)
     if count == 1 or equation.states == 1:
         directions = directions.reshape(count, -1) if directions.size % count == 0 else directions
     if directions.shape != (count, equation.states):

@@ -31,6 +31,7 @@ class Blueprint:
     refinement: int
     scales: Scales | None = None
     fingerprint: str | None = None
+    tensorflow: str | None = None  # The version that traced what the fingerprint hashes.
     time_features: TimeFeatures | None = None
     kinks: Kinks | None = None
     parameters: Parameters = Parameters()

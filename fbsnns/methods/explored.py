@@ -84,7 +84,8 @@ class ExploredForm(Form):
         if route:
             base, gap = route.at(t, x)
             g -= route(tf.zeros_like(t) + u.horizon, x)
-            states = layers.with_squares(u.tamed(gap / scales.tube))
+            across = u.tamed(gap / scales.tube)
+            states = layers.with_squares(across) if u.own_layers else [across]
             seen = tf.zeros_like(g)
         else:
             base, states = h * (2 - h) * scales.level, u.features(x)

@@ -35,6 +35,7 @@ class TimeGrid:
     complete: bool = True  # False if there were more breaks than a grid can hold.
     instants: tuple[float, ...] = ()  # The dates on which events act in a step of no length.
     transient: float = 0.0  # Unless 0, the share of the horizon in which u at the start is decided.
+    last_dates: tuple[float, ...] = ()  # The latest time that counts as each date.
 
     @property
     def horizon(self) -> float:
@@ -59,7 +60,8 @@ class TimeGrid:
 
     def snapped(self, t: float) -> float:
         """The date that is the same time as t, or else t."""
-        return next((date for date in self.dates if abs(date - t) <= SAME_TIME * self.horizon), t)
+        same, spans = SAME_TIME * self.horizon, zip(self.dates, self.last_dates, strict=True)
+        return next((date for date, last in spans if date - same <= t <= last + same), t)
 
     def brackets(self, most: int | None = None) -> np.ndarray:
         """Times just before and just after the largest breaks, (b, 2), in order."""

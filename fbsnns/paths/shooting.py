@@ -89,7 +89,7 @@ class Shooting:
         """The shortest costate that makes the user's guess the best action."""
         control, guess = self.equation.control, self.equation.guess
         assert control and guess
-        action = control.bounds.at(t, x).clip(guess(t, x))
+        action = control.bounds.clip(t, x, guess(t, x))
 
         def both(a: tf.Tensor) -> tf.Tensor:
             return tf.concat([control.drift(t, x, a), control.running_cost(t, x, a)], 1)

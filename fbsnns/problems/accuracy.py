@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend import compilation, validation
 from fbsnns.backend.derivatives import value_and_gradient
+from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.times import within_horizon
 from fbsnns.methods.ansatz import Ansatz
@@ -46,6 +47,7 @@ class Sample(NamedTuple):
     paid: np.ndarray
 
 
+@quietly()
 def sample(
     analysis: Analysis,
     u: Ansatz,

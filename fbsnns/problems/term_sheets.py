@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from fbsnns.backend import validation
 from fbsnns.equation.times import MAX_DATES
-from fbsnns.events.dated import Event
+from fbsnns.events.term_sheet import Event
 from fbsnns.problem import Problem
 from fbsnns.problems.convolution import dated_price
 from fbsnns.problems.nonlinear import excess_trace

@@ -13,10 +13,10 @@ from typing import Any
 import filelock
 import keras
 
-from fbsnns import events
 from fbsnns.backend import files
 from fbsnns.equation.equation import Equation
-from fbsnns.equation.identity import fingerprint, format_1_fingerprint, format_1_is_blind
+from fbsnns.equation.identity import format_1_is_blind
+from fbsnns.events.earlier_formats import fingerprint_in
 from fbsnns.storage import records
 from fbsnns.training.model import FBSNN
 
@@ -66,20 +66,24 @@ def stored(folder: Path) -> dict[str, Any] | None:
 
 
 def same_equation(folder: Path, record: dict[str, Any], equation: Equation) -> bool:
-    """Whether the record is of this equation. Warns where format 1 cannot tell."""
-    if record["format"] > 1:
-        equation = events.as_in_format_2(equation) if record["format"] == 2 else equation
-        return record.get("equation") == fingerprint(equation)
-    same = record.get("equation") == format_1_fingerprint(equation)
-    if same and (blind := format_1_is_blind(equation)):
+    """Whether the record has this equation's hash. Warns where an earlier format's saw less."""
+    same = record["equation"] == fingerprint_in(record["format"], equation)
+    blind = format_1_is_blind(equation) if record["format"] == 1 else []
+    blind += ["the rare marks of jumps"] * (record["format"] < 4 and equation.is_nonlocal)
+    if same and blind:
         warnings.warn(
-            f"{folder} has format 1, whose hash misses some edits to {' and '.join(blind)}: those "
-            "inside a tf.function, a branch, a custom gradient or a call of Python. If you have "
-            "changed one, this is the result of another equation. A new folder settles it.",
+            f"{folder} has format {record['format']}, whose hash misses some edits to "
+            f"{' and '.join(blind)}. If you have made one, this is the result of another "
+            "equation. A new folder settles it.",
             RuntimeWarning,
             stacklevel=2,
         )
     return same
+
+
+def live_functions(equation: Equation) -> str:
+    """The names of those that are not frozen, so that no hash can show an edit to them."""
+    return " and ".join(dict.fromkeys(f.name for f in equation.functions if f.is_live))
 
 
 def require_same(folder: Path, theirs: dict[str, Any], ours: dict[str, Any]) -> None:

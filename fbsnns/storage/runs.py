@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import math
@@ -23,6 +24,7 @@ import tensorflow as tf
 
 from fbsnns import plots
 from fbsnns.backend import files
+from fbsnns.backend.logs import quietly
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.verdict import Check, Rollout, network_at, unchecked
 from fbsnns.problem import Problem
@@ -31,6 +33,8 @@ from fbsnns.storage import checkpoints, ownership, records
 from fbsnns.training.model import FBSNN
 from fbsnns.version import __version__
 
+_RESULT = "model.keras", "coverage.npz"  # The files that the stored bounds vouch for.
+_ROUNDING = 1e-4  # Of u's size: far more than u at x0 differs by between machines.
 _OLDER = (
     "This run has format 1. Its bound came from an older check, which could miss jumps in the "
     "coefficients, stiff drift and rare payoffs, and did not bound Du. solution.check(0, x0) "
@@ -42,6 +46,12 @@ def begin(folder: Path, model: FBSNN) -> None:
     """Keep all of the model but its weights, so that a checkpoint can be opened by itself."""
     with files.atomic(folder / "model.json") as partial:
         partial.write_text(json.dumps(keras.saving.serialize_keras_object(model)), "utf-8")
+
+
+def begun(folder: Path) -> FBSNN:
+    """The model that `begin` kept."""
+    with _reading(folder / "model.json") as path:
+        return keras.saving.deserialize_keras_object(json.loads(path.read_bytes()))
 
 
 def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[str, Any]) -> None:
@@ -75,6 +85,7 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
         "rollout": solution.rollout
         and {**solution.rollout._asdict(), "error": _finite(solution.rollout.error)},
         "saved_model": _digests(folder / "saved_model"),
+        "files": {name: _digest(folder / name) for name in _RESULT},
         **notes,
         "problem": {
             "dim": problem.dim,
@@ -111,15 +122,18 @@ def _write_reports(folder: Path, solution: Solution, problem: Problem) -> None:
 
 def _digests(folder: Path) -> dict[str, str]:
     paths = sorted(path for path in folder.rglob("*") if path.is_file())
-    return {
-        p.relative_to(folder).as_posix(): hashlib.sha256(p.read_bytes()).hexdigest() for p in paths
-    }
+    return {path.relative_to(folder).as_posix(): _digest(path) for path in paths}
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None  # JSON has no infinity.
 
 
+@quietly()
 def load(folder: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
     """The solution in a run folder. Evaluating it needs none of the user's code.
 
@@ -128,13 +142,12 @@ def load(folder: str | os.PathLike[str], problem: Problem | None = None) -> Solu
     """
     folder = files.located(folder)
     solution = read(folder, problem)
-    record = problem and (folder / "run.json").is_file() and ownership.stored(folder)
-    if problem and record and not ownership.same_equation(folder, record, problem.equation):
+    if problem and (live := ownership.live_functions(problem.equation)):
         warnings.warn(
-            f"problem is not the equation that {folder} was solved for, or TensorFlow has changed "
-            "since. The values and bounds are those of the stored equation.",
+            f"{live} calls Python or holds a lookup table, so {folder} cannot show an edit to it. "
+            "The stored values and bounds are those of the equation as it was then.",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return solution
 
@@ -153,22 +166,34 @@ def read(folder: Path, problem: Problem | None) -> Solution:
         model.progress.settle(model.optimizer)
     with _reading(folder / "coverage.npz") as path, np.load(path, allow_pickle=False) as stored:
         coverage = Coverage(**stored)
-    with _reading(folder / "history.csv") as path:
-        history = pd.read_csv(path, float_precision="round_trip")
+    with _reading(folder / "summary.json"):
+        verdict, version = _verdict(summary, model), summary["versions"]["tensorflow"]
+    _require_one_run(folder, summary, model, verdict)
+    history = _history(folder / "history.csv")
     _warn_of_damage(folder, summary, history, model.progress.count)
     if problem is not None:
-        model.problem = problem
-    with _reading(folder / "summary.json"):
-        verdict = _verdict(summary, model)
+        _give_problem(folder, model, problem, version)
+    history = checkpoints.table([]) if history is None else history
     return Solution(model, verdict, history, coverage, _OLDER if summary["format"] == 1 else None)
+
+
+def _give_problem(folder: Path, model: FBSNN, problem: Problem, version: str | None) -> None:
+    """The model refuses another equation. Models of earlier formats lack the facts for that."""
+    blueprint = model.blueprint
+    fingerprint = blueprint.fingerprint
+    if fingerprint is None and (folder / "run.json").is_file():
+        fingerprint = records.read(folder / "run.json")["equation"]
+    model.u.form.blueprint = dataclasses.replace(
+        blueprint, fingerprint=fingerprint, tensorflow=blueprint.tensorflow or version
+    )
+    model.problem = problem
 
 
 def _unfinished(folder: Path, problem: Problem | None) -> Solution:
     records.read(folder / "run.json")  # It refuses a newer format.
-    if not (folder / "model.json").is_file():
+    if not ((folder / "model.json").is_file() and any(folder.glob("checkpoints/step-*"))):
         raise ValueError(f"{folder} holds an unfinished run. The same command finishes it.")
-    with _reading(folder / "model.json") as path:
-        model = keras.saving.deserialize_keras_object(json.loads(path.read_bytes()))
+    model = begun(folder)
     history = checkpoints.table(checkpoints.restore(folder / "checkpoints", model))
     if problem is not None:
         model.problem = problem
@@ -180,22 +205,49 @@ def _unfinished(folder: Path, problem: Problem | None) -> Solution:
     return Solution(model, verdict, history, Coverage.unknown(model.u))
 
 
+def _require_one_run(folder: Path, summary: dict[str, Any], model: FBSNN, verdict: Check) -> None:
+    """The stored bounds must not vouch for another run's files.
+
+    Earlier formats have no digests, so there the model must agree with the stored Y0.
+    """
+    digests = summary.get("files", {})
+    strangers = [
+        name for name in _RESULT if digests and digests.get(name) != _digest(folder / name)
+    ]
+    if not digests:
+        y0 = network_at(model.u, 0.0, model.blueprint.x0)[0]
+        slack = _ROUNDING * (abs(verdict.value) + model.u.natural_size())
+        strangers = ["model.keras"] * (abs(y0 - verdict.value) > slack)
+    if strangers:
+        raise ValueError(
+            f"{folder / strangers[0]} is not the file that this run wrote, so the stored value "
+            f"and bounds are not its own. Put the original back. Or else: {records.REWRITE}"
+        )
+
+
+def _history(path: Path) -> pd.DataFrame | None:
+    """None if it cannot be read. Python's own parser gives back each number to the last bit."""
+    try:
+        rows = pd.read_csv(path, dtype=str).astype(float).to_numpy().tolist()
+        return checkpoints.table(rows) if path.read_bytes().endswith(b"\n") else None
+    except (OSError, ValueError):
+        return None
+
+
 def _warn_of_damage(
-    folder: Path, summary: dict[str, Any], history: pd.DataFrame, steps: int
+    folder: Path, summary: dict[str, Any], history: pd.DataFrame | None, steps: int
 ) -> None:
-    """In the files that have no checksum of their own. The solution does not rest on them."""
-    damaged = []
-    whole = (folder / "history.csv").read_bytes().endswith(b"\n") and "step" in history
-    if not whole or [0, *history["step"]][-1] != steps:
-        damaged.append("history.csv")
+    """In the files on which the solution does not rest."""
+    damaged = ["history.csv"] * (history is None or [0, *history["step"]][-1] != steps)
     if found := _digests(folder / "saved_model"):  # The user may have moved it to a server.
         written = summary.get("saved_model", {})
         damaged += [f"saved_model/{name}" for name in written if found.get(name) != written[name]]
     if damaged:
         warnings.warn(
-            f"In {folder}, {' and '.join(damaged)} is cut short or has changed. {records.REWRITE}",
+            f"In {folder}, {' and '.join(damaged)} is cut short, changed or missing. "
+            f"{records.REWRITE}",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

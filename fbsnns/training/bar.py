@@ -7,6 +7,8 @@ from typing import Any
 import keras
 from tqdm import tqdm
 
+from fbsnns.backend.logs import is_terminal
+
 _FORMAT = "{percentage:3.0f}% |{bar:24}| step {n}/{total}{postfix}"
 _PATIENCE = 10  # Seconds between two lines of a log.
 
@@ -17,7 +19,7 @@ def step_counter(shown: bool) -> tqdm:
         file=sys.stderr,
         disable=not shown,
         delay=_PATIENCE,
-        mininterval=0.2 if sys.stderr.isatty() else _PATIENCE,
+        mininterval=0.2 if is_terminal() else _PATIENCE,
         miniters=1,
         bar_format="{n:,} time steps of fresh paths in {elapsed}",
     )
@@ -35,7 +37,7 @@ class ProgressBar(keras.callbacks.Callback):
             total=self._steps,
             initial=self.model.progress.count,
             file=sys.stderr,
-            mininterval=0.2 if sys.stderr.isatty() else _PATIENCE,
+            mininterval=0.2 if is_terminal() else _PATIENCE,
             miniters=1,
             bar_format=_FORMAT,
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from fbsnns.analysis.analysis import Analysis, analyse
 from fbsnns.backend import validation
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.identity import fingerprint
+from fbsnns.events.earlier_formats import fingerprint_in
 from fbsnns.methods import METHODS
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
@@ -138,12 +140,36 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
             f"of dimension {blueprint.states}, was built for; got {problem!r}."
         )
     t, x = (tf.constant(part, dtype) for part in _trial_points(equation, blueprint))
-    events.require_same(blueprint.features, blueprint.terminal, equation, t, x)
+    fields = {**_from_problem(problem), "horizon": blueprint.horizon}  # A time scale may differ.
+    if fields["fingerprint"] != blueprint.fingerprint:
+        events.require_same(blueprint.features, blueprint.terminal, equation, t, x)
+        if not _had_this_hash(blueprint, equation):
+            return blueprint
     # The stored copy has lost any custom gradient, so the user's own is taken where u ends in it.
     own = validation.close(equation.terminal(x).numpy(), blueprint.terminal(x).numpy())
     terminal = equation.terminal if own else blueprint.terminal
-    fields = {**_from_problem(problem), "horizon": blueprint.horizon}  # A time scale may differ.
     return dataclasses.replace(blueprint, terminal=terminal, **fields)
+
+
+def _had_this_hash(blueprint: Blueprint, equation: Equation) -> bool:
+    """In an earlier format. If not, it is refused, unless a new TensorFlow may be the cause."""
+    earlier = (fingerprint_in(number, equation) for number in (3, 2, 1))
+    if blueprint.fingerprint is None or blueprint.fingerprint in earlier:
+        return True
+    if (blueprint.tensorflow or tf.__version__).split(".")[:2] == tf.__version__.split(".")[:2]:
+        raise ValueError(
+            "problem is not the equation that this model was trained for; any edit makes it "
+            "another. To begin from this network, call solve(problem, start=...). To test it on "
+            "the new equation, call fbsnns.check(problem, model)."
+        )
+    warnings.warn(
+        f"problem does not have the hash that TensorFlow {blueprint.tensorflow} gave this model's "
+        f"equation. Version {tf.__version__} may trace it differently, or it may be another "
+        "equation. The values, the policy and the stored bounds stay those of the stored one.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False
 
 
 def _trial_points(equation: Equation, blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
@@ -169,6 +195,7 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
         "names": equation.names,
         "origin": problem.origin,
         "fingerprint": fingerprint(equation),
+        "tensorflow": tf.__version__,
     }
 
 

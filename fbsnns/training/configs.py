@@ -19,7 +19,7 @@ from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.routes import Route
 from fbsnns.problem import Problem
 
-FORMAT = 3
+FORMAT = 4
 # The fields of wrappers that hold functions, with the names that users know them by.
 _FUNCTIONS = {"faces": "domain", "boundary": "boundary", "extension": "boundary"}
 _FUNCTIONS |= {"reward": "reward", "final": "terminal", "pushed": "reflection"}
@@ -123,6 +123,7 @@ def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
         "refinement": blueprint.refinement,
         "scales": _plain(blueprint.scales),
         "fingerprint": blueprint.fingerprint,
+        "tensorflow": blueprint.tensorflow,
         "clock": _plain(blueprint.time_features),
         "kinks": _stored_kinks("terminal", blueprint.kinks),
         "terms": _stored_features(blueprint.features, dtype, dim),
@@ -147,6 +148,7 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         refinement=config["refinement"],
         scales=_restored(Scales, config.get("scales")),
         fingerprint=config.get("fingerprint"),
+        tensorflow=config.get("tensorflow"),
         time_features=_restored(TimeFeatures, config.get("clock")),
         kinks=_restored_kinks("terminal", config.get("kinks")),
         features=_restored_features(config.get("terms"), config["horizon"]),

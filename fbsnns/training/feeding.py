@@ -1,6 +1,7 @@
 """What `fit` and `predict` hand to Keras: the data, and the number of steps."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import keras
@@ -9,6 +10,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
+from fbsnns.equation.points import unlabelled
 from fbsnns.methods.blueprint import Blueprint
 
 
@@ -56,6 +58,16 @@ def dataset(
     options.autotune.enabled = False  # Its thread can take ten seconds to stop.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
     return tf.data.Dataset.from_tensors(rows).repeat().with_options(options)
+
+
+def by_label(inputs: Any, blueprint: Blueprint) -> Any:
+    """A model's input with its pandas objects matched by label, which Keras would not do."""
+    if not isinstance(inputs, tuple | list) or len(inputs) not in (2, 3):
+        return inputs
+    t, x, parameters = inputs[0], inputs[1], inputs[2] if len(inputs) > 2 else {}
+    if not isinstance(parameters, Mapping):
+        return inputs
+    return unlabelled(t, x, parameters, blueprint.names, blueprint.states)[: len(inputs)]
 
 
 def in_float64(inputs: Any, size: int) -> tf.data.Dataset | None:

@@ -9,7 +9,9 @@ import tensorflow as tf
 from fbsnns.analysis.analysis import Analysis, analyse
 from fbsnns.backend import compilation, validation
 from fbsnns.backend.derivatives import ZERO, Jet, policy_input
+from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.equation import audit
 from fbsnns.equation.equation import Equation
 from fbsnns.methods import METHODS
 from fbsnns.methods.ansatz import Ansatz
@@ -55,6 +57,7 @@ class FBSNN(keras.Model):
 
     steps_per_execution: int
 
+    @quietly()
     def __init__(
         self,
         problem: Problem,
@@ -146,6 +149,9 @@ class FBSNN(keras.Model):
         wanted = self._xla and compilation.has_xla()
         return wanted and all(f.compiles for f in self.equation.functions) and self.u.compiles()
 
+    def __call__(self, inputs: Any, **options: Any) -> dict[str, tf.Tensor]:
+        return super().__call__(feeding.by_label(inputs, self.blueprint), **options)
+
     def call(self, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
         t, x = feeding.points(inputs, self.blueprint, self.dtype)
         states, names = self.blueprint.states, self.blueprint.parameters.names
@@ -166,6 +172,7 @@ class FBSNN(keras.Model):
         return outputs
 
     def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
+        x = feeding.by_label(x, self.blueprint)
         if self.dtype == "float64" and (batches := feeding.in_float64(x, batch_size or 32)):
             x, batch_size = batches, None
         with strict_arithmetic():
@@ -173,7 +180,7 @@ class FBSNN(keras.Model):
 
     def predict_on_batch(self, x: Any) -> Any:
         with strict_arithmetic():
-            return super().predict_on_batch(x)
+            return super().predict_on_batch(feeding.by_label(x, self.blueprint))
 
     def evaluate(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError(_NO_DATA.format("evaluate on"))
@@ -240,6 +247,7 @@ class FBSNN(keras.Model):
             warnings.warn(self.failure, RuntimeWarning, stacklevel=2)
         return history
 
+    @quietly()
     def fit_quietly(
         self,
         x: Any = None,
@@ -281,7 +289,11 @@ class FBSNN(keras.Model):
             self.train_function, self._traced_execution = None, self.steps_per_execution
         early = self.method.homotopy_steps(self.blueprint) - self.progress.count
         try:
-            with strict_arithmetic(), patience_after(span.epoch_after(early), theirs):
+            with (
+                strict_arithmetic(),
+                audit.naming_failures(equation),
+                patience_after(span.epoch_after(early), theirs),
+            ):
                 return super().fit(
                     data,
                     epochs=span.epochs,
@@ -294,6 +306,7 @@ class FBSNN(keras.Model):
         finally:
             self.steps_per_execution = asked
 
+    @quietly()
     def export(self, filepath: Any, format: str = "tf_saved_model", verbose: bool = False) -> None:
         """Write a SavedModel whose `serving_default` maps `t` and `x` to `u` and `du`."""
         validation.choice("format", format, ("tf_saved_model",))

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from fbsnns.backend import files, graphs, operations
 from fbsnns.backend.replay import Replay
+from fbsnns.equation.functions import cause_of
 from fbsnns.methods.blueprint import Blueprint
 
 
@@ -42,10 +43,13 @@ def export(
     # TensorFlow takes a `[` in a path for a pattern.
     with tempfile.TemporaryDirectory() as scratch:
         written = os.path.join(scratch, "model")
-        if "[" in str(files.located(path).absolute()):
-            _save_without_variables(concrete, list(widths), written)
-        else:
-            tf.saved_model.save(module, written, {"serving_default": serve}, options)
+        try:
+            if "[" in str(files.located(path).absolute()):
+                _save_without_variables(concrete, list(widths), written)
+            else:
+                tf.saved_model.save(module, written, {"serving_default": serve}, options)
+        except tf.errors.OpError as error:  # Such as a full disk, or a limit on a file's size.
+            raise OSError(cause_of(error)) from error
         shutil.copytree(written, files.located(path), dirs_exist_ok=True)
 
 

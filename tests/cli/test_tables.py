@@ -90,6 +90,7 @@ def test_files_as_people_save_them(run, content):
         ("t,x1,x2,x3\n0,1,1,1\n", "column x3 is not among"),
         ("t,x1,x2,X1\n0,1,1,1\n", "column x1 appears twice"),
         ("t,x1,x2\n", "no rows"),
+        ("T,x1,x2\n1,1,1\n", "column t is missing, and column T may be a maturity"),
         ("", "no header"),
         (b"PK\x03\x04", "workbook"),
     ],
@@ -97,6 +98,30 @@ def test_files_as_people_save_them(run, content):
 def test_faults_are_located_before_any_output(run, content, message):
     with pytest.raises(ValueError, match=message):
         run(content)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("cp1250", "Plzeňský Prazdroj, České dráhy"),
+        ("cp1251", "Сбербанк России"),
+        ("cp1252", "Société Générale"),
+        ("mac_roman", "Société Générale"),
+        ("shift_jis", "トヨタ自動車"),
+        ("utf-8", "Łódź"),
+    ],
+)
+@pytest.mark.parametrize("plain_rows", [0, 20_000])
+def test_text_in_a_spreadsheets_encoding_passes_through(run, encoding, name, plain_rows):
+    text = "name,t,x1,x2\n" + "plain,0,1,0.5\n" * plain_rows + f'"{name}",0,1,0.5\n'
+    assert run(text.encode(encoding))[-1]["name"] == name
+
+
+def test_quoted_names_may_have_a_space_after_each_comma(tmp_path):
+    path = tmp_path / "points.csv"
+    path.write_text('"t", "power", "gas"\n0.5, "2", 1\n')
+    table = Table(path, "points.csv", 2, 1.0, "utf-8", states=("gas", "power"))
+    assert next(table.chunks()).points.tolist() == [[0.5, 1, 2]]
 
 
 def test_letter_case_counts_only_where_it_tells_a_parameter_from_t(tmp_path):

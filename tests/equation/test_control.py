@@ -67,11 +67,11 @@ def test_bad_control_problems_are_named(changes, message):
         ({"minimizer": lambda t, x, z: -z / 2, "bounds": (-0.3, 0.5)}, "given"),
         (
             {"running_cost": lambda t, x, a: total(a @ COUPLING * a), "bounds": (-0.3, 1)},
-            "searched",
+            "derived",
         ),
         ({"running_cost": lambda t, x, a: total(tf.cosh(a))}, "searched"),
         ({"dynamics": lambda t, x, a: tf.tanh(a)}, "searched"),
-        ({"running_cost": lambda t, x, a: total(x**2), "bounds": (-1, 2)}, "searched"),
+        ({"running_cost": lambda t, x, a: total(x**2), "bounds": (-1, 2)}, "derived"),
     ],
 )
 def test_policy_minimises_the_hamiltonian(changes, how):

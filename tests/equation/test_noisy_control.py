@@ -6,6 +6,7 @@ import tensorflow as tf
 
 import fbsnns
 from fbsnns.analysis import scan
+from fbsnns.equation import quadratic
 from tests.helpers import solve, total
 
 
@@ -32,7 +33,7 @@ def many(controls, clock=lambda t: 1.0):
 
 
 @pytest.mark.parametrize(
-    ("bounds", "how", "best"), [(None, "derived", 0.32), ((0, 0.2), "searched", 0.2)]
+    ("bounds", "how", "best"), [(None, "derived", 0.32), ((0, 0.2), "derived", 0.2)]
 )
 def test_the_policy_reads_the_curvature(bounds, how, best):
     problem = merton(bounds=bounds)
@@ -65,9 +66,9 @@ def test_a_portfolio_is_solved_rolled_out_and_stored(tmp_path):
 def test_the_scan_for_breaks_keeps_many_controls_in_small_batches(monkeypatch):
     assert scan.scan(merton(**many(12)).equation) is None
     equation = merton(**many(12, lambda t: 1 + tf.cast(t > 0.3, t.dtype))).equation
-    sizes, cholesky = [], tf.linalg.cholesky
+    sizes, solve = [], quadratic.solve
     monkeypatch.setattr(scan, "CELLS", 2**13)
-    monkeypatch.setattr(tf.linalg, "cholesky", lambda a: sizes.append(tf.size(a)) or cholesky(a))
+    monkeypatch.setattr(quadratic, "solve", lambda a, b: sizes.append(tf.size(a)) or solve(a, b))
     assert scan.scan(equation).breaks == pytest.approx([0.3]) and 0 < max(sizes) <= 2**21
 
 

@@ -77,7 +77,7 @@ def test_the_paper_and_second_order_equations_refuse_by_name(terms):
 def test_dates_may_come_unsorted_repeated_or_rounded(dates, random):
     messy = [*dates, *dates, *np.float32(dates)]
     random.shuffle(messy)
-    np.testing.assert_allclose(checked_dates(messy, 2.0), sorted(set(dates) - {2.0}), 1e-6)
+    np.testing.assert_allclose(checked_dates(messy, 2.0)[1], sorted(set(dates) - {2.0}), 1e-6)
 
 
 def test_each_term_is_in_the_hash_and_a_rate_of_zero_is_no_term():

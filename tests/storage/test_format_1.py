@@ -11,7 +11,7 @@ import tensorflow as tf
 
 import fbsnns
 from fbsnns.storage import checkpoints
-from tests.helpers import FIXTURES, skip_checks, skip_exports, solve
+from tests.helpers import FIXTURES, linear, skip_checks, skip_exports, solve
 from tests.storage import format_1_calls as calls
 
 RESUMABLE = FIXTURES / "format1" / "resumable"
@@ -51,7 +51,7 @@ def test_same_call_returns_a_finished_folder_and_warns_where_the_hash_is_blind(n
     assert solution.y0 == expected["y0"] and not (folder / "checkpoints").exists()
     assert "older check" in repr(solution) and np.isinf(solution.z0_error).all()
     point = expected["t"], expected["x"]
-    for each in (solution, fbsnns.load(folder)):
+    for each in (solution, fbsnns.load(folder), fbsnns.load(folder, build())):
         np.testing.assert_allclose(each.value(*point), expected["u"], 1e-5)
         np.testing.assert_allclose(each.gradient(*point), expected["du"], 1e-4)
         if "control" in expected:
@@ -62,6 +62,9 @@ def test_another_equation_is_refused(tmp_path):
     folder = shutil.copytree(RESUMABLE / "smooth-finished", tmp_path / "run")
     with pytest.raises(ValueError, match="another problem"):
         solve(calls.nested(), out=folder, **calls.CALLS["smooth"][1])
+    edited = linear(terminal=calls.smooth().terminal)  # Only its generator and noise differ.
+    with pytest.raises(ValueError, match="not the equation"):
+        fbsnns.load(folder, edited)
 
 
 @pytest.mark.parametrize("name", ["smooth", "kinked", "paper"])

@@ -25,6 +25,7 @@ def test_format_2_opens_whole_and_knows_its_equation(name):
     record = json.loads((FOLDERS / name / "run.json").read_text())
     assert ownership.same_equation(FOLDERS / name, record, problem.equation)
     assert not ownership.same_equation(FOLDERS / name, record, linear().equation)
+    assert fbsnns.load(FOLDERS / name, problem).y0 == solution.y0
 
 
 def test_an_unfinished_folder_resumes(tmp_path, monkeypatch):

@@ -25,6 +25,7 @@ def test_format_3_opens_whole_and_knows_its_equation(name):
     record = json.loads((FOLDERS / name / "run.json").read_text())
     assert ownership.same_equation(FOLDERS / name, record, CALLS[name]().equation)
     assert not ownership.same_equation(FOLDERS / name, record, linear().equation)
+    assert fbsnns.load(FOLDERS / name, CALLS[name]()).y0 == solution.y0
 
 
 @pytest.mark.slow

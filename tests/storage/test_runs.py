@@ -18,6 +18,7 @@ import tensorflow as tf
 import fbsnns
 from tests.helpers import (
     ENVIRONMENT,
+    FIXTURES,
     linear,
     same_weights,
     skip_checks,
@@ -68,7 +69,7 @@ def broken(training):
 def test_folder_opens_without_the_problem(whole):
     folder, solution = whole
     summary, loaded = json.loads((folder / "summary.json").read_text()), fbsnns.load(folder)
-    assert (summary["format"], summary["y0"]) == (3, solution.y0)
+    assert (summary["format"], summary["y0"]) == (4, solution.y0)
     assert summary["settings"]["effort"] == EFFORT and "tensorflow" in summary["versions"]
     assert repr(loaded) == repr(solution) and loaded.history.equals(solution.history)
     for method in ("value", "gradient", "hessian"):
@@ -184,7 +185,7 @@ def test_newer_format_and_damage_are_named(whole, tmp_path):
     (folder / "model.keras").write_bytes(b"PK")
     with pytest.raises(ValueError, match="model.keras"):
         fbsnns.load(folder)
-    (folder / "summary.json").write_text('{"format": 4}')
+    (folder / "summary.json").write_text('{"format": 5}')
     with pytest.raises(ValueError, match="Upgrade"):
         fbsnns.load(folder)
 
@@ -217,10 +218,84 @@ def test_run_cut_short_by_a_callback_goes_on_without_it(whole, tmp_path, monkeyp
     assert same_weights(solve(problem(), EFFORT, out=tmp_path).model, whole[1].model)
 
 
-def test_loading_with_another_equation_warns(whole):
+def test_another_equation_is_refused_unless_tensorflow_has_changed(whole, broken, monkeypatch):
     other = linear(terminal=lambda x: tf.math.log(1.0 + total(x**2)), diffusion=1)
-    with pytest.warns(RuntimeWarning, match="not the equation"):
-        fbsnns.load(whole[0], other)
+    for folder in (whole[0], broken):
+        with pytest.raises(ValueError, match="not the equation"):
+            fbsnns.load(folder, other)
+    model = keras.saving.load_model(whole[0] / "model.keras")
+    with pytest.raises(ValueError, match="not the equation"):
+        model.problem = other
+    assert model.problem is None
+    monkeypatch.setattr(tf, "__version__", "9.0.0")
+    with pytest.warns(RuntimeWarning, match="may trace it differently"):
+        loaded = fbsnns.load(whole[0], other)
+    assert loaded.model.blueprint.fingerprint == whole[1].model.blueprint.fingerprint
+
+
+@pytest.mark.parametrize(
+    ("name", "old"), [("model.keras", False), ("coverage.npz", False), ("model.keras", True)]
+)
+def test_another_runs_file_is_refused(whole, tmp_path, name, old):
+    source = FIXTURES / "format3" / "stepping" if old else whole[0]
+    folder = shutil.copytree(source, tmp_path / "run")
+    shutil.copy(FIXTURES / "format3" / "note" / name, folder)
+    with pytest.raises(ValueError, match=f"{name} is not the file that this run wrote"):
+        fbsnns.load(folder)
+
+
+@pytest.mark.parametrize("content", [None, ""])
+def test_a_run_opens_without_its_history(whole, tmp_path, content):
+    folder = shutil.copytree(whole[0], tmp_path / "run")
+    (folder / "history.csv").unlink()
+    if content is not None:
+        (folder / "history.csv").write_text(content)
+    with pytest.warns(RuntimeWarning, match="history.csv is cut short, changed or missing"):
+        loaded = fbsnns.load(folder)
+    assert loaded.y0 == whole[1].y0 and loaded.history.empty
+
+
+@pytest.mark.parametrize("content", ["", "{}", '{"format": 4, "equation": "", "resolved": {}}'])
+def test_a_damaged_record_is_named_with_its_remedy(whole, tmp_path, content):
+    folder = shutil.copytree(whole[0], tmp_path / "run")
+    (folder / "run.json").write_text(content)
+    with pytest.raises(ValueError, match="run.json is damaged.*Restore it.*fbsnns.load"):
+        solve(problem(), EFFORT, out=folder)
+    assert fbsnns.load(folder, problem()).y0 == whole[1].y0
+
+
+def test_a_run_with_no_checkpoint_gives_no_untrained_network(broken, tmp_path):
+    folder = shutil.copytree(broken, tmp_path / "run", ignore=shutil.ignore_patterns("step-*"))
+    with pytest.raises(ValueError, match="unfinished run"):
+        fbsnns.load(folder)
+
+
+def test_a_limit_on_a_files_size_is_an_oserror(whole, tmp_path):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, before[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            whole[1].model.export(tmp_path / "served")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def test_a_finished_run_is_not_reused_for_a_function_that_calls_python(tmp_path, monkeypatch):
+    def charged(fee):
+        def far_fee(x):
+            return (fee * (x[:, :1] > 4.5)).astype(x.dtype)
+
+        return linear(generator=lambda t, x, y, z: tf.numpy_function(far_fee, [x], x.dtype))
+
+    skip_exports(monkeypatch)
+    skip_checks(monkeypatch)
+    solution, before = solve(charged(1), 0.002, out=tmp_path), contents(tmp_path)
+    with pytest.raises(ValueError, match="generator calls Python.*new folder"):
+        solve(charged(1000), 0.002, out=tmp_path)
+    with pytest.warns(RuntimeWarning, match="generator calls Python"):
+        assert fbsnns.load(tmp_path, charged(1)).y0 == solution.y0
+    assert contents(tmp_path) == before
 
 
 @keras.saving.register_keras_serializable("tests")
