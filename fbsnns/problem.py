@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from fbsnns.analysis.lifetime import time_scale
 from fbsnns.backend import validation
-from fbsnns.backend.labels import Axis
+from fbsnns.backend.labels import Axis, labels_of
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation import audit
@@ -299,7 +299,8 @@ def checked_starts(
 ) -> np.ndarray | None:
     """The region, with the ranges of the parameters beside it."""
     starts = _checked_region(region, len(x0), labels)
-    if starts is not None and starts.shape == np.array(region, object).shape == (2, 2):
+    plain = labels_of(region) is None and np.array(region, object).shape == (2, 2)
+    if plain and starts is not None:
         _warn_if_transposed(starts, x0)
     if not family:
         return starts

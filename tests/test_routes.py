@@ -24,9 +24,11 @@ from tests.helpers import (
     same_weights,
     skip_checks,
     skip_exports,
+    small_network,
     solve,
     total,
 )
+from tests.storage.format_3_calls import tube
 
 
 def steering(**changes):
@@ -362,3 +364,9 @@ def test_policy_iteration_resumes_exactly(tmp_path, monkeypatch):
     assert same_weights(
         solve(problem, 1e-6, out=tmp_path, callbacks=[Interrupt(None)]).model, whole.model
     )
+
+
+def test_a_users_network_gets_time_and_the_states_in_a_tube_too():
+    model = fbsnns.FBSNN(tube(), network=small_network())
+    assert model.blueprint.route and model.u.net.input_shape[-1] == 3
+    assert np.isfinite(model((np.zeros((1, 1)), np.zeros((1, 2))))["u"]).all()

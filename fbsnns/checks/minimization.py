@@ -15,7 +15,7 @@ from scipy import optimize
 
 from fbsnns.backend.derivatives import Field, Jet, policy_input
 from fbsnns.equation.event import Points
-from fbsnns.equation.minimizers import Objective
+from fbsnns.equation.objective import Objective
 from fbsnns.equation.policy import Control
 
 PART = "minimization"  # Its name among the parts of the error.

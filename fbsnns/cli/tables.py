@@ -26,7 +26,8 @@ _ENCODINGS = (
     *(f"cp{page}" for page in (932, 949, *range(1250, 1257))),
     *("gb18030", "big5"),
 )
-_NOT_PLAIN, _TELLING_LINES = re.compile(rb"[^\t\n\r\x1a -~]"), 1000
+# A line that is not plain ASCII has a high byte, UTF-16's zero bytes, or an archive's signature.
+_NOT_PLAIN, _TELLING_LINES = re.compile(rb"[\x80-\xff]|\0[^\0]\0|^PK\x03"), 1000
 
 
 class Chunk(NamedTuple):

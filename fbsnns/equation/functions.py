@@ -237,6 +237,14 @@ class UserFunction:
                 f"{self.name} must take {len(self.usual)} arguments, {self.label}, "
                 f"but it takes {signature}.{hint}"
             ) from None
+        # These are passed by position, so a name in the wrong place would get another's value.
+        names = list(signature.parameters)[: len(self.usual)]
+        swapped = names != self.usual and sorted(names) == sorted(self.usual)
+        if swapped or set(names) & set(self._parameters.names) - set(self._named):
+            raise TypeError(
+                f"{self.name} takes {signature}, but is called as {self.label}, in that order. "
+                "The problem's parameters come after all of those arguments."
+            )
 
     def _freeze(self, function: Callable[..., Any], dtype: str) -> None:
         def call(*arguments: tf.Tensor) -> tf.Tensor:

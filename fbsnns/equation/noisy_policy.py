@@ -15,7 +15,8 @@ from fbsnns.backend.derivatives import Jet, dot, padded, policy_input
 from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.minimizers import RUNAWAY, Search
+from fbsnns.equation.minimizers import Search
+from fbsnns.equation.newton import RUNAWAY
 from fbsnns.equation.parameters import Parameters
 from fbsnns.equation.policy import Control
 

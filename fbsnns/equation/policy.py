@@ -9,7 +9,9 @@ from fbsnns.backend.derivatives import dot, padded
 from fbsnns.equation import quadratic
 from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.minimizers import RUNAWAY, Objective, Search
+from fbsnns.equation.minimizers import Search
+from fbsnns.equation.newton import RUNAWAY
+from fbsnns.equation.objective import Objective
 
 # On the scale of a Hessian's diagonal: an entry that is rounding, and an eigenvalue that is. Past
 # the last, a negative eigenvalue is not even the rounding of float32 constants.

@@ -1,8 +1,8 @@
 """The exact minimiser of a quadratic g'a + ½ a'Ha over a box, at each of n points.
 
 g and both sides of the box are (n, m), and a side may be infinite. H is (n, m) if it is diagonal,
-and otherwise (n, m, m), with 1 in place of n if it is constant. A full H must be positive
-definite. Where there is no minimum, the result is NaN. No step depends on the controls' units.
+and otherwise (n, m, m), with 1 in place of n if it is constant. The result is NaN where there is no
+minimum, or a full H turns out not to be positive definite. No step depends on the controls' units.
 """
 
 import numpy as np
@@ -38,12 +38,13 @@ def solve(matrix: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
     if m > SMALL:
         return tf.linalg.cholesky_solve(tf.linalg.cholesky(matrix), vector[..., None])[..., 0]
     # Gauss-Jordan elimination. H is positive definite just if all its pivots are positive.
-    rows = tf.concat([matrix, vector[..., None]], 2)
+    # The points go last, so that each operation runs along them.
+    rows = tf.transpose(tf.concat([matrix, vector[..., None]], 2), (1, 2, 0))
     for i in range(m):
-        pivot = rows[:, i : i + 1, :1]
-        row = rows[:, i : i + 1, 1:] / tf.where(pivot > 0, pivot, np.float64("nan"))
-        rows = tf.where(np.arange(m)[:, None] == i, row, rows[..., 1:] - rows[..., :1] * row)
-    return rows[..., 0]
+        pivot = rows[i : i + 1, :1]
+        row = rows[i : i + 1, 1:] / tf.where(pivot > 0, pivot, np.float64("nan"))
+        rows = tf.where(np.arange(m)[:, None, None] == i, row, rows[:, 1:] - rows[:, :1] * row)
+    return tf.transpose(rows[:, 0])
 
 
 def _separable(bend: tf.Tensor, slope: tf.Tensor, low: tf.Tensor, high: tf.Tensor) -> tf.Tensor:
@@ -105,7 +106,9 @@ def _conjugate_gradients(
         control: tf.Tensor, residual: tf.Tensor, direction: tf.Tensor, size: tf.Tensor
     ) -> list[tf.Tensor]:
         image = times(hessian, direction)
-        rate = tf.where(size > goal, size / dot(direction, image), np.float64(0))
+        bend = dot(direction, image)
+        rate = tf.where(bend > 0, size / bend, np.float64("nan"))
+        rate = tf.where(size > goal, rate, np.float64(0))
         control, residual = control + rate * direction, residual - rate * image
         new_size = dot(weights * residual, residual)
         direction = (

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.functions import DTYPES, UserFunction
 from fbsnns.equation.times import SAME_TIME, grid_nodes, node_indices, ranks
 
 MAX_TURNS = 64
 _NUMBERS = 2**20  # The memory for the points at which a function is tried.
 # As shares of a function's size: a difference that rounding may explain, and a change over
 # `SAME_TIME` that shows a discontinuity in t.
-_NOISE, _DISCONTINUITY = 1e-5, 1e-3
+_NOISE, _DISCONTINUITY = 1e-5, 1e-4
 
 
 class Calendar(NamedTuple):
@@ -73,11 +73,11 @@ def on_dates(probe: dict[str, np.ndarray], dates: np.ndarray) -> dict[str, np.nd
 
 
 def times_for(function: UserFunction, dates: np.ndarray) -> np.ndarray:
-    """The values of t at which a function of (t, x) gives what was meant for these dates.
+    """The values of t at which a function of (t, x) gives, in both precisions, what was meant.
 
-    They are the dates themselves, unless it looks them up among float32 constants: widened for
-    the check, float32(0.7) is no longer 0.7. The dates are then rounded to float32 too. A function
-    whose two precisions still fall on different sides of a discontinuity is refused.
+    They are the dates themselves, with two exceptions. If it looks them up among float32
+    constants, they are rounded to float32 too, for float32(0.7) is not 0.7 in the check. And if
+    float32 would put a date on the other side of a discontinuity, that date is moved clear of it.
     """
     if "t" not in function.reads or not len(dates):
         return dates
@@ -85,9 +85,18 @@ def times_for(function: UserFunction, dates: np.ndarray) -> np.ndarray:
     errors = [_distances(narrow, _values(function, times)).max() for times in (dates, rounded)]
     if function.holds_float32 and errors[0] > 2 * errors[1] + _NOISE:
         dates = rounded
-    wide, beside = _values(function, dates), [dates * (1 + s * SAME_TIME) for s in (-1, 1)]
-    jump = np.max([_distances(_values(function, t), wide) for t in (*beside, rounded)], 0)
-    if (torn := (jump > _DISCONTINUITY) & (_distances(narrow, wide) >= jump / 2)).any():
+    meant, beside = _values(function, dates), [dates * (1 + s * SAME_TIME) for s in (-1, 1)]
+    jump = np.max([_distances(_values(function, t), meant) for t in (*beside, rounded)], 0)
+
+    def is_right(times: np.ndarray) -> np.ndarray:
+        errors = [_distances(meant, _values(function, times, dtype)) for dtype in DTYPES]
+        return np.max(errors, 0) < jump / 2
+
+    torn = (jump > _DISCONTINUITY) & (_distances(narrow, meant) >= jump / 2)
+    for times in beside if torn.any() else ():
+        mended = torn & is_right(times) & np.isfinite(meant).any(1)
+        dates, torn = np.where(mended, times, dates), torn & ~mended
+    if torn.any():
         raise ValueError(
             f"{function.label} jumps within rounding of its own date {dates[torn][0].item()!r}, so "
             "float32 and float64 give different results there. Compare t with a time between two "

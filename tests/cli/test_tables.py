@@ -109,6 +109,7 @@ def test_faults_are_located_before_any_output(run, content, message):
         ("mac_roman", "Société Générale"),
         ("shift_jis", "トヨタ自動車"),
         ("utf-8", "Łódź"),
+        ("ascii", "\x1b[32mgreen\x1b[0m"),
     ],
 )
 @pytest.mark.parametrize("plain_rows", [0, 20_000])

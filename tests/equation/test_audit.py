@@ -39,6 +39,19 @@ def test_it_is_refused_when_the_problem_is_built(changes, words):
         linear(**changes)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"generator": lambda t, x, z, y: total(z)},
+        {"events": [Event([0.5], pay=lambda x, t: total(x))]},
+        {"diffusion": lambda t, x, vol: vol * x},  # It would get y for the volatility.
+    ],
+)
+def test_arguments_in_the_wrong_place_are_refused(changes):
+    with pytest.raises(TypeError, match="but is called as .* in that order"):
+        linear(parameters={"vol": (1, 2)}, terminal=lambda x, vol: vol * total(x), **changes)
+
+
 def test_dynamics_must_move_every_state():
     with pytest.raises(ValueError, match=r"dynamics.*\(n, 1\) from a"):
         fbsnns.ControlProblem(

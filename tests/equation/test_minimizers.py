@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import fbsnns
+from fbsnns.backend.graphs import Graph
 from fbsnns.checks import minimization
 from fbsnns.checks.verdict import check_point
 from fbsnns.equation import quadratic
@@ -143,3 +144,16 @@ def test_the_checks_search_finds_a_well_that_the_policy_has_missed():
     with np.errstate(all="ignore"):
         gaps = minimization.excess(cost, np.zeros((64, 1)), np.random.default_rng(0))
     assert np.median(gaps) == pytest.approx(1.4132, abs=1e-3)
+
+
+@pytest.mark.parametrize("quartic", [None, 1.0], ids=["pivoting", "newton"])
+def test_the_minimiser_is_stored_with_the_model(quartic):
+    def cost(x, a):
+        coupled = total(a**2) + total(a) ** 2
+        return coupled + quartic * total(a**4) if quartic else coupled
+
+    policy = steered(2, cost, bounds=(-0.2, 1)).equation.control.policy
+    graph = Graph.trace(policy, [tf.TensorSpec((None, width), "float32") for width in (1, 2, 2)])
+    point = tf.zeros((2, 1)), tf.zeros((2, 2)), tf.constant([[1.0, -1], [-1, -2]])
+    stored = Graph.from_config("policy", graph.to_config("policy"))
+    np.testing.assert_allclose(tf.function(stored, autograph=False)(*point), policy(*point), 1e-6)

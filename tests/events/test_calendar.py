@@ -93,7 +93,7 @@ def test_amounts_follow_their_dates():
         (Event([0.5] * 65, pay=1), "over 64 events on one date"),
         (Event([0.5] * 2, move=lambda t, x: x + 1, choice="holder"), "a repeated date"),
         (
-            Event([0.1 * 3], pay=lambda t, x: tf.cast(t > 0.3, t.dtype)),
+            Event([0.1 * 3], pay=lambda t, x: tf.cast((t > 0.3) & (t < 0.3 + 1e-9), t.dtype)),
             "within rounding of its own",
         ),
     ],
@@ -115,6 +115,14 @@ def test_a_lookup_among_float32_dates_is_right_in_both_precisions(widen):
 
     problem = walk(Event(dates, pay=pay))
     assert earned(problem, "float32") == earned(problem, "float64") == 301.75
+
+
+def test_float32_does_not_put_a_date_on_the_other_side_of_a_step():
+    days = np.arange(1, 48) / 47
+    expected = np.floor(days * 47).sum()
+    problem = walk(Event(days, pay=lambda t, x: tf.floor(t * 47)), terminal=lambda x: 0 * x)
+    assert np.floor(np.float32(days) * 47).sum() != expected
+    assert earned(problem, "float32") == earned(problem, "float64") == expected
 
 
 def test_decisions_are_reported_by_event_when_one_has_two_turns():

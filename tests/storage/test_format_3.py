@@ -5,10 +5,13 @@ import shutil
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import fbsnns
+from fbsnns import Event
+from fbsnns.events.earlier_formats import fingerprint_in
 from fbsnns.storage import ownership
-from tests.helpers import FIXTURES, linear, skip_checks, skip_exports, solve
+from tests.helpers import FIXTURES, call_option, linear, skip_checks, skip_exports, solve
 from tests.storage.format_2_calls import outputs
 from tests.storage.format_3_calls import CALLS, EFFORT
 
@@ -40,3 +43,37 @@ def test_an_unfinished_folder_opens_and_resumes(tmp_path, monkeypatch):
     )
     np.testing.assert_array_equal(solution.history[:2], whole.history[:2])
     np.testing.assert_allclose(solution.history["y0"], whole.history["y0"], 1e-2)
+
+
+def relu_above(strike):
+    return lambda t, x: tf.nn.relu(x - strike)
+
+
+def rounded_dates():
+    level = fbsnns.interpolate([[0, 1]], [1, 3])
+    events = [
+        Event(np.arange(1, 4) * 0.1, pay=lambda t, x: t * x),
+        Event([0.2], pay=lambda t, x: level(t) * tf.nn.relu(x - 1)),
+    ]
+    return fbsnns.Problem(x0=[1], horizon=0.3, terminal=tf.square, events=events)
+
+
+def bermudan(**changes):
+    return call_option(exercise=[0.5, 1], **changes)
+
+
+@pytest.mark.parametrize(
+    ("build", "stored"),
+    [
+        (rounded_dates, "b7ecca9e5459fccf"),
+        (lambda: bermudan(reward=relu_above(101)), "ff6faee56deb2d4b"),
+        (
+            lambda: bermudan(reward=relu_above(101), events=[Event([0.25, 1], 1)]),
+            "c8b326f47723b075",
+        ),
+    ],
+)
+def test_the_hash_of_format_3_is_found_for_dates_that_it_read_differently(build, stored):
+    """Release a93604e wrote these hashes."""
+    equation = build().equation
+    assert fingerprint_in(3, equation)[:16] == stored != fingerprint_in(4, equation)[:16]
