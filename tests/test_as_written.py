@@ -84,6 +84,12 @@ def coupons_by_label():
     return coupons(pd.Series(COUPONS, COUPON_DATES.round(1))[::-1])
 
 
+def uneven_amounts():
+    dates, amounts = np.arange(1, 31) / 30, np.where(np.arange(30) % 7, 0.1, 2)
+    problem = lognormal(lambda x: relu(x - 100), events=[Event(dates, pay=amounts)])
+    return problem, call(100, 100, 0.03, 0.2, 1) + amounts @ np.exp(-0.03 * dates)
+
+
 def float32_table():
     def pay(t, x):
         return tf.gather(tf.constant([30.0, 4]), tf.searchsorted(tf.constant([0.7, 1]), t[:, 0]))
@@ -172,6 +178,7 @@ CASES = [
     exercise_just_before_a_dividend,
     coupons_by_comparison,
     coupons_by_label,
+    uneven_amounts,
     float32_table,
     right_at_the_horizon,
     narrow_valley,

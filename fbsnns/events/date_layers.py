@@ -60,14 +60,16 @@ class DateLayers(DateSpans):
     def calendar(self) -> np.ndarray:
         """At each edge, how many dates are to come: of all events, and of each that has its own.
 
-        W falls by a coupon in the span before it, and in no other.
+        W falls by a coupon in the span before it, and in no other. So where the amounts differ
+        by date, the sum of those to come is given too.
         """
         edges, spans = self.edges, len(self.edges) - 1
         later = np.arange(spans + 1)[::-1]
         table = np.column_stack([later / spans + edges / self.horizon - 1, np.log1p(later)])
         columns = [*(table - table.mean(0)).T, 2 / (1 + later)]
-        for acts in np.unique(self.acting[:-1][self.dates > 0].T, axis=0):
-            if 0 < acts.sum() < len(acts):
+        tables = [self.acting[:-1]] + ([] if self.amounts is None else [self.amounts])
+        for acts in np.unique(np.hstack(tables)[self.dates > 0].T, axis=0):
+            if len(np.unique(acts)) > 1:
                 uneven = np.cumsum([0, *(acts - acts.mean()), 0])
                 columns.append(2 * (uneven - uneven.mean()) / np.ptp(uneven))
         return np.column_stack(columns)

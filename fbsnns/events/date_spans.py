@@ -44,6 +44,8 @@ class DateSpans(Wrapper):
     usual: np.ndarray | None = None  # The mean of each activity, if the dates are many.
     flag_moves: np.ndarray | None = None  # If some state is a flag.
     owners: np.ndarray | None = None  # (m,): each turn's event. By default each event has one turn.
+    # (dates, m): what each turn pays, if that is known in advance and differs by date. Else 0.
+    amounts: np.ndarray | None = None
     last_dates: np.ndarray | None = None  # The latest listed date that shares each of the `dates`.
 
     @property

@@ -321,10 +321,19 @@ class DatedEvents(PathEvent):
             date_activity.usual(found, rows[1], count, len(self.dates)),
             date_activity.flag_moves(rows[1, :, : moved.shape[1]], moved),
             np.array(self.owners),
+            self._known_amounts(pays),
             np.array(self.last_dates),
         )
         paid = date_kinks.typical_payment(pays, sides)
         return ContractFeatures((layers,), paid, roughness)
+
+    def _known_amounts(self, pays: np.ndarray) -> np.ndarray | None:
+        """From `pays` (dates, n, m), those that differ by date alone. The others are set to 0."""
+        known = [
+            not each.side and (each.amounts is not None or each.pay.reads == {"t"})
+            for each in self.clauses
+        ]
+        return np.where(known, pays[:, 0], 0) if any(known) and len(pays) else None
 
     def _require_finite(self, states: np.ndarray) -> None:
         """`states` (nodes, n, d) are those of pilot paths just before each node."""
