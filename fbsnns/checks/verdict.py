@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -50,29 +49,16 @@ _ADVICE = {
 }
 
 
-class _Pair(NamedTuple):
-    cost: float
-    standard_error: float
-
-
-class Rollout(_Pair):
+@dataclasses.dataclass(frozen=True)
+class Rollout:
     """The learned policy's mean cost on fresh paths. The optimum is no higher.
 
-    `error` is a 95% bound on the error of `cost`, the time steps included. It is no entry of the
-    tuple, which programs unpack as a pair.
+    `error` is a 95% bound on the error of `cost`, the time steps included.
     """
 
+    cost: float
+    standard_error: float
     error: float
-
-    def __new__(cls, cost: float, standard_error: float, error: float = math.inf) -> "Rollout":
-        rollout = super().__new__(cls, cost, standard_error)
-        rollout.error = error
-        return rollout
-
-    def __repr__(self) -> str:
-        return (
-            f"Rollout(cost={self.cost}, standard_error={self.standard_error}, error={self.error})"
-        )
 
 
 @dataclasses.dataclass(frozen=True)

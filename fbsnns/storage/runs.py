@@ -83,7 +83,7 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
         "reason": solution.reason,
         "error_parts": {name: _finite(value) for name, value in solution.error_parts.items()},
         "rollout": solution.rollout
-        and {**solution.rollout._asdict(), "error": _finite(solution.rollout.error)},
+        and {**vars(solution.rollout), "error": _finite(solution.rollout.error)},
         "saved_model": _digests(folder / "saved_model"),
         "files": {name: _digest(folder / name) for name in _RESULT},
         **notes,

@@ -95,7 +95,7 @@ def test_policy_rollout_and_saved_model(tmp_path):
     problem = fbsnns.problems.get("lq-control", dim=3, controls=2)
     solution, truth = solve(problem, 0.15, out=tmp_path), problem.exact(0, problem.x0)[0]
     assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error < 5e-3 * truth
-    cost, error = solution.rollout
+    cost, error = solution.rollout.cost, solution.rollout.standard_error
     assert abs(cost - truth) <= solution.rollout.error + 2e-4 * truth < 5e-3 * truth
     assert fbsnns.load(tmp_path).rollout.error == solution.rollout.error
     assert abs(cost - truth) < 4 * error + 5e-4 * truth and "policy's cost" in repr(solution)
