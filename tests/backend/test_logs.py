@@ -16,7 +16,7 @@ import fbsnns
 import tensorflow as tf
 
 warnings.simplefilter("always")
-warnings.filterwarnings("ignore", module="matplotlib")  # Old versions warn of their parser.
+warnings.filterwarnings("ignore", module="matplotlib|pyparsing")  # The oldest matplotlib warns.
 problem = fbsnns.Problem(x0=[1, 2], horizon=1, terminal=lambda x: tf.nn.relu(x[:, 0] - x[:, 1]))
 fbsnns.solve(problem, effort=0.2, out="run").value(0, [1, 2])
 fbsnns.load("run", problem).paths(2)
