@@ -10,9 +10,7 @@ import tensorflow as tf
 
 from fbsnns.backend.derivatives import dot
 
-SMALL = (
-    16  # Up to this m, elimination on all points at once is quicker than a Cholesky factor each.
-)
+SMALL = 16  # Up to this m, systems are solved by elimination, on all points at once.
 _PATIENCE = 3  # Block pivots that may fail to make progress, before single pivots take over.
 _STEPS = 100  # Of either loop, for each control. Only rounding could use them up.
 _ROUNDING = 1e-13  # A slope below this share of its own terms counts as zero.
