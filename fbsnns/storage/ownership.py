@@ -68,17 +68,23 @@ def stored(folder: Path) -> dict[str, Any] | None:
 def same_equation(folder: Path, record: dict[str, Any], equation: Equation) -> bool:
     """Whether the record has this equation's hash. Warns where an earlier format's saw less."""
     same = record["equation"] == fingerprint_in(record["format"], equation)
-    blind = format_1_is_blind(equation) if record["format"] == 1 else []
-    blind += ["the rare marks of jumps"] * (record["format"] < 4 and equation.is_nonlocal)
-    if same and blind:
+    if same:
+        warn_of_unseen_edits(folder, record["format"], equation)
+    return same
+
+
+def warn_of_unseen_edits(folder: Path, number: int, equation: Equation) -> None:
+    """Warns if the hash of this format could not show an edit to some part of the equation."""
+    blind = format_1_is_blind(equation) if number == 1 else []
+    blind += ["the rare marks of jumps"] * (number < 4 and equation.is_nonlocal)
+    if blind:
         warnings.warn(
-            f"{folder} has format {record['format']}, whose hash misses some edits to "
+            f"{folder} has format {number}, whose hash misses some edits to "
             f"{' and '.join(blind)}. If you have made one, this is the result of another "
             "equation. A new folder settles it.",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return same
 
 
 def live_functions(equation: Equation) -> str:

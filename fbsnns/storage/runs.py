@@ -142,7 +142,13 @@ def load(folder: str | os.PathLike[str], problem: Problem | None = None) -> Solu
     """
     folder = files.located(folder)
     solution = read(folder, problem)
-    if problem and (live := ownership.live_functions(problem.equation)):
+    if problem is None:
+        return solution
+    record = "summary.json" if (folder / "summary.json").is_file() else "run.json"
+    ownership.warn_of_unseen_edits(
+        folder, records.read(folder / record)["format"], problem.equation
+    )
+    if live := ownership.live_functions(problem.equation):
         warnings.warn(
             f"{live} calls Python or holds a lookup table, so {folder} cannot show an edit to it. "
             "The stored values and bounds are those of the equation as it was then.",

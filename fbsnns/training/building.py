@@ -141,10 +141,12 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
         )
     t, x = (tf.constant(part, dtype) for part in _trial_points(equation, blueprint))
     fields = {**_from_problem(problem), "horizon": blueprint.horizon}  # A time scale may differ.
-    if fields["fingerprint"] != blueprint.fingerprint:
+    same_hash = fields["fingerprint"] == blueprint.fingerprint
+    # The hash cannot see inside a call of Python or a lookup table, so those are still compared.
+    if not same_hash or any(function.is_live for function in equation.functions):
         events.require_same(blueprint.features, blueprint.terminal, equation, t, x)
-        if not _had_this_hash(blueprint, equation):
-            return blueprint
+    if not (same_hash or _had_this_hash(blueprint, equation)):
+        return blueprint
     # The stored copy has lost any custom gradient, so the user's own is taken where u ends in it.
     own = validation.close(equation.terminal(x).numpy(), blueprint.terminal(x).numpy())
     terminal = equation.terminal if own else blueprint.terminal
@@ -152,7 +154,11 @@ def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
 
 
 def _had_this_hash(blueprint: Blueprint, equation: Equation) -> bool:
-    """In an earlier format. If not, it is refused, unless a new TensorFlow may be the cause."""
+    """Whether an earlier format gave the equation the hash that the model holds.
+
+    If none did, the equation is refused. But another version of TensorFlow may trace the same
+    functions differently, so after a change of version there is only a warning.
+    """
     earlier = (fingerprint_in(number, equation) for number in (3, 2, 1))
     if blueprint.fingerprint is None or blueprint.fingerprint in earlier:
         return True

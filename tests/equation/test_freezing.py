@@ -115,3 +115,16 @@ def test_any_edit_changes_the_identity(first, second):
         return fingerprint(linear(**changes, **more).equation)
 
     assert of(first) == of(first, exact=lambda t, x: t) != of(second)
+
+
+def test_a_model_refuses_an_edit_to_its_payoff_that_the_hash_cannot_see():
+    def problem(bonus):
+        def payoff(x):
+            return (x[:, 0] + bonus * (x[:, 0] > 2)).astype(x.dtype)
+
+        return linear(terminal=lambda x: tf.numpy_function(payoff, [x], x.dtype))
+
+    model, edited = fbsnns.FBSNN(problem(1)), problem(5)
+    assert fingerprint(edited.equation) == model.blueprint.fingerprint
+    with pytest.raises(ValueError, match="another terminal"):
+        model.problem = edited

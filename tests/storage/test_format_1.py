@@ -58,6 +58,11 @@ def test_same_call_returns_a_finished_folder_and_warns_where_the_hash_is_blind(n
             np.testing.assert_allclose(each.policy(*point), expected["control"], 1e-4)
 
 
+def test_load_warns_too_where_the_hash_is_blind():
+    with pytest.warns(RuntimeWarning, match="misses some edits to generator"):
+        fbsnns.load(RESUMABLE / "nested-finished", calls.nested())
+
+
 def test_another_equation_is_refused(tmp_path):
     folder = shutil.copytree(RESUMABLE / "smooth-finished", tmp_path / "run")
     with pytest.raises(ValueError, match="another problem"):
