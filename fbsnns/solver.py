@@ -211,14 +211,17 @@ def _as_begun(model: FBSNN, folder: Path, stored: dict[str, Any], options: dict[
         return model
     if stored["format"] <= 2:
         analysis = analyse(problem.equation, format_2=True)
-    form = building.form_of(analysis, METHODS[recipe.method])
-    blueprint: Any = dataclasses.replace(model.blueprint, recipe=recipe, **form)
+    blueprint: Any
+    if stored["format"] == 3 and (folder / "model.json").is_file():
+        # Today's analysis may give dated events another form of u, so the stored one is used.
+        blueprint = runs.begun(folder).blueprint
+    else:
+        form = building.form_of(analysis, METHODS[recipe.method])
+        blueprint = dataclasses.replace(model.blueprint, recipe=recipe, **form)
     if stored["format"] == 1:
         blueprint = dataclasses.replace(
             blueprint, time_features=None, kinks=None, aside="", scales=None
         )
-    if stored["format"] == 3 and (folder / "model.json").is_file():
-        blueprint = runs.begun(folder).blueprint  # Its analysis read dated events differently.
     dtype = stored["settings"]["dtype"]
     begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=dtype)
     begun.adopt(problem, analysis)

@@ -106,10 +106,12 @@ class TiledJet(Jet):
 
 def policy_input(jet: Jet, hessian: str | None) -> tf.Tensor:
     """Du, and after it in one row the form of D²u that a policy reads, if it reads one."""
-    if not hessian:
-        return jet.z
-    gamma = jet.hessian(hessian)
-    return tf.concat([jet.z, tf.reshape(gamma, (-1, gamma.shape[1:].num_elements()))], 1)
+    return in_one_row(jet.z, jet.hessian(hessian)) if hessian else jet.z
+
+
+def in_one_row(z: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
+    """Du (n, d), followed by the entries of D²u or of its diagonal."""
+    return tf.concat([z, tf.reshape(gamma, (-1, gamma.shape[1:].num_elements()))], 1)
 
 
 def gradient_drift(

@@ -14,6 +14,7 @@ import numpy as np
 
 from fbsnns.backend.labels import bare, column_key
 from fbsnns.cli.numerals import Numerals
+from fbsnns.equation.names import numbered
 from fbsnns.equation.times import within_horizon
 
 _HEADER_WITHIN = 100
@@ -60,7 +61,7 @@ class Table:
     states: tuple[str, ...] = ()  # Their names, each of which may stand for its x1 to xd.
 
     def __post_init__(self) -> None:
-        self._names = ["t", *(f"x{i + 1}" for i in range(self.dim)), *self.parameters]
+        self._names = ["t", *numbered("x", self.dim), *self.parameters]
         # Letter case and underscores count only where they alone tell two names apart, as t and T.
         loose = [column_key(name) for name in self._names]
         self._exact = {key for key in loose if loose.count(key) > 1}

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import Jet, dot, padded, policy_input
+from fbsnns.backend.derivatives import Jet, dot, in_one_row, padded, policy_input
 from fbsnns.equation.bounds import Bounds
 from fbsnns.equation.diffusion import Diffusion
 from fbsnns.equation.functions import UserFunction
@@ -104,8 +104,7 @@ class NoisyControl(Control):
         drift, root = self.motion(t, x, z), self.usual_noise(t, x)
         own = root**2 if self.hessian == "diagonal" else tf.matmul(root, root, transpose_b=True)
         own = padded(own, x.shape[1] - own.shape[1], own.shape.rank - 1)
-        seen = tf.concat([z, tf.reshape(gamma, (-1, gamma.shape[1:].num_elements()))], 1)
-        least = self._cost(t, x, z, gamma)(self.policy(t, x, seen))
+        least = self._cost(t, x, z, gamma)(self.policy(t, x, in_one_row(z, gamma)))
         return drift, dot(drift, z) + dot(own, gamma) / 2 - least
 
     def policy(self, t: tf.Tensor, x: tf.Tensor, z: tf.Tensor) -> tf.Tensor:

@@ -92,15 +92,17 @@ def times_for(function: UserFunction, dates: np.ndarray) -> np.ndarray:
         errors = [_distances(meant, _values(function, times, dtype)) for dtype in DTYPES]
         return np.max(errors, 0) < jump / 2
 
-    torn = (jump > _DISCONTINUITY) & (_distances(narrow, meant) >= jump / 2)
-    for times in beside if torn.any() else ():
-        mended = torn & is_right(times) & np.isfinite(meant).any(1)
-        dates, torn = np.where(mended, times, dates), torn & ~mended
-    if torn.any():
+    # The dates on which float32 and float64 fall on different sides of a discontinuity in t.
+    disagree = (jump > _DISCONTINUITY) & (_distances(narrow, meant) >= jump / 2)
+    for times in beside if disagree.any() else ():
+        resolved = disagree & is_right(times) & np.isfinite(meant).any(1)
+        dates, disagree = np.where(resolved, times, dates), disagree & ~resolved
+    if disagree.any():
         raise ValueError(
-            f"{function.label} jumps within rounding of its own date {dates[torn][0].item()!r}, so "
-            "float32 and float64 give different results there. Compare t with a time between two "
-            "dates, or list what is paid on each date as pay=[...]."
+            f"{function.label} jumps within rounding of its own date "
+            f"{dates[disagree][0].item()!r}, so float32 and float64 give different results there. "
+            "Compare t with a time between two dates, or list what is paid on each date as "
+            "pay=[...]."
         )
     return dates
 

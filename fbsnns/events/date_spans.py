@@ -43,7 +43,9 @@ class DateSpans(Wrapper):
     least_width: float = 0.0  # Of a choice's kink.
     usual: np.ndarray | None = None  # The mean of each activity, if the dates are many.
     flag_moves: np.ndarray | None = None  # If some state is a flag.
-    owners: np.ndarray | None = None  # (m,): each turn's event. By default each event has one turn.
+    # (m,): the event of each turn, which is one action in a date's sequence (see `calendar.py`).
+    # By default each event has one turn.
+    owners: np.ndarray | None = None
     # (dates, m): what each turn pays, if that is known in advance and differs by date. Else 0.
     amounts: np.ndarray | None = None
     last_dates: np.ndarray | None = None  # The latest listed date that shares each of the `dates`.

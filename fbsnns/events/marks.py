@@ -49,7 +49,7 @@ class MarkLaw:
 
     @functools.cached_property
     def projections(self) -> np.ndarray:
-        """For the equation's hash: two random projections of as many marks as a bank can hold.
+        """For the equation's hash: two random projections of four million numbers of marks.
 
         Every mark moves them, so they show a change to a part of the law that is very rare.
         """

@@ -216,11 +216,9 @@ def _require_one_run(folder: Path, summary: dict[str, Any], model: FBSNN, verdic
 
     Earlier formats have no digests, so there the model must agree with the stored Y0.
     """
-    digests = summary.get("files", {})
-    strangers = [
-        name for name in _RESULT if digests and digests.get(name) != _digest(folder / name)
-    ]
-    if not digests:
+    if digests := summary.get("files"):
+        strangers = [name for name in _RESULT if digests.get(name) != _digest(folder / name)]
+    else:
         y0 = network_at(model.u, 0.0, model.blueprint.x0)[0]
         slack = _ROUNDING * (abs(verdict.value) + model.u.natural_size())
         strangers = ["model.keras"] * (abs(y0 - verdict.value) > slack)
