@@ -1,8 +1,6 @@
 RECIPE ?= auto
 EFFORT ?= 1
 SEED ?= 0
-SEEDS ?= 0 1 2
-COMMIT ?= bcfe8c1
 PYTHON ?= python3
 VENV ?= .venv
 
@@ -13,19 +11,20 @@ export TF_CPP_MIN_LOG_LEVEL ?= 3
 CODE := $(shell cat $(sort $(wildcard fbsnns/*.py fbsnns/*/*.py)) | cksum | cut -d' ' -f1)
 RUNS := runs/$(RECIPE)-effort$(EFFORT)-seed$(SEED)-code$(CODE)
 PAPER := $(addprefix $(RUNS:runs/$(RECIPE)-%=runs/paper-%)/,bsb hjb allen-cahn)
-PYTEST := -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST := -n 2 --dist worksteal
 FIGURES := fig1 fig2 fig3 fig4 fig5
+SUITES := bench generality honesty allowances contracts speed warm bench-paper bench-evaluate
+SUITES += comparison rivals effort scaling scaling-dates ablation
 
 .DEFAULT_GOAL := help
-.PHONY: help figures $(FIGURES) history test test-slow lint bench generality bench-paper bench-evaluate
-.PHONY: honesty allowances contracts speed warm comparison rivals effort scaling scaling-dates
-.PHONY: gallery ablation package-check test-oldest
+.PHONY: help figures $(FIGURES) gallery history test test-slow lint $(SUITES) package-check test-oldest
 .PRECIOUS: $(RUNS)/%/summary.json
 .NOTPARALLEL:
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z].*## /{printf "  %-14s %s\n", $$1, $$2}' Makefile
 	@echo "The figures take RECIPE=auto|paper, EFFORT=1 and SEED=0."
+	@echo "The benchmarks take ONLY, SEEDS, COMMIT, NETWORKS and AGAIN=1: see docs/benchmarks.md."
 
 figures: $(FIGURES) ## Train, and draw the paper's five figures into figures/
 fig1: $(RUNS)/bsb/summary.json ## bsb: learned and exact Y on five paths
@@ -60,50 +59,27 @@ lint: $(VENV)/.test ## Run ruff and mypy alone
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fbsnns paper_figures benchmarks
 
-bench: $(VENV)/.run ## Solve the catalogue on SEEDS="0 1 2"; ONLY="bsb hjb" picks problems
-	$(BIN)/python -m benchmarks.catalogue $(ONLY) --seeds $(SEEDS)
-
-generality: $(VENV)/.run ## Solve problems unlike the catalogue, with the same defaults
-	$(BIN)/python -m benchmarks.generality $(ONLY)
-
-honesty: $(VENV)/.run ## Test the bounds on 350 random problems; SEED=1 draws others
-	$(BIN)/python -m benchmarks.honesty $(SEED) $(ONLY)
-
-allowances: $(VENV)/.run ## Take away each of the check's allowances in turn, on 60 of those
-	$(BIN)/python -m benchmarks.allowances $(SEED)
-
-contracts: $(VENV)/.run ## Solve contracts with dates, tables and walls, on SEEDS
-	$(BIN)/python -m benchmarks.catalogue $(ONLY) --contracts --seeds $(SEEDS)
-
-speed: $(VENV)/.run ## Time solves beside an earlier commit's, COMMIT=bcfe8c1, on SEEDS
-	$(BIN)/python -m benchmarks.speed $(COMMIT) $(ONLY) --seeds $(SEEDS)
-
-warm: $(VENV)/.run ## Time a warm start after the market has moved, beside a cold solve
-	$(BIN)/python -m benchmarks.warm
-
-bench-paper: $(VENV)/.run ## Time the paper's recipe, and give its early errors
-	$(BIN)/python -m benchmarks.paper_recipe
-
-bench-evaluate: $(VENV)/.run ## Time `fbsnns evaluate` on up to a million rows
-	$(BIN)/python -m benchmarks.streaming
-
-comparison: $(VENV)/.run ## Plot error against time for auto, paper, Deep BSDE and Deep 2BSDE
-	$(BIN)/python -m benchmarks.comparison $(ONLY)
-
+bench: ## Solve the catalogue on SEEDS="0 1 2"; ONLY="bsb hjb" picks problems
+generality: ## Solve problems unlike the catalogue, with the same defaults
+honesty: ## Test the bounds on 350 random problems; SEED=1 draws others
+allowances: ## Take away each of the check's allowances in turn, on 60 of those
+contracts: ## Solve contracts with dates, tables and walls, on SEEDS
+speed: ## Time solves beside an earlier commit's, COMMIT=a93604e, on SEEDS
+warm: ## Time a warm start after the market has moved, beside a cold solve
+bench-paper: ## Time the paper's recipe, and give its early errors
+bench-evaluate: ## Time `fbsnns evaluate` on up to a million rows
+comparison: ## Plot error against time for auto, paper, Deep BSDE and Deep 2BSDE
 rivals: $(VENV)/.bench ## Solve beside other methods; ONLY=stopping, control or dated picks one kind
-	$(BIN)/python -m benchmarks.rivals $(ONLY)
+effort: ## Solve at a twentieth of the default effort, and at four times it
+scaling: ## Solve bsb-uneven at d = 10 to 10,000
+scaling-dates: ## Solve discrete-barrier on 12 to 1,250 dates
+ablation: ## Take away each ingredient of auto in turn
+honesty allowances: SEEDS = $(SEED)
+speed: COMMIT ?= a93604e
 
-effort: $(VENV)/.run ## Solve at a twentieth of the default effort, and at four times it
-	$(BIN)/python -m benchmarks.effort
-
-scaling: $(VENV)/.run ## Solve bsb-uneven at d = 10 to 10,000
-	$(BIN)/python -m benchmarks.scaling
-
-scaling-dates: $(VENV)/.run ## Solve discrete-barrier on 12 to 1,250 dates
-	$(BIN)/python -m benchmarks.scaling_dates
-
-ablation: $(VENV)/.run ## Take away each ingredient of auto in turn
-	$(BIN)/python -m benchmarks.ablation
+$(SUITES): $(VENV)/.run
+	$(BIN)/python -m benchmarks $@ $(ONLY) $(if $(SEEDS),--seeds $(SEEDS)) $(if $(AGAIN),--again) \
+		$(if $(COMMIT),--commit $(COMMIT)) $(if $(NETWORKS),--networks $(NETWORKS))
 
 package-check: ## Install a wheel and the git HEAD in new environments, and use each
 	PYTHON=$(PYTHON) sh tests/package_check.sh

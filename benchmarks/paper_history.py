@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import fbsnns
-from benchmarks import measure
+from benchmarks import cases
 
 ROWS = 1000
 
@@ -44,9 +44,7 @@ def main(folders: list[Path], out: Path) -> None:
         problem, table = solution.model.problem, thinned(solution.history)
         assert problem and problem.origin
         name = problem.origin["name"]
-        table = table.assign(
-            y0_relative_error=abs(table["y0"] / measure.true_y0(name, problem) - 1)
-        )
+        table = table.assign(y0_relative_error=abs(table["y0"] / cases.true_y0(name, problem) - 1))
         table.to_csv(out / f"{name}-history.csv", index=False, float_format="%.7g")
         draw(ax, table, solution.model.recipe.stages)
         ax.set_title(name)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fbsnns.problem import Problem
     from fbsnns.solution import Solution
     from fbsnns.solver import solve
-    from fbsnns.storage.runs import load
+    from fbsnns.storage.reading import load
     from fbsnns.training.model import FBSNN
 
 __all__ = [
@@ -50,7 +50,7 @@ _HOMES = {
     "Solution": "solution",
     "check": "checking",
     "interpolate": "backend.surfaces",
-    "load": "storage.runs",
+    "load": "storage.reading",
     "solve": "solver",
 }
 
@@ -74,9 +74,18 @@ def _is_the_command() -> bool:
     return os.path.basename(program) in ("fbsnns", "fbsnns.exe", "fbsnns.cli")
 
 
-# Keras can load a .keras file only once the model's class is registered. The command puts that
-# import off, so that `fbsnns --help` answers at once.
+class _ModelLoader:
+    """Stands in for `FBSNN` in Keras's registry, so that only a model needs the training code."""
+
+    @staticmethod
+    def from_config(config: dict[str, Any]) -> Any:
+        return __getattr__("FBSNN").from_config(config)
+
+
+# Keras can load a .keras file only once the model's class is registered. The command does without,
+# so that `fbsnns --help` answers at once.
 if not _is_the_command():
     with quietly():
         require_tensorflow()
-        importlib.import_module("fbsnns.training.model")
+        _registry = importlib.import_module("keras").saving.get_custom_objects()
+        _registry.setdefault("fbsnns>FBSNN", _ModelLoader)

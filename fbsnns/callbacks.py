@@ -34,9 +34,8 @@ class ErrorStatistics(keras.callbacks.Callback):
         accuracy.check_exact(self.model.require_problem())
 
     def on_train_end(self, logs: Any = None) -> None:
-        along = accuracy.sample(
-            self.model.analysis(), self.model.u, self._paths, self._steps, self._seed
-        )
+        numerics, u = self.model.analysis().numerics, self.model.frozen()
+        along = accuracy.sample(numerics, u, self._paths, self._steps, self._seed)
         self.table = accuracy.error_statistics(self.model.require_problem(), along)
         if files.is_chief(self.model.distribute_strategy):
             with files.atomic(self._path) as partial:

@@ -2,29 +2,31 @@
 
 from collections.abc import Callable
 
+import keras
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fbsnns.analysis.analysis import analyse
+from fbsnns.analysis.analysis import Analysis, analyse
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Field
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.estimator import Estimator
+from fbsnns.checks.given import GivenFunction
 from fbsnns.checks.verdict import Check, check_point
-from fbsnns.equation.equation import probe
+from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.identity import fingerprint
 from fbsnns.equation.points import checked_points, one_point
-from fbsnns.methods.given import given_ansatz
-from fbsnns.problem import Problem
-from fbsnns.training import building
-from fbsnns.training.model import FBSNN
+from fbsnns.paths.numerics import Numerics
+from fbsnns.problem import Problem, accepted
+from fbsnns.value.facts import Facts
+from fbsnns.value.function import ValueFunction
 
 
 @quietly()
 def check(
     problem: Problem,
-    u: FBSNN | Callable[..., object],
+    u: keras.Model | Callable[..., object],
     t: float = 0,
     x: ArrayLike | None = None,
     **parameters: ArrayLike,
@@ -41,11 +43,11 @@ def check(
         x: The state. x0 if left out.
         **parameters: A family's. One left out is its range's middle.
     """
-    equation = building.accepted(problem)
+    equation = accepted(problem)
     x, family = problem.x0 if x is None else x, equation.parameters
     points = checked_points(t, x, parameters, problem.names, problem.dim, problem.horizon, family)
     at = one_point(*points, family)
-    if not isinstance(u, FBSNN):
+    if not (isinstance(u, keras.Model) and hasattr(u, "frozen")):
         if not callable(u):
             raise TypeError(
                 f"u must be an FBSNN or a function u(t, x), got {type(u).__name__}. A Solution "
@@ -55,33 +57,62 @@ def check(
             near = probe(problem.x0, equation.horizon, None, "t", "x")
             function = UserFunction("u", u, near, 1, equation.parameters)
         return check_point(_of_function(problem, function, "float64", function.compiles), *at)
-    blueprint = u.blueprint
-    if (blueprint.states, blueprint.parameters.names) != (problem.dim, equation.parameters.names):
+    stored = u.frozen()
+    facts = stored.facts
+    if (facts.states, facts.parameters.names) != (problem.dim, equation.parameters.names):
         raise ValueError(
-            f"u has {blueprint.states} states and the parameters {blueprint.parameters.names}, but "
+            f"u has {facts.states} states and the parameters {facts.parameters.names}, but "
             f"problem has {problem.dim} and {equation.parameters.names}."
         )
-    if blueprint.fingerprint != fingerprint(equation):
+    if not facts.recognises(equation):
         # Its form was built around another payoff or boundary, so nothing of it is taken on trust.
-        return check_point(_of_function(problem, u.u.call, u.dtype, u.u.compiles()), *at)
+        return check_point(_of_function(problem, stored, stored.dtype, stored.compiles), *at)
     analysis = u.analysis() if u.problem is problem else analyse(equation)
-    by_residual, xla = u.method.estimates_by_residual(analysis), _compiles(problem, u.u.compiles())
-    return check_point(Estimator(analysis.numerics, u.u, by_residual, u.seed, 1.0, xla), *at)
+    return check_point(estimator_for(analysis.numerics, stored, 1.0), *at)
 
 
-def estimator_for(model: FBSNN, effort: float) -> Estimator:
-    analysis = model.analysis()
-    by_residual = model.method.estimates_by_residual(analysis)
-    return Estimator(analysis.numerics, model.u, by_residual, model.seed, effort, model.uses_xla())
+def estimator_for(numerics: Numerics, u: ValueFunction, effort: float) -> Estimator:
+    by_residual = u.facts.by_residual and (u.facts.softens or numerics.smooth_payoff)
+    return Estimator(numerics, u, by_residual, u.facts.seed, effort, uses_xla(numerics.equation, u))
+
+
+def uses_xla(equation: Equation, u: ValueFunction) -> bool:
+    """Whether XLA is wanted, and has kernels for all that the user wrote."""
+    return u.facts.xla and _compiles(equation) and u.compiles
+
+
+def given_function(analysis: Analysis, function: Field, dtype: str) -> GivenFunction:
+    """`function` takes x with a family's parameters after the states."""
+    equation, scales = analysis.equation, analysis.scales
+    with np.errstate(over="ignore"):
+        sizes = np.array([scales.g_mean, scales.g_scale, max(scales.change, scales.g_scale)], dtype)
+        x_mean, x_scale = (np.asarray(each, dtype) for each in (scales.x_mean, scales.x_scale))
+    facts = Facts(
+        x0=equation.x0,
+        horizon=equation.horizon,
+        endless=equation.endless,
+        parameters=equation.parameters,
+        dtype=dtype,
+        x_mean=x_mean,
+        x_scale=x_scale,
+        g_scale=float(sizes[1]),
+        u_scale=float(sizes[2]),
+        natural_size=float(np.abs(sizes).sum()),
+        trained=False,
+        refinement=analysis.scheme.refinement,
+        # Its cost is not known, so it counts as that of a model with no weights but its scales.
+        weights=2 * equation.dim + 4,
+        entries=0 if scales.modes is None else equation.dim,
+    )
+    return GivenFunction(facts, equation, function)
 
 
 def _of_function(problem: Problem, function: Field, dtype: str, xla: bool) -> Estimator:
     """Its residual may hide a kink, or another value at T, so only the path sums are used."""
     analysis = analyse(problem.equation)
-    u = given_ansatz(analysis, function, dtype)
-    return Estimator(analysis.numerics, u, False, 0, 1.0, _compiles(problem, xla))
+    u = given_function(analysis, function, dtype)
+    return Estimator(analysis.numerics, u, False, 0, 1.0, xla and _compiles(problem.equation))
 
 
-def _compiles(problem: Problem, own: bool) -> bool:
-    functions = problem.equation.functions
-    return own and compilation.has_xla() and all(function.compiles for function in functions)
+def _compiles(equation: Equation) -> bool:
+    return compilation.has_xla() and all(function.compiles for function in equation.functions)

@@ -32,6 +32,7 @@ from fbsnns.problem import (
     checked_starts,
     checked_states,
     checked_terminal,
+    with_common_arguments,
 )
 
 _NOISY = "A diffusion that reads a"
@@ -130,6 +131,16 @@ class ControlProblem(Problem):
             own = (
                 UserFunction("dynamics", dynamics, near("t", "x", a=m), len(x0), family),
                 UserFunction("running_cost", running_cost, near("t", "x", a=m), 1, family),
+            )
+            free = with_common_arguments(free, region).with_arguments(
+                controls=m,
+                dynamics=own[0],
+                running_cost=own[1],
+                terminal_cost=None if endless else terminal,
+                bounds=[box.low or box.start[0], box.high or box.start[1]],
+                minimizer=given,
+                discount=free.discount,
+                guess=free.guess,
             )
             points = free.probe("t", "x", "z", a=m)
             self._control: Control

@@ -1,5 +1,6 @@
-"""A trained model at any number of points, checked and in batches."""
+"""A stored u at any number of points, checked and in batches."""
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,7 +14,8 @@ from fbsnns.backend.derivatives import Jet
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.coverage import Coverage
 from fbsnns.equation.points import checked_points
-from fbsnns.training.model import FBSNN
+from fbsnns.value.function import ValueFunction
+from fbsnns.value.outputs import first_order, outputs
 
 MISSING = {
     "control": "Only the solution of a ControlProblem has a policy.",
@@ -22,17 +24,17 @@ MISSING = {
 
 
 class Evaluator:
-    def __init__(self, model: FBSNN, coverage: Coverage) -> None:
-        self.model, self.coverage = model, coverage
+    def __init__(self, u: ValueFunction, coverage: Coverage) -> None:
+        self.u, self.coverage = u, coverage
         self._graphs: dict[str, Callable[..., Any]] = {}
 
     def points(
         self, t: ArrayLike, x: ArrayLike, parameters: Mapping[str, ArrayLike], warn: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """A user's arguments as t (n, 1), and x (n, d) with the parameters after it."""
-        blueprint = self.model.blueprint
-        dim, family = blueprint.states, blueprint.parameters
-        t, x = checked_points(t, x, parameters, blueprint.names, dim, blueprint.last_time, family)
+        facts = self.u.facts
+        dim, family = facts.states, facts.parameters
+        t, x = checked_points(t, x, parameters, facts.names, dim, facts.last_time, family)
         if warn:
             family.warn_outside(x[:, dim:])
             if far := self.far(t, x):
@@ -41,21 +43,19 @@ class Evaluator:
 
     def far(self, t: np.ndarray, x: np.ndarray) -> int:
         """How many points lie far from all paths. A parameter out of range has its own warning."""
-        blueprint = self.model.blueprint
-        stray = blueprint.parameters.outside(x[:, blueprint.states :]).any(1)
-        far = self.coverage.outside(t[:, 0] / blueprint.horizon, x) & ~stray
+        facts = self.u.facts
+        stray = facts.parameters.outside(x[:, facts.states :]).any(1)
+        far = self.coverage.outside(t[:, 0] / facts.horizon, x) & ~stray
         if far.any():  # Where a wrapper gives u exactly, no point is far.
-            far &= self.apply("inside", self.model.u.inside, t, x)[:, 0]
+            far &= self.apply("inside", self.u.inside, t, x)[:, 0]
         return int(far.sum())
 
     def outputs(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
-        d, names = self.model.blueprint.states, self.model.blueprint.parameters.names
+        return self.apply("outputs", functools.partial(outputs, self.u, self.u.facts), t, x)
 
-        def call(t: tf.Tensor, x: tf.Tensor) -> dict[str, tf.Tensor]:
-            values = {name: x[:, d + i] for i, name in enumerate(names)}
-            return self.model.call((t, x[:, :d], values) if names else (t, x))
-
-        return self.apply("outputs", call, t, x)
+    def slopes(self, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative in t, (n, 1), and those in the states and then in the parameters."""
+        return self.apply("slopes", lambda t, x: first_order(self.u, t, x)[1:], t, x)
 
     def output(self, name: str, t: np.ndarray, x: np.ndarray) -> np.ndarray:
         """One of the outputs that only some models have."""
@@ -68,13 +68,13 @@ class Evaluator:
         form = "diagonal" if diagonal else "full"
         size = 8.0 * x.size * (1 if diagonal else x.shape[1])
         validation.memory(f"The Hessians of {len(x):,} points", size, "Use diagonal=True.")
-        whole = self.apply(form, lambda t, x: Jet(self.model.u, t, x).hessian(form), t, x)
-        d = self.model.blueprint.states
+        whole = self.apply(form, lambda t, x: Jet(self.u, t, x).hessian(form), t, x)
+        d = self.u.facts.states
         return whole[:, :d] if diagonal else whole[:, :d, :d]
 
     def apply(self, name: str, function: Callable[..., Any], t: np.ndarray, x: np.ndarray) -> Any:
         """A function of (t, x) on any number of points, in batches, traced once."""
-        dtype, dim = self.model.dtype, x.shape[1]
+        dtype, dim = self.u.dtype, x.shape[1]
         if name not in self._graphs:
             specs = [tf.TensorSpec((None, width), dtype) for width in (1, dim)]
             self._graphs[name] = compilation.as_graph(function, input_signature=specs)

@@ -139,6 +139,12 @@ class Problem:
                 names=names,
                 endless=endless,
             )
+            equation = with_common_arguments(equation, region).with_arguments(
+                terminal=None if endless else equation.terminal,
+                generator=equation.given_generator,
+                drift=equation.given_drift,
+                hessian=hessian,
+            )
             equation = attach(
                 equation,
                 near,
@@ -191,10 +197,10 @@ class Problem:
 
     def with_event(self, event: PathEvent) -> "Problem":
         """A copy with one more event, which acts after the others. The code map has an example."""
-        other, extended = copy.copy(self), (*self._equation.events, event)
-        Problem._adopt(
-            other, dataclasses.replace(self._equation, events=extended), self._region, None
-        )
+        other, equation = copy.copy(self), self._equation
+        added = [*equation.arguments.get("with_event", ()), event]
+        equation = dataclasses.replace(equation, events=(*equation.events, event))
+        Problem._adopt(other, equation.with_arguments(with_event=added), self._region, None)
         return other
 
     def __repr__(self) -> str:
@@ -248,6 +254,28 @@ class Problem:
     @property
     def generator(self) -> UserFunction | None:
         return self._equation.given_generator
+
+
+def accepted(problem: Problem) -> Equation:
+    if not isinstance(problem, Problem):
+        hint = f" Use fbsnns.problems.get({problem!r})." if isinstance(problem, str) else ""
+        raise TypeError(f"problem must be a fbsnns.Problem, got {problem!r:.80}.{hint}")
+    return problem.equation
+
+
+def with_common_arguments(equation: Equation, region: Any) -> Equation:
+    """With a record of the keywords that every kind of problem has."""
+    family, states, starts = equation.parameters, equation.states, equation.starts
+    ranges = zip(family.names, family.low, family.high, strict=True)
+    return equation.with_arguments(
+        x0=equation.x0[:states],
+        horizon=math.inf if equation.endless else equation.horizon,
+        **equation.diffusion.arguments,
+        region=None if region is None or starts is None else starts[:, :states],
+        breaks=np.array(equation.breaks) if equation.breaks else None,
+        parameters=[[name, [low, high]] for name, low, high in ranges] or None,
+        names=list(equation.names) or None,
+    )
 
 
 def checked_horizon(horizon: float) -> tuple[float, bool]:

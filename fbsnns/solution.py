@@ -2,6 +2,8 @@
 
 import functools
 import math
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,9 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from fbsnns import plots
+from fbsnns.analysis.analysis import analyse
 from fbsnns.backend import validation
-from fbsnns.backend.derivatives import Jet, gradient_drift
+from fbsnns.backend.derivatives import gradient_drift
 from fbsnns.backend.logs import quietly
 from fbsnns.checking import estimator_for
 from fbsnns.checks import duality, optimality
@@ -22,10 +25,10 @@ from fbsnns.checks.verdict import Check, check_point
 from fbsnns.equation.names import state_labels
 from fbsnns.equation.points import one_point
 from fbsnns.evaluator import MISSING, Evaluator
-from fbsnns.events.date_layers import DateLayers
-from fbsnns.events.schedule import ExerciseSchedule
+from fbsnns.paths.numerics import Numerics
+from fbsnns.problem import Problem
 from fbsnns.problems import accuracy
-from fbsnns.training.model import FBSNN
+from fbsnns.value.function import ValueFunction
 
 
 class Solution:
@@ -47,41 +50,78 @@ class Solution:
         rollout: For a control problem, the policy's `cost`, its `standard_error`, and a 95% bound
             on its `error`.
         history: The loss and Y0 at the end of each epoch.
-        model: The `FBSNN`.
+        model: The `FBSNN`. Training it further leaves this solution as it is.
     """
 
     def __init__(
         self,
-        model: FBSNN,
+        u: ValueFunction,
         verdict: Check,
         history: pd.DataFrame,
+        steps: int,
         coverage: Coverage,
-        note: str | None = None,
+        problem: Callable[[], Problem | None],
+        model: Callable[[], Any],
     ) -> None:
-        self.model, self.history, self.note = model, history, note
+        """`problem` and `model` are called only once what they return is needed."""
+        self.u, self.history, self.steps, self.coverage = u, history, steps, coverage
         self.y0, self.y0_error, self.error_parts = verdict.value, verdict.error, verdict.error_parts
         self.y0_bounds = verdict.bounds
         self.z0, self.z0_error = verdict.gradient, verdict.gradient_error
         self.converged, self.reason = verdict.converged, verdict.reason
         self.rollout, self.size = verdict.rollout, verdict.size
-        self.coverage, self.evaluator = coverage, Evaluator(model, coverage)
+        self.note: str | None = None
+        self._find_problem, self._open_model = functools.cache(problem), model
+        self._forget_graphs()
+
+    def _forget_graphs(self) -> None:
+        self.evaluator = Evaluator(self.u, self.coverage)
+        self.known_numerics: Numerics | None = None
         self._estimator: Estimator | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """Without the traced graphs. Keras pickles the model, which holds no problem."""
-        state = {k: v for k, v in vars(self).items() if k not in ("evaluator", "_estimator")}
-        return {**state, "problem": self.model.problem}
+        traced = "evaluator", "known_numerics", "_estimator", "_find_problem", "_open_model"
+        state = {key: value for key, value in vars(self).items() if key not in traced}
+        return {**state, "model": self.model, "problem": self.problem}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        problem = state.pop("problem")
+        problem, model = state.pop("problem"), state.pop("model")
         vars(self).update(state)
-        self.evaluator, self._estimator = Evaluator(self.model, self.coverage), None
-        if problem is not None:
-            self.model.problem = problem
+        self._find_problem, self._open_model = functools.cache(lambda: problem), lambda: model
+        self._forget_graphs()
+
+    @functools.cached_property
+    def model(self) -> Any:
+        model, problem = self._open_model(), self._find_problem()
+        if problem is not None and model.problem is not problem:
+            with warnings.catch_warnings():  # Any doubt about the hash was told on loading.
+                warnings.simplefilter("ignore", RuntimeWarning)
+                model.problem = problem
+        return model
+
+    @property
+    def problem(self) -> Problem | None:
+        """One that the user has given to the model comes first."""
+        return self.model.problem if "model" in vars(self) else self._find_problem()
+
+    def require_problem(self) -> Problem:
+        if (problem := self.problem) is None:
+            raise ValueError(
+                "This run does not hold its whole equation, so it can only evaluate. To check it "
+                "or to draw paths, supply the problem again: fbsnns.load(folder, problem)."
+            )
+        return problem
+
+    def _numerics(self) -> Numerics:
+        equation = self.require_problem().equation
+        if not self.known_numerics or self.known_numerics.equation is not equation:
+            self.known_numerics = analyse(equation).numerics
+        return self.known_numerics
 
     def __repr__(self) -> str:
         slopes = [f"{z:.6g} ± {e:.2g}" for z, e in zip(self.z0[:3], self.z0_error, strict=False)]
-        if names := self.model.blueprint.names:
+        if names := self.u.facts.names:
             slopes = [f"{slope} ({name})" for slope, name in zip(slopes, names, strict=False)]
         if len(self.z0) > 3:
             rest, flags = self.z0_error[3:], ""
@@ -96,7 +136,7 @@ class Solution:
             lines.insert(1, "{:.8g} ≤ Y0 ≤ {:.8g}".format(*self.y0_bounds))
         if self.rollout:
             cost, error, kind = self.rollout.cost, self.rollout.error, "95% bound"
-            if math.isinf(error):  # Formats 1 and 2 stored none.
+            if math.isinf(error):
                 error, kind = self.rollout.standard_error, "standard error"
             lines.append(f"policy's cost = {cost:.8g} ± {error:.2g} ({kind})")
         if math.isfinite(tied := self.error_parts.get(optimality.PART, math.inf)):
@@ -104,18 +144,17 @@ class Solution:
             if tied > self.y0_error / 2:
                 lines.append("another route is as good, and the bounds allow for either")
         lines.append("converged" if self.converged else f"NOT CONVERGED. {self.reason}")
-        lines.append(f"{describe(self.model)}, {self.model.progress.count:,} steps taken")
+        lines.append(f"{self.u.facts.description}, {self.steps:,} steps taken")
         return "\n".join([*lines, self.note] if self.note else lines)
 
     def value(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
         """u, (n,)."""
-        return self.evaluator.apply("u", self.model.u, *self.evaluator.points(t, x, parameters))[
-            :, 0
-        ]
+        return self.evaluator.apply("u", self.u, *self.evaluator.points(t, x, parameters))[:, 0]
 
     def gradient(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
         """Du, (n, d)."""
-        return self.evaluator.outputs(*self.evaluator.points(t, x, parameters))["du"]
+        slopes = self.evaluator.slopes(*self.evaluator.points(t, x, parameters))[1]
+        return slopes[:, : self.u.facts.states]
 
     def hessian(
         self, t: ArrayLike, x: ArrayLike, diagonal: bool = False, **parameters: ArrayLike
@@ -127,14 +166,9 @@ class Solution:
         self, name: str, /, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike
     ) -> np.ndarray:
         """The derivative of u in a parameter, or in "t", (n,)."""
-        if name != "t":
-            self.model.blueprint.parameters.index(name)
-        points = self.evaluator.points(t, x, parameters)
-        if name == "t":
-            return self.evaluator.apply("t", lambda t, x: Jet(self.model.u, t, x).rate, *points)[
-                :, 0
-            ]
-        return self.evaluator.outputs(*points)[f"du_{name}"][:, 0]
+        facts = self.u.facts
+        column = 0 if name == "t" else 1 + facts.states + facts.parameters.index(name)
+        return np.hstack(self.evaluator.slopes(*self.evaluator.points(t, x, parameters)))[:, column]
 
     def policy(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
         """The control a(t, x) of a control problem, (n, m)."""
@@ -148,24 +182,22 @@ class Solution:
         self, event: int, /, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike
     ) -> np.ndarray:
         """Whether the event at this index of the problem's list happens, (n,)."""
-        u = self.model.u
-        layers = next((each for each in u.wrappers if isinstance(each, DateLayers)), None)
-        if layers is None:
+        if not self.u.facts.events:
             raise ValueError("Only the solution of a problem with `events` has any to take.")
-        event = validation.integer("event", event, 0, layers.events.max() - layers.exercises)
-        points = self.evaluator.points(t, x, parameters)
-        taken = self.evaluator.apply(
-            "takes", lambda t, x: layers.taken(t, x, u.continuation), *points
-        )
-        return taken[event][:, 0]
+        event = validation.integer("event", event, 0, self.u.facts.events - 1)
+        points, happens = self.evaluator.points(t, x, parameters), self.u.happens
+        return self.evaluator.apply(f"event {event}", functools.partial(happens, event), *points)[
+            :, 0
+        ]
 
     @quietly()
     def check(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> Check:
         """The check from one point: u, Du and the sensitivities, with their bounds."""
         points = self.evaluator.points(t, x, parameters, warn=False)
-        at = one_point(*points, self.model.blueprint.parameters)
-        if self._estimator is None or self._estimator.equation is not self.model.equation:
-            self._estimator = estimator_for(self.model, self.model.recipe.effort)
+        at = one_point(*points, self.u.facts.parameters)
+        numerics = self._numerics()
+        if self._estimator is None or self._estimator.numerics is not numerics:
+            self._estimator = estimator_for(numerics, self.u, self.u.facts.effort)
         return check_point(self._estimator, *at)
 
     def paths(
@@ -179,37 +211,37 @@ class Solution:
 
         With `times=`, they are read at those instead. With `start=`, they begin there at t = 0.
         """
-        model, family = self.model, self.model.blueprint.parameters.names
+        facts, family = self.u.facts, self.u.facts.parameters.names
         # A family's parameter may have either name, and then keeps it.
         times, start = (
             None if k in family else parameters.pop(k, None) for k in ("times", "start")
         )
-        if times is None and model.blueprint.endless:
+        if times is None and facts.endless:
             raise ValueError("With no horizon, paths needs the times to read them at: times=[...].")
         first = None
         if start is not None:
-            labels = state_labels(model.blueprint.names, model.blueprint.states)
+            labels = state_labels(facts.names, facts.states)
             first = validation.array("start", start, labels).reshape(1, -1)
-            if first.size != model.blueprint.states:
+            if first.size != facts.states:
                 raise ValueError(
-                    f"start must be one point of {model.blueprint.states} states, got shape "
+                    f"start must be one point of {facts.states} states, got shape "
                     f"{np.shape(start)}."
                 )
             self.evaluator.points(0, first, {})  # It warns if training never went there.
         along = accuracy.sample(
-            model.analysis(), model.u, paths, steps, seed, times, first, **parameters
+            self._numerics(), self.u, paths, steps, seed, times, first, **parameters
         )
         return Trajectories(self, along)
 
     def errors(self, paths: int = 100, steps: int = 50, seed: int = 0) -> pd.DataFrame:
         """The statistics of the relative error against `exact`, at each time of fresh paths."""
-        along = accuracy.sample(self.model.analysis(), self.model.u, paths, steps, seed)
-        return accuracy.error_statistics(self.model.require_problem(), along)
+        along = accuracy.sample(self._numerics(), self.u, paths, steps, seed)
+        return accuracy.error_statistics(self.require_problem(), along)
 
     def plot_paths(self, ax: Axes | None = None, paths: int = 5, seed: int = 0) -> Axes:
         """Y on fresh paths, beside the exact Y where there is one."""
-        problem = self.model.require_problem()
-        along = accuracy.sample(self.model.analysis(), self.model.u, paths, 50, seed)
+        problem = self.require_problem()
+        along = accuracy.sample(self._numerics(), self.u, paths, 50, seed)
         exact = accuracy.exact_along(problem, along.t, along.x) if problem.exact else None
         exact = None if exact is None else np.where(along.alive, exact, along.y)
         return plots.paths(plots.axis(ax), along.t, along.y, exact)
@@ -218,8 +250,8 @@ class Solution:
         self, ax: Axes | None = None, coordinate: int = 0, t: float | None = None
     ) -> Axes:
         """u and its derivative along one coordinate through x0, by default halfway to T."""
-        u, x0, seen = self.model.u, self.model.blueprint.x0, self.coverage
-        x0 = x0[: self.model.blueprint.states]
+        u, x0, seen = self.u, self.u.facts.x0, self.coverage
+        x0 = x0[: self.u.facts.states]
         i = validation.integer("coordinate", coordinate, 0, len(x0) - 1)
         times, x = self.evaluator.points(
             u.horizon / 2 if t is None else t, np.tile(x0, (201, 1)), {}, False
@@ -227,45 +259,44 @@ class Solution:
         span = seen.span(times[0] / u.horizon)[0]
         x[:, i] = seen.center[span, i] + seen.spread[span, i] * np.linspace(-2, 2, len(x))
         out = self.evaluator.outputs(times, x)
-        label = plots.state_label(self.model.blueprint.names, i)
+        label = plots.state_label(self.u.facts.names, i)
         return plots.section(plots.axis(ax), x[:, i], out["u"], out["du"][:, i], label, times[0, 0])
 
     def plot_exercise(
         self, ax: Axes | None = None, coordinate: ArrayLike = 0, **parameters: ArrayLike
     ) -> Axes:
         """Where the holder stops, over time and one coordinate, or several that move together."""
-        blueprint, seen = self.model.blueprint, self.coverage
-        schedule = ExerciseSchedule.among(self.model.u.wrappers, MISSING["stop"])
-        last = blueprint.states - 1
+        facts, seen = self.u.facts, self.coverage
+        if facts.exercise_times is None:
+            raise ValueError(MISSING["stop"])
+        last = facts.states - 1
         own = [validation.integer("coordinate", i, 0, last) for i in np.ravel(coordinate).tolist()]
-        times = schedule.times_to_show()
-        x = np.tile(blueprint.x0[: last + 1], (201, 1))
+        times = np.array(facts.exercise_times)
+        x = np.tile(facts.x0[: last + 1], (201, 1))
         x[:, own] += seen.spread[-1, own] * np.linspace(-2.5, 2.5, len(x))[:, None]
         x[:, own] = x[:, own].clip(seen.low[:, own].min(0), seen.high[:, own].max(0))
         grid = np.repeat(times, len(x)), np.tile(x, (len(times), 1))
         stops = self.evaluator.output("stop", *self.evaluator.points(*grid, parameters, False))
         stops = stops.reshape(len(times), len(x))
-        label = plots.state_label(blueprint.names, own[0])
+        label = plots.state_label(facts.names, own[0])
         label += f", with {len(own) - 1} more states" * (len(own) > 1)
-        return plots.exercise(
-            plots.axis(ax), times, x[:, own[0]], stops, label, schedule.dates is None
-        )
+        return plots.exercise(plots.axis(ax), times, x[:, own[0]], stops, label, facts.american)
 
     def plot_rollout(self, paths: int = 10, seed: int = 0, **options: ArrayLike) -> np.ndarray:
         """The states and the controls of fresh paths against time, each on its own axis.
 
         `options` are those of `paths`. It draws the first twelve states and the first six controls.
         """
-        blueprint = self.model.blueprint
-        if not blueprint.policy:
+        facts = self.u.facts
+        if not self.u.policy:
             raise ValueError(MISSING["control"])
-        if blueprint.endless:
-            options.setdefault("times", np.linspace(0, blueprint.horizon, 201))
+        if facts.endless:
+            options.setdefault("times", np.linspace(0, facts.horizon, 201))
         along = self.paths(paths, 200, seed, **options)
         states, controls = (
             np.where(along.alive[..., None], v, np.nan) for v in (along.x, along.control)
         )
-        return plots.rollout(along.t, states, controls, blueprint.names)
+        return plots.rollout(along.t, states, controls, facts.names)
 
     def plot_history(self, ax: Axes | None = None) -> Axes:
         """The loss and Y0 over training."""
@@ -275,14 +306,6 @@ class Solution:
         """The relative error over time. It needs `exact`."""
         table = self.errors()
         return plots.errors(plots.axis(ax), table)
-
-
-def describe(model: FBSNN) -> str:
-    method = model.method.describe(model.blueprint)
-    if (roughness := model.blueprint.features.roughness) and not model.method.loss.pointwise:
-        method += f" by regression, since {roughness}"
-    warm = ", from a warm start" if model.recipe.warm else ""
-    return f"recipe {model.recipe.name}, {method}, dimension {model.blueprint.states}{warm}"
 
 
 class Trajectories:
@@ -301,7 +324,7 @@ class Trajectories:
     """
 
     def __init__(self, solution: Solution, sample: accuracy.Sample) -> None:
-        self._states = d = solution.model.blueprint.states
+        self._states = d = solution.u.facts.states
         self.t, self.x, self.y, self.z = sample.t, sample.x[..., :d], sample.y, sample.z[..., :d]
         self._solution, self.alive, self.paid = solution, sample.alive, sample.paid
         self._points = (
@@ -320,11 +343,10 @@ class Trajectories:
     @functools.cached_property
     def a(self) -> np.ndarray:
         """A, with dZ = A dt + Γ dX, (paths, steps + 1, d)."""
-        model = self._solution.model
-        diffusion = model.require_problem().diffusion
+        u, diffusion = self._solution.u, self._solution.require_problem().diffusion
 
         def drift(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-            return gradient_drift(model.u, t, x, diffusion(t, x, model.u(t, x)), diffusion.motions)
+            return gradient_drift(u, t, x, diffusion(t, x, u(t, x)), diffusion.motions)
 
         return self._shaped(
             self._solution.evaluator.apply("a", drift, *self._points)[:, : self._states]

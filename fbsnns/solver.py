@@ -6,8 +6,7 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis.analysis import analyse
 from fbsnns.backend import compilation, files, validation
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
@@ -23,16 +21,15 @@ from fbsnns.checking import estimator_for
 from fbsnns.checks import work
 from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.estimator import Estimator
-from fbsnns.checks.verdict import Check, check_start, correct, unchecked
+from fbsnns.checks.verdict import Check, check_start, unchecked
 from fbsnns.evaluator import Evaluator
-from fbsnns.methods import METHODS
-from fbsnns.methods.recipe import Recipe
-from fbsnns.problem import Problem
+from fbsnns.problem import Problem, accepted
 from fbsnns.problems import accuracy
-from fbsnns.solution import Solution, describe
-from fbsnns.storage import checkpoints, ownership, records, runs
-from fbsnns.training import building, warm_start
+from fbsnns.solution import Solution
+from fbsnns.storage import checkpoints, equations, ownership, reading, records, runs
+from fbsnns.training import resuming, warm_start
 from fbsnns.training.bar import ProgressBar, step_counter
+from fbsnns.training.correction import correct
 from fbsnns.training.meanwhile import Meanwhile
 from fbsnns.training.model import FBSNN
 from fbsnns.training.rates import rate_callbacks
@@ -77,15 +74,14 @@ def solve(
     tolerance = _checked_tolerance(tolerance)
     if start is not None:
         start = _checked_start(start, problem)
-        options["network"] = options.get("network") or warm_start.network_of(start.model)
+        options["network"] = options.get("network") or warm_start.network_of(start)
     model = FBSNN(problem, recipe, seed, effort=effort, **options)
     if tolerance:
         _require_reachable(tolerance, model)
-    job = _Job(verbose, callbacks, tolerance)
-    if start is not None:
-        model = warm_start.warmed(model, start.model, start.converged)
+    job = _Job(verbose, callbacks, tolerance, start)
     if out is None:
-        solution = _train(_compiled(model, job), None, job)
+        model = _begun(model, job)
+        solution = _train(model, resuming.Recorder(model, [], None), job)
     else:
         solution = _train_in(files.located(out), model, options, job)
     if not solution.converged:
@@ -98,6 +94,7 @@ class _Job:
     verbose: int
     callbacks: Sequence[keras.callbacks.Callback]
     tolerance: float | None
+    start: Solution | None
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -107,12 +104,12 @@ class _Job:
 
 
 def _checked_start(start: object, problem: Problem) -> Solution:
-    building.accepted(problem)
+    accepted(problem)
     if isinstance(start, str | os.PathLike):
-        start = runs.load(start)
+        start = reading.load(start)
     if not isinstance(start, Solution):
         raise TypeError(f"start must be a Solution or a run folder, got {start!r:.80}.")
-    warm_start.require_like(start.model, problem)
+    warm_start.require_like(start, problem)
     return start
 
 
@@ -144,16 +141,10 @@ def _train_in(folder: Path, model: FBSNN, options: dict[str, Any], job: _Job) ->
     # What would fail when the folder is written must fail before the training.
     if problem.exact:
         accuracy.check_exact(problem)
-    record = ownership.identity(model, options)
+    record = resuming.identity(model, options)
     if stored := ownership.stored(folder):
-        if not ownership.same_equation(folder, stored, problem.equation):
-            raise ValueError(
-                f"{folder} holds a run of another problem; an edit to the equation makes it "
-                "another. Choose a new folder."
-            )
-        if stored["format"] == 1 and options.get("dtype") is None:  # Its default was always this.
-            record["settings"]["dtype"] = "float32"
-        ownership.require_same(folder, stored["settings"], record["settings"])
+        typed = options.get("dtype") is not None
+        ownership.require_own(folder, stored, record, problem.equation, typed)
         if (folder / "summary.json").exists():
             if live := ownership.live_functions(problem.equation):
                 raise ValueError(
@@ -161,28 +152,45 @@ def _train_in(folder: Path, model: FBSNN, options: dict[str, Any], job: _Job) ->
                     "table, so nothing can show that it is of the same equation. Choose a new "
                     "folder, or open the stored result with fbsnns.load."
                 )
-            solution = runs.read(folder, problem)
+            solution = reading.read(folder, problem)
             if _is_final(solution, records.read(folder / "summary.json"), job):
                 return solution
-        ownership.require_same(
-            folder, stored["resolved"], {"replicas": strategy.num_replicas_in_sync}
-        )
-        model, record = _as_begun(model, folder, stored, options), stored
-    model, chief = _compiled(model, job), files.is_chief(strategy)
+        ownership.require_same(folder, stored["resolved"], record["resolved"])
+        record = stored
+    saved, chief = checkpoints.Checkpoints(folder, record), files.is_chief(strategy)
+    last = saved.newest(model)
+    if last and (resumed := _resumed(model, last, job)):
+        model, history = resumed, last.history
+    else:
+        model = _compiled(resuming.refitted(model, last), job) if last else _begun(model, job)
+        resumed, history = None, []
+    recorder = resuming.Recorder(model, history, saved if chief else None)
     with ownership.claimed(folder, record) if chief else contextlib.nullcontext():
+        if not _agree(strategy, len(history)):
+            raise ValueError(
+                f"The workers see different checkpoints in {folder}. They must share it."
+            )
         if chief:
-            _outside_any_strategy(runs.begin, folder, model)
-        solution = _train(model, folder / "checkpoints", job)
+            equations.write(folder / "equation.npz", problem.equation)
+        if chief and not resumed:
+            saved.set_aside()
+        if resumed or model.recipe.warm:
+            recorder.save()  # From here on, resuming needs neither the start nor an earlier format.
+        solution = _train(model, recorder, job)
         if chief:
-            _outside_any_strategy(runs.write, folder, solution, record, job.notes)
+            compilation.outside_any_scope(lambda: runs.write(folder, solution, record, job.notes))
     _agree(strategy, 0)  # No worker leaves before the folder is whole.
     return solution
 
 
-def _outside_any_strategy(save: Callable[..., None], *arguments: object) -> None:
-    """Saving makes Keras create variables, which in a strategy's scope wait for all workers."""
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(save, *arguments).result()
+def _begun(fresh: FBSNN, job: _Job) -> FBSNN:
+    return _compiled(warm_start.warmed(fresh, job.start) if job.start else fresh, job)
+
+
+def _resumed(fresh: FBSNN, checkpoint: checkpoints.Checkpoint, job: _Job) -> FBSNN | None:
+    """The model as it was at the checkpoint, unless today's code cannot train that any more."""
+    model = resuming.as_begun(fresh, checkpoint)
+    return model if model and resuming.takes_state(_compiled(model, job), checkpoint) else None
 
 
 def _is_final(solution: Solution, summary: dict[str, Any], job: _Job) -> bool:
@@ -194,38 +202,11 @@ def _is_final(solution: Solution, summary: dict[str, Any], job: _Job) -> bool:
         met = solution.converged and solution.y0_error <= (job.tolerance or 1) * solution.size
         if not met:
             return False
-    if solution.model.progress.count >= solution.model.recipe.steps:
+    if solution.steps >= summary["settings"]["steps"]:
         return True
     # A run that callbacks cut short stands only for a call that has them too.
     names = job.notes["callbacks"]
     return bool(names) and summary.get("callbacks", names) == names
-
-
-def _as_begun(model: FBSNN, folder: Path, stored: dict[str, Any], options: dict[str, Any]) -> FBSNN:
-    """The model with the recipe and the form that a run began with, whatever today's are."""
-    fields = {key: value for key, value in stored["resolved"].items() if key != "replicas"}
-    fields |= {key: stored["settings"][key] for key in ("effort", "terminal_gradient")}
-    recipe = Recipe(model.recipe.name, **fields)
-    problem, analysis = model.require_problem(), model.analysis()
-    if stored["format"] > 3 and recipe == model.recipe:
-        return model
-    if stored["format"] <= 2:
-        analysis = analyse(problem.equation, format_2=True)
-    blueprint: Any
-    if stored["format"] == 3 and (folder / "model.json").is_file():
-        # Today's analysis may give dated events another form of u, so the stored one is used.
-        blueprint = runs.begun(folder).blueprint
-    else:
-        form = building.form_of(analysis, METHODS[recipe.method])
-        blueprint = dataclasses.replace(model.blueprint, recipe=recipe, **form)
-    if stored["format"] == 1:
-        blueprint = dataclasses.replace(
-            blueprint, time_features=None, kinks=None, aside="", scales=None
-        )
-    dtype = stored["settings"]["dtype"]
-    begun = FBSNN(blueprint, seed=model.seed, network=options.get("network"), dtype=dtype)
-    begun.adopt(problem, analysis)
-    return begun
 
 
 def _compiled(model: FBSNN, job: _Job) -> FBSNN:
@@ -245,26 +226,22 @@ def _compiled(model: FBSNN, job: _Job) -> FBSNN:
 
 
 def _repays_compiling(model: FBSNN) -> bool:
-    recipe, dearer = model.recipe, work.point_cost(model.equation, model.u, False) / _CHEAP_POINT
+    recipe = model.recipe
+    dearer = work.point_cost(model.equation, model.frozen(), False) / _CHEAP_POINT
     steps = recipe.steps * (max(1, dearer) if recipe.gauss_newton else 1)
     return recipe.effort >= _WORTH_COMPILING or steps >= _MANY_STEPS
 
 
-def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
-    recipe, strategy = model.recipe, model.distribute_strategy
-    history = checkpoints.restore(folder, model) if folder else []
-    if folder and not _agree(strategy, len(history)):
-        raise ValueError(f"The workers see different checkpoints in {folder}. They must share it.")
-    recorder = checkpoints.Recorder(history, folder if files.is_chief(strategy) else None)
-    if recipe.warm and folder and not history and files.is_chief(strategy):
-        checkpoints.save(folder, model, history)  # So that resuming does not need the start.
+def _train(model: FBSNN, recorder: resuming.Recorder, job: _Job) -> Solution:
+    # What reads u is traced while the model trains, and then u takes the trained weights.
+    recipe, numerics, u = model.recipe, model.analysis().numerics, model.frozen()
     if job.verbose:
-        print(describe(model), file=sys.stderr)
-    estimator, origin = estimator_for(model, recipe.effort), np.zeros((1, 1))
+        print(u.facts.description, file=sys.stderr)
+    estimator = estimator_for(numerics, u, recipe.effort)
     with strict_arithmetic():
-        paths = training_paths(model.analysis().numerics, model.u)
-    evaluator = Evaluator(model, Coverage.unknown(model.u))
-    at_start = functools.partial(evaluator.outputs, origin, model.blueprint.x0[None])
+        paths = training_paths(numerics, u)
+    evaluator = Evaluator(u, Coverage.unknown(u))
+    at_start = functools.partial(evaluator.slopes, np.zeros((1, 1)), u.facts.x0[None])
     for number in range(_ROUNDS):
         until = recipe.steps * (2 ** (number + 1) - 1)
         if job.tolerance and until < model.progress.count and number + 1 < _ROUNDS:
@@ -275,6 +252,7 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
         meanwhile = Meanwhile(estimator.warm_up, paths, at_start, late=late)
         with strict_arithmetic(), meanwhile:
             model.fit_quietly(callbacks=[recorder, *job.callbacks, *bar, meanwhile], until=until)
+        u.take_weights(model.frozen())
         estimator.sampler.effort = recipe.effort * 3**number
         verdict = _check(model, estimator, job)
         met = verdict.converged and verdict.error <= (job.tolerance or 1) * verdict.size
@@ -284,18 +262,27 @@ def _train(model: FBSNN, folder: Path | None, job: _Job) -> Solution:
         verdict = dataclasses.replace(verdict, reason=_shortfall(verdict, model, job.tolerance))
     model.steps_per_execution = 1  # For the user's own `fit`.
     if model.method.corrected:
-        verdict = correct(model.u, verdict)
+        verdict = correct(model, verdict)
+        u.take_weights(model.frozen())
     with strict_arithmetic(), np.errstate(all="ignore"):  # The paths of a failed run overflow.
-        evaluator.coverage = Coverage.of(model.equation, model.u, paths)
-    solution = Solution(model, verdict, checkpoints.table(history), evaluator.coverage)
+        evaluator.coverage = Coverage.of(model.equation, u, paths)
+    history, steps, problem = (
+        checkpoints.table(recorder.history),
+        model.progress.count,
+        model.problem,
+    )
+    solution = Solution(
+        u, verdict, history, steps, evaluator.coverage, lambda: problem, lambda: model
+    )
+    solution.evaluator, solution.known_numerics = evaluator, numerics
     # To the last bit what `gradient` gives, which a graph computes in another order.
-    solution.evaluator, solution.z0 = evaluator, at_start()["du"][0].astype(np.float64)
+    solution.z0 = at_start()[1][0, : u.facts.states].astype(np.float64)
     return solution
 
 
 def _check(model: FBSNN, estimator: Estimator, job: _Job) -> Check:
     if model.failure:
-        return unchecked(model.u, 0.0, model.blueprint.x0, model.failure)
+        return unchecked(estimator.u, 0.0, model.blueprint.x0, model.failure)
     if job.verbose:
         print("Checking on fresh paths", file=sys.stderr)
     with step_counter(bool(job.verbose)) as counter:

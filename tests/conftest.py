@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 
@@ -10,30 +11,20 @@ os.environ.setdefault(
     "--xla_cpu_parallel_codegen_split_count=1 "
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
-# Idle threads of NumPy's BLAS spin, and take the other worker's core.
+# Idle threads of NumPy's BLAS and of TensorFlow's kernels spin, and take the other worker's core.
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(100_000)
 
 from hypothesis import settings  # noqa: E402
 
+from fbsnns.analysis import analysis  # noqa: E402
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
 
-LONGEST = (
-    "test_hidden_features",
-    "test_examples",
-    "test_routes",
-    "test_solver",
-    "test_dated",
-    "test_solving",
-    "test_no_horizon",
-    "test_devices",
-)
-
-
-def pytest_collection_modifyitems(items):
-    """The longest files first, so that both workers end together."""
-    items.sort(key=lambda item: (*LONGEST, item.path.stem).index(item.path.stem))
+# An analysis depends on nothing but its equation, so tests that reuse a problem share one.
+analysis._analyse = functools.lru_cache(4)(analysis._analyse)  # noqa: SLF001
 
 
 def pytest_runtest_logfinish():

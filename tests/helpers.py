@@ -8,16 +8,19 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from matplotlib.figure import Figure
 
 import fbsnns
 from fbsnns import solver
 from fbsnns.analysis.analysis import analyse
 from fbsnns.backend.graphs import nodes_of
+from fbsnns.checking import given_function
+from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import unchecked
-from fbsnns.methods.given import given_ansatz
-from fbsnns.storage import runs
+from fbsnns.storage import checkpoints, runs
 from fbsnns.training.guards import snapshot
+from fbsnns.value import serving
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -80,7 +83,7 @@ def exact_model(problem, formula, dtype="float64", **options):
 def judge(problem, formula, by_residual=False, effort=0.05):
     """The check of a closed form."""
     analysis = analyse(problem.equation)
-    u = given_ansatz(analysis, formula, "float64")
+    u = given_function(analysis, formula, "float64")
     return Estimator(analysis.numerics, u, by_residual, 0, effort, xla=False)
 
 
@@ -110,6 +113,22 @@ def solve(problem, effort, **options):
         return fbsnns.solve(problem, effort=effort, verbose=0, **options)
 
 
+def stir(model, size=0.05):
+    """Give an untrained model weights that matter, for its last layers start at zero."""
+    rng = np.random.default_rng(0)
+    for weight in model.u.trainable_variables:
+        weight.assign_add(size * rng.normal(size=weight.shape).astype(weight.dtype))
+    return model
+
+
+def solution_of(model):
+    """With the model's present weights, and no check."""
+    u, history = model.frozen(), checkpoints.table([])
+    verdict = unchecked(u, 0.0, u.facts.x0, "The test skips the check.")
+    sources = (lambda: model.problem), (lambda: model)
+    return fbsnns.Solution(u, verdict, history, 0, Coverage.unknown(u), *sources)
+
+
 def skip_checks(monkeypatch):
     """For tests of something else. Tracing the check takes as long as tracing the training."""
 
@@ -120,10 +139,26 @@ def skip_checks(monkeypatch):
     monkeypatch.setattr(Estimator, "warm_up", lambda self: None)
 
 
+def skip_training(monkeypatch):
+    """For tests of what is stored. One epoch stirs the weights, and counts as all the steps."""
+
+    def fit(model, *, callbacks, until):
+        stir(model).progress.variable.assign(until)
+        callbacks[0].on_epoch_end(0, {"loss": 1.0, "y0": 0.0})
+        callbacks[0].on_train_end()
+
+    monkeypatch.setattr(fbsnns.FBSNN, "fit_quietly", fit)
+
+
+def contents(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
 def skip_exports(monkeypatch):
-    """For tests that read neither the SavedModel nor the plot of paths, each a trace of its own."""
-    monkeypatch.setattr(fbsnns.FBSNN, "export", lambda self, path: path.mkdir())
+    """For tests that read neither the SavedModel nor the plots, which take seconds to make."""
+    monkeypatch.setattr(serving, "export", lambda u, path: path.mkdir())
     monkeypatch.setattr(runs, "_write_reports", lambda *_: None)
+    monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: path.touch())
 
 
 def same_weights(first, second):
@@ -139,12 +174,12 @@ def nodes_of_a_step(model):
 
 
 def assert_on_the_device(model):
-    """No operation of a step calls back into Python, and each has a GPU kernel in this build."""
+    """No operation of a step calls back into Python, and in a CUDA build each has a GPU kernel."""
     nodes, functions = nodes_of_a_step(model)
     operations = {node.op for node in nodes} - functions
     assert "MatMul" in operations and not any("PyFunc" in op for op in operations)
-    if not tf.test.is_built_with_cuda():
-        pytest.skip("this build of TensorFlow registers no GPU kernels")
+    if not tf.test.is_built_with_cuda():  # It then registers no GPU kernels to look for.
+        return
     kernels = pytest.importorskip("tensorflow.python.framework.kernels")  # It has no public twin.
     for op in operations:
         devices = {k.device_type for k in kernels.get_registered_kernels_for_op(op).kernel}

@@ -90,7 +90,7 @@ def test_the_verdict_looks_beyond_the_middle():
     )
     model = exact_model(problem, lambda t, x: x[:, :1] + (1 - t))  # Right only where c is 1.
     found = check_start(
-        Estimator(model.analysis().numerics, model.u, False, 0, 0.05, False), True, None
+        Estimator(model.analysis().numerics, model.frozen(), False, 0, 0.05, False), True, None
     )
     assert (
         found.value == pytest.approx(2) and "not at other starts: at x = [1.], c =" in found.reason

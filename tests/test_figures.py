@@ -4,6 +4,7 @@ import subprocess
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import fbsnns
 from paper_figures import gallery, style
@@ -11,6 +12,7 @@ from tests.helpers import FIXTURES, ROOT
 from tests.storage.format_3_calls import note
 
 
+@pytest.mark.slow
 def test_figures_are_drawn_and_share_their_paths(tmp_path):
     solution, folder = fbsnns.load(FIXTURES / "format1" / "euler"), tmp_path / "new"
     for number in range(1, 6):
@@ -25,6 +27,7 @@ def test_figures_are_drawn_and_share_their_paths(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_gallery_draws_each_path_only_until_it_is_called():
     solution = fbsnns.load(FIXTURES / "format3" / "note")
     solution.model.problem = note()

@@ -5,9 +5,9 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from benchmarks import differences
-from benchmarks.differences import Coefficients
-from benchmarks.honesty import DRAWS
+from benchmarks.cases import differences
+from benchmarks.cases.differences import Coefficients
+from benchmarks.cases.draws import DRAWS
 from fbsnns.analysis.analysis import analyse
 from fbsnns.problems.references import black_scholes
 
@@ -47,6 +47,7 @@ def test_the_reference_gives_known_values_and_sees_a_wrong_sign():
     assert put[0] == pytest.approx(4.48667, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_reference_follows_a_brief_strong_drift_as_black_and_scholes_do():
     truth = DRAWS[216](np.random.default_rng([20, 216])).truth()
     horizon, spot, strike, rate, sigma = 1.15667881, 731.881507, 700.890008, 0.05379515, 0.22350358
@@ -175,6 +176,7 @@ def quiet_put(**changes):
     return fbsnns.Problem(**terms | changes)
 
 
+@pytest.mark.slow
 def test_a_kink_that_paths_leave_at_once_is_found_and_gets_the_steps():
     found = analyse(quiet_put().equation)
     assert found.payoff.kinks.kinks[0].scale[0] == pytest.approx(0.5**2 / 6, rel=0.5)
@@ -192,6 +194,7 @@ def test_an_american_put_whose_paths_leave_the_strike_within_days():
     assert_solved(quiet_put(), value, -power * value / 100)
 
 
+@pytest.mark.slow
 def test_a_diffusion_that_explodes_is_named_as_the_cause():
     problem = fbsnns.Problem(
         x0=[1], horizon=1, diffusion=lambda t, x, y: 0.6 * x**2, terminal=lambda x: relu(x - 1)

@@ -1,25 +1,20 @@
 """Each part of the package imports only from those before it."""
 
 import ast
+import dataclasses
 import re
 
+import pytest
+
 from fbsnns.methods import METHODS
+from fbsnns.paths.numerics import Numerics
+from fbsnns.paths.scheme import Scheme
 from tests.helpers import ROOT
 
 LAYERS = [
-    *("version", "backend", "equation", "paths", "analysis", "methods", "checks", "events"),
-    *("problem", "control", "problems", "training"),
-    *(
-        "callbacks",
-        "plots",
-        "evaluator",
-        "checking",
-        "solution",
-        "storage",
-        "solver",
-        "cli",
-        "__main__",
-    ),
+    *("version", "backend", "equation", "value", "paths", "analysis", "checks", "events"),
+    *("problem", "control", "problems", "plots", "evaluator", "checking", "solution", "storage"),
+    *("methods", "training", "callbacks", "migrations", "solver", "cli", "__main__"),
 ]
 BRANCHES = ast.If | ast.IfExp | ast.While
 PACKAGE = ROOT / "fbsnns"
@@ -41,8 +36,16 @@ def test_imports_point_down_and_at_nothing_private():
     for path, tree in TREES.items():
         allowed = LAYERS[: LAYERS.index(path.parts[0].removesuffix(".py")) + 1]
         for package, *rest in imported(tree):
-            assert package != "fbsnns" or rest[0] in allowed, f"{path} imports {rest}"
+            assert package != "fbsnns" or set(rest[:1]) <= set(allowed), f"{path} imports {rest}"
             assert rest[:1] not in (["python"], ["src"]), f"{path} imports {package}.{rest[0]}"
+
+
+def test_only_the_migrations_know_an_earlier_format():
+    for path, tree in TREES.items():
+        if path.parts[0] != "migrations":
+            text = (PACKAGE / path).read_text("utf-8")
+            assert not re.search(r"(?i)formats?[ _]\d|\[.format.\] *[<>=]", text), path
+            assert not any(name[:2] == ["fbsnns", "migrations"] for name in imported(tree)), path
 
 
 def test_at_most_a_dozen_files_are_at_the_top():
@@ -55,24 +58,38 @@ def test_only_a_method_knows_its_name():
         assert texts & set(METHODS) <= {path.stem}, path
 
 
-def test_few_branches_ask_which_events_a_problem_has():
-    """By a kind's name, or by any trait that only some kinds have."""
-    asks = re.compile(
-        r"exercise|domain|equation\.jumps|schedule|\bchoice\b|\.PART\b|nonlocal|leaps|weighted$|"
-        r"\.continuous|anytime$|watched$|holds_paths|constrain|\.dated|free_boundary"
-    )
+@pytest.mark.parametrize(
+    ("traits", "most"),
+    [
+        (
+            r"exercise|domain|equation\.jumps|schedule|\bchoice\b|\.PART\b|nonlocal|leaps|weighted$|"
+            r"\.continuous|anytime$|watched$|holds_paths|constrain|\.dated|free_boundary",
+            20,
+        ),
+        (r"endless|\bsides\b|\binstants\b|\bforks\b|by_residual", 75),
+    ],
+)
+def test_few_branches_ask_what_kind_of_problem_it_is(traits, most):
+    """By an event's name, or by any trait that only some problems have."""
+    asks = re.compile(traits)
     branches = [
         f"{path}: {ast.unparse(test)}"
         for path, tree in TREES.items()
-        if path.parts[0] not in ("events", "equation")
+        if path.parts[0] not in ("events", "equation", "migrations")
         for node in ast.walk(tree)
         for test in getattr(node, "ifs", [node.test] if isinstance(node, BRANCHES) else [])
         if asks.search(ast.unparse(test))
     ]
-    assert len(branches) <= 20, branches
+    assert len(branches) <= most, branches
 
 
-def test_the_check_imports_nothing_that_was_guessed_from_sample_points():
+def test_the_check_is_handed_only_these_findings_of_the_analysis():
+    """Most are guesses from sample points. They may choose steps and allowances, and no more."""
+    handed = {field.name for kind in (Numerics, Scheme) for field in dataclasses.fields(kind)}
+    assert handed - {"scheme", "equation", "events"} == {
+        *("grid", "hutchinson", "degenerate", "discontinuous", "smooth_payoff", "differentiable"),
+        *("search", "stiff_rates", "other_rate", "refinement", "feller"),
+    }
     for path, tree in TREES.items():
         if path.parts[0] == "checks":
             assert not any(name[:2] == ["fbsnns", "analysis"] for name in imported(tree)), path

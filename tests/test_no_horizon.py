@@ -11,9 +11,9 @@ from scipy import linalg
 import fbsnns
 from fbsnns.analysis.analysis import analyse, choose_scheme
 from fbsnns.analysis.stationary import rough_value
+from fbsnns.checking import given_function
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point
-from fbsnns.methods.given import given_ansatz
 from tests.helpers import assert_on_the_device, covers, judge, python, solve
 
 ROOT = (1 + 5**0.5) / 2  # Of p² = 1 + p. The other root is 1 − ROOT.
@@ -108,6 +108,7 @@ def test_the_rough_value_counts_what_is_paid_after_the_time_scale(payment):
     assert found.numpy().item() == pytest.approx(payment + 1.25 / 121, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "coupling"), [(2, 0.05), (3, 0.3)])
 def test_the_rough_value_steers_an_unstable_state_through_others(dim, coupling):
     problem, root = chain(dim, coupling)
@@ -118,11 +119,13 @@ def test_the_rough_value_steers_an_unstable_state_through_others(dim, coupling):
     assert level == pytest.approx(0.3**2 * np.trace(root) / 0.1, 0.25)
 
 
+@pytest.mark.slow
 def test_a_regulator_with_no_first_guess_is_refused_before_training():
     with pytest.raises(ValueError, match="may reach an unstable state too weakly"):
         solve(chain(4, 0.02)[0], 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_residual", [False, True])
 def test_the_check_rejects_the_wrong_root_though_its_residual_is_zero(by_residual):
     problem = regulator()
@@ -141,18 +144,20 @@ def test_the_check_bounds_what_is_left_when_its_paths_are_cut_off():
     assert 1e-6 < found.error_parts["remainder"] < 5e-3
 
 
+@pytest.mark.slow
 def test_rounding_counts_where_the_paths_go_though_u_is_zero_at_the_start():
     """u = 0.3 x², but with the two constants that float32 rounds apart."""
     problem = perpetuity(
         x0=[0], generator=lambda t, x, y, z: 0.3, domain=lambda t, x: 1 - x**2, boundary=0.3
     )
     analysis = analyse(problem.equation)
-    u = given_ansatz(analysis, lambda t, x: 0.3 - 0.3 * (1 - x**2), "float32")
+    u = given_function(analysis, lambda t, x: 0.3 - 0.3 * (1 - x**2), "float32")
     found = check_point(Estimator(analysis.numerics, u, True, 0, 0.05, False), 0, problem.x0)
     assert abs(found.value) <= found.error < 1e-6
     assert found.error_parts["rounding"] > 0.3 * np.finfo("float32").eps
 
 
+@pytest.mark.slow
 def test_paths_run_until_they_fade_beside_the_changes_of_a_large_u():
     problem = perpetuity(drift=lambda t, x, y, z: -x, generator=lambda t, x, y, z: y - x**2 - 1000)
     estimator = judge(problem, lambda t, x: (x**2 + 1) / 3 + 1000, True)
@@ -160,16 +165,19 @@ def test_paths_run_until_they_fade_beside_the_changes_of_a_large_u():
     assert found.converged and covers(found, 1000 + 1.25 / 3, 1 / 3, 0.01, 0.03)
 
 
+@pytest.mark.slow
 def test_paths_fade_though_the_drift_is_stiff_only_away_from_the_start():
     problem = perpetuity(
         x0=[0],
         drift=lambda t, x, y, z: -18 * tf.sign(x) * tf.nn.relu(tf.abs(x) - 0.5),
         generator=lambda t, x, y, z: y - x**2 - 4 - 36 * tf.abs(x) * tf.nn.relu(tf.abs(x) - 0.5),
     )
-    found = check_point(judge(problem, lambda t, x: x**2 + 5, True), 0, problem.x0)
+    # The exact u has no residual wherever the paths go, so only a wrong one can show their errors.
+    found = check_point(judge(problem, lambda t, x: 0.98 * x**2 + 5, True), 0, problem.x0)
     assert abs(found.value - 5) <= found.error < 0.02
 
 
+@pytest.mark.slow
 def test_the_pilot_follows_a_policy_that_must_cancel_a_strong_drift():
     """Ramsey's model. With no slope in u, all capital would be eaten within a year."""
 
@@ -203,6 +211,7 @@ def household():
     )
 
 
+@pytest.mark.slow
 def test_a_wrong_slope_counts_in_the_tail_of_a_state_without_noise_and_not_beyond():
     def bend(error):
         problem = household()
@@ -215,6 +224,7 @@ def test_a_wrong_slope_counts_in_the_tail_of_a_state_without_noise_and_not_beyon
     assert bend(lambda w: tf.nn.relu(w - 0.6) ** 2) > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("depth", "beaten"), [(-8, True), (1, False)])
 def test_a_far_well_counts_only_if_it_is_the_better_place_to_stay(depth, beaten):
     """u is the value of staying in the near well, where p² + p/2 = 1."""

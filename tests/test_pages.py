@@ -2,14 +2,16 @@
 
 import re
 
+import numpy as np
 import pytest
 
 import fbsnns
+from fbsnns.backend import compilation
 from fbsnns.solver import solve
 from fbsnns.training.step import TrainingStep
 from tests.helpers import ROOT, skip_checks
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 PAGES = [
     page
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
@@ -36,13 +38,14 @@ def take_one_eager_step(monkeypatch):
 def tiny(monkeypatch, tmp_path, request):
     def short_solve(problem, **options):
         solution = solve(problem, **{**options, "effort": 0.002, "tolerance": None})
-        assert solution.model.failure is None
+        assert solution.model.failure is None and solution.steps > 0
+        assert np.isfinite([*solution.history["loss"], solution.y0, *solution.z0]).all()
         return solution
 
     monkeypatch.chdir(tmp_path)
     skip_checks(monkeypatch)
     monkeypatch.setattr(fbsnns, "solve", short_solve, raising=False)
-    monkeypatch.setattr(fbsnns.FBSNN, "uses_xla", lambda self: False)  # Not worth the wait here.
+    monkeypatch.setattr(compilation, "has_xla", lambda: False)  # Not worth the wait here.
     if not request.node.name.endswith("[README]"):
         take_one_eager_step(monkeypatch)
     fit = fbsnns.FBSNN.fit
@@ -52,8 +55,9 @@ def tiny(monkeypatch, tmp_path, request):
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.stem)
-def test_page(page):
+def test_page(page, capsys):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, str(page), "exec"), namespace)
     assert {"problem", "solution", "model"} & set(namespace)
+    assert not re.search(r"(?i)\bnan\b", capsys.readouterr().out)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from benchmarks import dated_rivals, deep_2bsde, default_risk, measure
+from benchmarks import cases, default_risk
+from benchmarks.rivals import deep_2bsde, notes
 from tests.helpers import linear
 
 
@@ -26,14 +27,14 @@ def test_default_risk_without_a_network_is_near_the_published_value():
 
 def test_monte_carlo_prices_the_phoenix_as_sobol_paths_do():
     """One coupon is worth over 30 times the tolerance."""
-    payoffs = dated_rivals.phoenix(0.0, 100_000, np.random.default_rng(0))
-    price, *deltas = dated_rivals.samples(payoffs, np.ones(3)).mean(1)
-    assert price == pytest.approx(measure.Y0_WITHOUT_EXACT["phoenix"], abs=7e-4)
+    payoffs = notes.phoenix(0.0, 100_000, np.random.default_rng(0))
+    price, *deltas = notes.samples(payoffs, np.ones(3)).mean(1)
+    assert price == pytest.approx(cases.Y0_WITHOUT_EXACT["phoenix"], abs=7e-4)
     assert 0 < deltas[0] < deltas[1] < deltas[2], "the most volatile asset is most often the worst"
 
 
 def test_regression_calls_the_reverse_convertible_nearly_as_well_as_the_published_rule():
-    note, spots = dated_rivals.ReverseConvertible(5, 10_000), np.full(5, 100.0)
+    note, spots = notes.ReverseConvertible(5, 10_000), np.full(5, 100.0)
     price = note(0.0, 10_000, np.random.default_rng(1))(spots).mean()
-    low, high = measure.REVERSE_CONVERTIBLES[5]
+    low, high = cases.REVERSE_CONVERTIBLES[5]
     assert low - 0.25 < price < high + 0.35

@@ -112,6 +112,7 @@ def test_a_route_has_the_riccati_solution_under_a_heavy_weight_and_a_discount():
     )
 
 
+@pytest.mark.slow
 def test_the_search_finds_each_well_and_one_that_only_a_guess_knows():
     np.testing.assert_allclose(
         search(steering(x0=[0], terminal_cost=two_wells))[1].optima.cost, [-1.5, 0], atol=1e-3
@@ -128,6 +129,7 @@ def test_the_search_finds_each_well_and_one_that_only_a_guess_knows():
     assert blind == pytest.approx(30) and told == pytest.approx(16, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "width"), [(2, 0.17), (4, 0.3)])
 def test_a_broad_well_near_the_start_does_not_hide_a_narrow_one_far_away(dim, width):
     """Most of the cheap random paths end in the broad one, though the narrow one is better."""
@@ -145,6 +147,7 @@ def test_a_broad_well_near_the_start_does_not_hide_a_narrow_one_far_away(dim, wi
         np.testing.assert_allclose(best, place, atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [0, 1, -1], ids=["control", "least", "greatest"])
 def test_the_check_objects_to_the_exact_value_of_a_worse_optimum(side):
     def problem(payoff):
@@ -170,6 +173,7 @@ def test_the_check_objects_to_the_exact_value_of_a_worse_optimum(side):
     assert covers(best, (side or 1) * 0.01 * np.log(2), 0, 1e-4, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_bounds_allow_for_a_route_that_ties_unless_u_knows_it():
     """Between two equal wells Du is 0, and the noise gains 2σ² ln 2 by picking one."""
     problem = steering(x0=[0], terminal_cost=lambda x: (tf.abs(x) - 2) ** 2, diffusion=0.05)
@@ -205,6 +209,7 @@ def test_the_check_finds_a_mirror_image_that_the_random_starts_missed():
     np.testing.assert_allclose(np.abs(ends[0]), [3.5**0.5, 0.5], 0.02)
 
 
+@pytest.mark.slow
 def test_without_noise_the_bounds_cover_a_policy_that_is_nearly_the_best():
     """u is x² / (2 − t). Nothing is hedged, so only Du shows how far off the policy is."""
     problem = steering(diffusion=0)
@@ -212,6 +217,7 @@ def test_without_noise_the_bounds_cover_a_policy_that_is_nearly_the_best():
     assert covers(check_point(estimator, 0, problem.x0), 0.5, 1, 0.1, 0.3)
 
 
+@pytest.mark.slow
 def test_a_rollout_under_a_high_gain_begins_on_the_grid_that_the_value_needed():
     """The gain reaches 300 at T, which is unstable on the first grids."""
     problem = steering(x0=[1], terminal_cost=lambda x: 300 * x**2, diffusion=0.3)
@@ -279,6 +285,7 @@ KEYWORDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KEYWORDS)
 def test_each_keyword_has_its_closed_form_which_another_value_has_not(name):
     base, keyword, formula = KEYWORDS[name]
@@ -301,6 +308,7 @@ def test_first_paths_that_a_high_gain_makes_unstable_do_not_make_a_route_far(sta
     assert bool(exploration.survey(RouteSearch.of(problem.equation))) == far
 
 
+@pytest.mark.slow
 def test_only_a_route_beyond_the_noise_is_explored():
     assert analyse(steering(terminal_cost=tf.cos).equation).exploration is None
     assert not analyse(fbsnns.problems.get("far-well").equation).exploration.narrow
@@ -366,6 +374,7 @@ def test_policy_iteration_resumes_exactly(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_users_network_gets_time_and_the_states_in_a_tube_too():
     model = fbsnns.FBSNN(tube(), network=small_network())
     assert model.blueprint.route and model.u.net.input_shape[-1] == 3

@@ -72,7 +72,7 @@ def test_paper_recipe_tells_the_generators_sign():
     problem = linear(diffusion=0.5, generator=lambda t, x, y, z: total(z**2) / 4)
     solution = solve(problem, 0.06, recipe="paper", network=small_network(), time_steps=3)
     assert solution.y0 == pytest.approx(-0.5, abs=0.05)
-    assert abs(solution.y0 + 0.5) <= solution.y0_error
+    assert abs(solution.y0 + 0.5) <= solution.y0_error < 0.1
     assert_on_the_device(solution.model)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import tensorflow as tf
@@ -25,6 +24,7 @@ from fbsnns.analysis.payoff import Payoff, classify
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.scan import Scan, scan
 from fbsnns.analysis.timing import TimeFeatures
+from fbsnns.backend.compilation import outside_any_scope
 from fbsnns.backend.derivatives import Field
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation import audit
@@ -91,20 +91,15 @@ class Analysis:
         return timing.time_grid(self.equation, self.scan, layer, self.numerics.grid.transient)
 
 
-def analyse(equation: Equation, format_2: bool = False) -> Analysis:
-    """The same for every seed, type and replica, so that they share one scaling.
-
-    An unfinished run of format 2 does not hold its form of u. `format_2` finds that form again.
-    """
+def analyse(equation: Equation) -> Analysis:
+    """The same for every seed, type and replica, so that they share one scaling."""
 
     def quietly() -> Analysis:
         # Training names a NaN's cause.
         with strict_arithmetic(), np.errstate(all="ignore"), audit.naming_failures(equation):
-            return _analyse(equation, format_2)
+            return _analyse(equation)
 
-    # A new thread is outside any trace, tape or strategy that the caller is in.
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(quietly).result()
+    return outside_any_scope(quietly)
 
 
 def choose_scheme(equation: Equation, guide: Field | None = None) -> Scheme:
@@ -129,21 +124,20 @@ def _refinement(equation: Equation, rate: float) -> int:
     )
 
 
-def _analyse(equation: Equation, format_2: bool) -> Analysis:
-    scheme, plain = choose_scheme(equation), scan(equation)
-    scanned = timing.finer_of(plain, scan(equation, inner=True))
-    shown = plain if format_2 else scanned
-    search, grid = RouteSearch.of(equation), timing.time_grid(equation, shown, 0)
-    surveyed, layer = None if format_2 else exploration.survey(search), None
+def _analyse(equation: Equation) -> Analysis:
+    scheme = choose_scheme(equation)
+    scanned = timing.finer_of(scan(equation), scan(equation, inner=True))
+    search, grid = RouteSearch.of(equation), timing.time_grid(equation, scanned, 0)
+    surveyed, layer = exploration.survey(search), None
     if equation.endless:
         guide = stationary.rough_value(scheme)
         scheme, layer = choose_scheme(equation, guide), 0.0
-        scheme, paths, wide = _stable_pilot(scheme, grid, False, guide)
+        scheme, paths, wide = _stable_pilot(scheme, grid, guide)
     elif surveyed:
-        scheme, grid, layer = _along_route(equation, shown, surveyed)
-        scheme, paths, wide = _stable_pilot(scheme, grid, False, surveyed.route)
+        scheme, grid, layer = _along_route(equation, scanned, surveyed)
+        scheme, paths, wide = _stable_pilot(scheme, grid, surveyed.route)
     else:
-        scheme, paths, wide = _stable_pilot(scheme, grid, format_2)
+        scheme, paths, wide = _stable_pilot(scheme, grid)
     if equation.control:
         equation.control.bounds.require_ordered(flat(paths.t[:-1]), flat(paths.x[:-1]))
     x, wide = paths.x.numpy(), wide[np.isfinite(wide).all(1)]
@@ -151,12 +145,12 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
     audit.at_the_end(equation, x[-1])
     x_scale = scales.location(x, equation.x0)[1]
     # From here on, `shape` is the equation as the form of u sees it.
-    shape, ends = equation, wide[:0] if format_2 else np.concatenate([x[-1], wide])
+    shape, ends = equation, np.concatenate([x[-1], wide])
     for event in scheme.events:
         shape = dataclasses.replace(shape, terminal=event.terminal_for_form(shape, ends))
     if layer is None:
         layer = _terminal_layer(dataclasses.replace(scheme, equation=shape), x[-1, :_FEW_POINTS])
-    seen = Pilot(paths.t.numpy(), x, x_scale, format_2)
+    seen = Pilot(paths.t.numpy(), x, x_scale)
     features = sum((event.measure(shape, seen) for event in scheme.events), ContractFeatures())
     # A route passes a kink that its own paths end far from.
     payoff = classify(shape, x, np.vstack([wide, surveyed.ends]) if surveyed else wide, x_scale)
@@ -164,7 +158,7 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
     discontinuous = feller.noise_jumps(equation, paths)
     degenerate = discontinuous or feller.noise_vanishes(scheme, paths, x_scale)
     early = 0.0
-    if payoff.kinks and any(event.continuous for event in scheme.events) and not format_2:
+    if payoff.kinks and any(event.continuous for event in scheme.events):
         early, zoomed = transient.find(payoff.kinks, x[0], x[-1])
         payoff = payoff._replace(kinks=zoomed)
     numerics = Numerics(
@@ -178,21 +172,21 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
         search,
     )
     measured = scales.measure(shape, paths, wide, features.gap, axes)
-    if not format_2 and scales.has_heavy_tail(measured, x):
+    if scales.has_heavy_tail(measured, x):
         measured = dataclasses.replace(measured, leaps=True)
     plan = None
     if equation.endless:
         plan, measured = exploration.without_horizon(equation, paths, wide, measured, features.gap)
     elif search and surveyed and (payoff.smooth or payoff.kinks):
         plan, measured = exploration.around_routes(search, surveyed, paths, measured, payoff.smooth)
-    if not format_2 and payoff.smooth and additivity.needs_own_terms(shape):
+    if payoff.smooth and additivity.needs_own_terms(shape):
         modes = additivity.modes((x - measured.x_mean) / measured.x_scale)
         measured = dataclasses.replace(measured, modes=modes)
     return Analysis(
         numerics,
-        shown,
-        timing.time_features(equation.horizon, shown, layer),
-        dataclasses.replace(measured, logarithmic=None) if format_2 else measured,
+        scanned,
+        timing.time_features(equation.horizon, scanned, layer),
+        measured,
         payoff,
         shape.terminal,
         features,
@@ -202,14 +196,14 @@ def _analyse(equation: Equation, format_2: bool) -> Analysis:
 
 
 def _along_route(
-    equation: Equation, shown: Scan | None, surveyed: Survey
+    equation: Equation, scanned: Scan | None, surveyed: Survey
 ) -> tuple[Scheme, TimeGrid, float]:
     """The scheme, the grid and the layer before T that suit the best route's feedback."""
     scheme, horizon = choose_scheme(equation, lambda t, x: tf.zeros_like(t)), equation.horizon
     times, rates = surveyed.route.knots[:-1], surveyed.rates
     last = rates[times > (1 - _ROUTE_LAYER) * horizon].max() * horizon
     layer = float(np.clip(1 / (last + 1e-300), _THINNEST_LAYER, _ROUTE_LAYER))
-    grid = timing.time_grid(equation, shown, layer)
+    grid = timing.time_grid(equation, scanned, layer)
     pace = np.ravel(grid.pace(tf.constant(times[:, None]))) / horizon
     rate = max(scheme.other_rate * pace.max(), (rates * pace).max())
     scheme = dataclasses.replace(scheme, other_rate=rate, refinement=_refinement(equation, rate))
@@ -217,17 +211,17 @@ def _along_route(
 
 
 def _stable_pilot(
-    scheme: Scheme, grid: TimeGrid, format_2: bool, guide: Field | None = None
+    scheme: Scheme, grid: TimeGrid, guide: Field | None = None
 ) -> tuple[Scheme, Paths, np.ndarray]:
     """The rates were measured near x0. Where paths overflow further out, steps are shortened."""
-    first = found = scheme, *pilot.simulate_pilot(scheme, grid, not format_2, guide)
-    while not (format_2 or np.isfinite(found[1].x).all()):
+    first = found = scheme, *pilot.simulate_pilot(scheme, grid, guide)
+    while not np.isfinite(found[1].x).all():
         if scheme.refinement == MAX_REFINEMENT or not pilot.overflows(found[1]):
             return first
         refinement = min(2 * scheme.refinement, MAX_REFINEMENT)
         rate = refinement * pilot.STEPS * _STABLE / grid.horizon
         scheme = dataclasses.replace(scheme, refinement=refinement, other_rate=rate)
-        found = scheme, *pilot.simulate_pilot(scheme, grid, True, guide)
+        found = scheme, *pilot.simulate_pilot(scheme, grid, guide)
     return found
 
 

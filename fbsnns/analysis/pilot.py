@@ -29,7 +29,7 @@ def overflows(paths: Paths) -> bool:
 
 
 def simulate_pilot(
-    scheme: Scheme, grid: TimeGrid, logarithmic: bool, guide: Field | None = None
+    scheme: Scheme, grid: TimeGrid, guide: Field | None = None
 ) -> tuple[Paths, np.ndarray]:
     """Paths that no boundary holds, and the ends of wilder ones. A `guide` is a better u than g."""
     equation, steps = scheme.equation, STEPS * scheme.refinement
@@ -41,7 +41,7 @@ def simulate_pilot(
     noise = Noise(0, Purpose.ANALYSIS, "float64")
     times = even_times(equation.horizon, steps, n, noise.dtype)
     times = grid.with_breaks(grid.times(times / grid.horizon) if guide else times, MOST_BREAKS)[0]
-    start, steps = noise.starts(equation, n, logarithmic), len(times) - 1
+    start, steps = noise.starts(equation, n), len(times) - 1
     usual = draw(scheme, noise, steps, n)
     wild = Draws(_WIDE * usual.normal, scheme.draw(lambda: noise.uniform(steps, n), True))
     steered = "z" in equation.drift_reads

@@ -5,6 +5,7 @@ import platform
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
 import tensorflow as tf
@@ -15,6 +16,15 @@ Result = TypeVar("Result")
 def as_graph(function: Callable[..., Any], **options: Any) -> tf.types.experimental.GenericFunction:
     # Without the wrapper, TensorFlow takes a second model's trace for a retrace, and warns.
     return tf.function(functools.partial(function), autograph=False, **options)
+
+
+def outside_any_scope(task: Callable[[], Result]) -> Result:
+    """Run a task in a new thread, which is outside the caller's trace, tape and strategy.
+
+    In a strategy's scope, creating a variable would wait for all workers.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(task).result()
 
 
 class Compiled(Generic[Result]):

@@ -1,6 +1,7 @@
 """A function frozen as TensorFlow operations: it can be called, hashed and stored."""
 
 import base64
+import contextvars
 import functools
 import hashlib
 import pickle
@@ -15,6 +16,11 @@ from fbsnns.backend.derivatives import ZERO
 from fbsnns.backend.replay import Definition, Hook, Node, Replay, Run
 
 Concrete: TypeAlias = tf.types.experimental.ConcreteFunction
+# While a graph is traced: each result whose gradient a user defined, with that gradient.
+_own_gradients = contextvars.ContextVar[list[tuple[tf.Tensor, "Graph"]] | None](
+    "own_gradients", default=None
+)
+_FURTHER_FIELDS = "names", "inner_pullbacks", "uninlined"
 
 
 def nodes_of(definition: Definition) -> list[Node]:
@@ -69,7 +75,9 @@ class Graph:
     ) -> None:
         self.definition, self.outputs, self.pullback = definition, list(outputs), pullback
         self.inputs = [name.partition(":")[0] for name in inputs]
-        self.asserting: Graph | None = None  # As it was traced, if it held assertions then.
+        self.names: list[str] = []  # Of the outputs, if they go by name.
+        self.inner_pullbacks: dict[str, Graph] = {}  # By the node whose gradient each defines.
+        self.uninlined: Graph | None = None  # As it was traced, if that differs.
         self._tables = dict(tables or {})
         self._source = source  # A call of Python lives only as long as the trace that made it.
         self._by_name = {node.name: node for node in definition.node}
@@ -89,7 +97,12 @@ class Graph:
                 "with TensorFlow's arithmetic and tf.gather, or build the problem in each process."
             )
         arguments = self.definition, self.inputs, self.outputs, self.pullback
-        return Graph, arguments, {"asserting": self.asserting}
+        return Graph, arguments, {key: getattr(self, key) for key in _FURTHER_FIELDS}
+
+    @property
+    def as_traced(self) -> "Graph":
+        """With its nested functions, and so with all its assertions."""
+        return self.uninlined or self
 
     def node(self, name: str) -> Node:
         return self._by_name[name]
@@ -97,6 +110,22 @@ class Graph:
     @classmethod
     def trace(cls, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]) -> "Graph":
         return cls.of(as_graph(function).get_concrete_function(*specs), function, specs)
+
+    @classmethod
+    def with_names(
+        cls, function: Callable[..., dict[str, tf.Tensor]], specs: Sequence[tf.TensorSpec]
+    ) -> "Graph":
+        """Freeze a function that has named outputs, and that may call other graphs."""
+        met: list[tuple[tf.Tensor, Graph]] = []
+        token = _own_gradients.set(met)
+        try:
+            concrete = as_graph(function).get_concrete_function(*specs)
+        finally:
+            _own_gradients.reset(token)
+        graph = cls._as_it_is(concrete, len(specs))
+        graph.names = sorted(concrete.structured_outputs)
+        graph.inner_pullbacks = {v.op.name: each for v, each in met if v.graph is concrete.graph}
+        return graph
 
     @classmethod
     def of(
@@ -108,11 +137,10 @@ class Graph:
             node.op == "IdentityN" and "_gradient_op_type" in node.attr
             for node in nodes_of(graph.definition)
         )
-        asserting = cls._as_it_is(concrete, len(specs)) if "Assert" in graph.kinds else None
         if graph.definition.library.function or "ResourceGather" in graph.kinds:
             inlined = as_graph(graph.run).get_concrete_function(*specs)
-            graph = cls._as_it_is(inlined, len(specs), concrete)
-        graph.asserting = asserting
+            graph, uninlined = cls._as_it_is(inlined, len(specs), concrete), graph
+            graph.uninlined = uninlined
         if own_gradient:
 
             def pull(upstream: tf.Tensor, *inputs: tf.Tensor) -> list[tf.Tensor]:
@@ -153,6 +181,18 @@ class Graph:
         given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables, **(given or {})}
         return replay(given, outputs or self.outputs, hook)
 
+    def named_outputs(self, names: Sequence[str], *arguments: tf.Tensor) -> dict[str, tf.Tensor]:
+        """It runs only the operations that these outputs need."""
+
+        def hook(node: Node, inputs: list[tf.Tensor], run: Run) -> list[tf.Tensor]:
+            if pullback := self.inner_pullbacks.get(node.name):
+                # TensorFlow marks a custom gradient by passing on the result and the arguments.
+                return [pullback.as_gradient_of(inputs[0], *inputs[1:]), *inputs[1:]]
+            return run()
+
+        outputs = [self.outputs[self.names.index(name)] for name in names]
+        return dict(zip(names, self.run(*arguments, hook=hook, outputs=outputs), strict=True))
+
     def run_assertions(self, *arguments: tf.Tensor) -> None:
         """Raises TensorFlow's error if one fails on these eager tensors."""
         given = {**dict(zip(self.inputs, arguments, strict=True)), **self._tables}
@@ -176,20 +216,26 @@ class Graph:
         return self.run(*arguments, hook=hook)[0]
 
     def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
-        pullback = self.pullback
-        if pullback is None:
-            return self.run(*arguments)[0]
+        result = self.run(*arguments)[0]
+        return self.pullback.as_gradient_of(result, *arguments) if self.pullback else result
+
+    def as_gradient_of(self, result: tf.Tensor, *arguments: tf.Tensor) -> tf.Tensor:
+        """The result again, with this graph as its vector-Jacobian product in the arguments."""
 
         @tf.custom_gradient
         def defined(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-            return self.run(*inputs)[0], lambda upstream: pullback.run(upstream, *inputs)
+            return tf.stop_gradient(result), lambda upstream: self.run(upstream, *inputs)
 
-        return defined(*arguments)
+        marked = defined(*arguments)
+        if (met := _own_gradients.get()) is not None:
+            met.append((marked, self))
+        return marked
 
     @functools.cached_property
     def kinds(self) -> set[str]:
         """The types of its operations."""
-        return kinds_in(self.definition) | (self.pullback.kinds if self.pullback else set())
+        pullbacks = filter(None, (self.pullback, *self.inner_pullbacks.values()))
+        return kinds_in(self.definition).union(*(each.kinds for each in pullbacks))
 
     @property
     def calls_python(self) -> bool:
@@ -266,6 +312,11 @@ class Graph:
         own = of_nodes(self.nodes, self.inputs, self.outputs)
         return own + (self.pullback.digest() if self.pullback else "")
 
+    @property
+    def _keeps_assertions(self) -> bool:
+        kinds = self.uninlined.kinds if self.uninlined else set()
+        return "Assert" in kinds and kinds <= operations.ALLOWED
+
     def to_config(self, name: str) -> dict[str, Any]:
         """JSON data: TensorFlow operations, and no Python."""
         refuse_strangers(name, self.kinds)
@@ -275,15 +326,23 @@ class Graph:
             "inputs": self.inputs,
             "outputs": self.outputs,
             "pullback": self.pullback and self.pullback.to_config(name),
+            "names": self.names,
+            "inner_pullbacks": {
+                k: each.to_config(name) for k, each in self.inner_pullbacks.items()
+            },
+            "uninlined": self.as_traced.to_config(name) if self._keeps_assertions else None,
         }
 
     @classmethod
     def from_config(cls, name: str, config: Mapping[str, Any]) -> "Graph":
         definition = tf.compat.v1.GraphDef.FromString(base64.b64decode(config["graph"]))
         refuse_strangers(name, kinds_in(definition))
-        pullback = config.get("pullback") and cls.from_config(name, config["pullback"])
-        outputs = config.get("outputs") or [config["output"]]  # Format 1 has just the one.
-        return cls(definition, config["inputs"], outputs, pullback or None)
+        graph = cls(definition, config["inputs"], config["outputs"])
+        graph.names, inner = config.get("names", []), config.get("inner_pullbacks", {})
+        graph.inner_pullbacks = {key: cls.from_config(name, each) for key, each in inner.items()}
+        for key in ("pullback", "uninlined"):
+            setattr(graph, key, cls.from_config(name, config[key]) if config.get(key) else None)
+        return graph
 
 
 def refuse_strangers(name: str, kinds: set[str]) -> None:

@@ -29,7 +29,8 @@ _ARITHMETIC = _names("""
     UnsortedSegmentSum UpperBound Xdivy Xlog1py Xlogy Zeta
     FFT FFT2D IFFT IFFT2D IRFFT IRFFT2D RFFT RFFT2D
     AvgPool AvgPoolGrad Conv2D Conv2DBackpropInput DepthwiseConv2dNative FusedBatchNormV3 MaxPool
-    MaxPoolGrad
+    MaxPoolGrad AvgPool3D BatchToSpaceND Conv3D DepthToSpace MaxPool3D ResizeBilinear
+    ResizeNearestNeighbor SpaceToBatchND SpaceToDepth
 """)
 _MATRICES = _names("""
     BandedTriangularSolve BatchMatMul BatchMatMulV2 BatchMatMulV3 Cholesky ConjugateTranspose Diag

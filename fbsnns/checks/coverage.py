@@ -8,12 +8,12 @@ import tensorflow as tf
 
 from fbsnns.backend import compilation
 from fbsnns.equation.equation import Equation
-from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import NATURAL, Steering, as_controlled, mixed_changes
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.simulation import draw, guide, states
+from fbsnns.value.function import ValueFunction
 
 _SPANS, _BREAKS = 10, 64
 _NUMBERS, _PATHS = 2**23, (32, 512)  # The memory for the paths, and the range of their count.
@@ -28,7 +28,7 @@ _FLOOR = 1e-4  # Of a state's scale, so that a state that does not move has a bo
 class Coverage(NamedTuple):
     """For each tenth of the horizon, a box (10, d) around the paths and a radius (10,) in it.
 
-    `start` (2, d) is a tighter box for t = 0, before the paths have spread. Format 2 has none.
+    `start` (2, d) is a tighter box for t = 0, before the paths have spread.
     """
 
     low: np.ndarray
@@ -36,14 +36,14 @@ class Coverage(NamedTuple):
     center: np.ndarray
     spread: np.ndarray
     radius: np.ndarray
-    start: np.ndarray | None = None
+    start: np.ndarray
 
     @classmethod
-    def of(cls, equation: Equation, u: Ansatz, paths: Callable[[], tf.Tensor]) -> "Coverage":
+    def of(cls, equation: Equation, u: ValueFunction, paths: Callable[[], tf.Tensor]) -> "Coverage":
         """`paths` is from `training_paths`."""
         x = paths().numpy().astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)
-        reach = _START_REACH * (x[1] - x[0]).std(0) + _START_SHARE * u.x_scale.numpy()
+        reach = _START_REACH * (x[1] - x[0]).std(0) + _START_SHARE * u.facts.x_scale
         first = np.array([x[0].min(0) - reach, x[0].max(0) + reach])
         x = np.concatenate([x[:-1], x[1:]], 1)
         if equation.endless:
@@ -51,7 +51,7 @@ class Coverage(NamedTuple):
                 np.stack([x[:, ::4].reshape(-1, equation.dim)] * _SPANS),
                 first + [[-np.inf], [np.inf]],
             )
-        center, floor = x.mean(1), _FLOOR * u.x_scale.numpy()
+        center, floor = x.mean(1), _FLOOR * u.facts.x_scale
         below, above = center - x.min(1) + floor, x.max(1) - center + floor
         # The margin is widest on the side of a heavy tail.
         margin = _MARGIN * np.maximum(np.stack([below / above, above / below]), 1) ** 0.5
@@ -62,11 +62,11 @@ class Coverage(NamedTuple):
         )
 
     @classmethod
-    def unknown(cls, u: Ansatz) -> "Coverage":
+    def unknown(cls, u: ValueFunction) -> "Coverage":
         """For a run that has not finished. No point counts as far."""
-        center, spread = (np.tile(each.numpy(), (_SPANS, 1)) for each in (u.x_mean, u.x_scale))
+        center, spread = (np.tile(v, (_SPANS, 1)) for v in (u.facts.x_mean, u.facts.x_scale))
         far = np.full_like(center, np.inf)
-        return cls(-far, far, center, spread, np.full(_SPANS, np.inf))
+        return cls(-far, far, center, spread, np.full(_SPANS, np.inf), np.array([-far[0], far[0]]))
 
     @staticmethod
     def span(share: np.ndarray) -> np.ndarray:
@@ -76,20 +76,20 @@ class Coverage(NamedTuple):
         """Which of the points x (n, d), at shares (n,) of the horizon, lie far from all paths."""
         span = self.span(share)
         beyond = ((x < self.low[span]) | (x > self.high[span])).any(1)
-        if self.start is not None:
-            beyond |= (share < _AT_START) & ((x < self.start[0]) | (x > self.start[1])).any(1)
+        beyond |= (share < _AT_START) & ((x < self.start[0]) | (x > self.start[1])).any(1)
         return beyond | (_distance(x, self.center[span], self.spread[span]) > 1 + self.radius[span])
 
 
-def training_paths(numerics: Numerics, u: Ansatz) -> Callable[[], tf.Tensor]:
+def training_paths(numerics: Numerics, u: ValueFunction) -> Callable[[], tf.Tensor]:
     """A graph that gives paths like those of training, at each tenth of the horizon."""
-    equation, refinement = numerics.equation, u.form.blueprint.refinement
+    equation, refinement = numerics.equation, u.facts.refinement
     steps, width = 2 * _SPANS * refinement, equation.dim ** (2 if equation.hessian else 1)
     n = int(np.clip(_NUMBERS // (steps * width), *_PATHS))
     noise = Noise(0, Purpose.ANALYSIS, u.dtype)
     start = noise.starts(equation, n)
-    steering = Steering(tf.minimum(mixed_changes(noise.uniform(n, 1)), NATURAL), u.x_scale)
-    if equation.endless or u.form.blueprint.route:  # Paths without their control would run away.
+    change = tf.minimum(mixed_changes(noise.uniform(n, 1)), NATURAL)
+    steering = Steering(change, tf.constant(u.facts.x_scale))
+    if equation.endless or u.facts.follows_route:  # Paths without their control would run away.
         steering = steering._replace(change=NATURAL * tf.ones_like(steering.change))
     times = even_times(equation.horizon, steps, n, u.dtype)
     times, places = numerics.grid.with_breaks(times, _BREAKS)

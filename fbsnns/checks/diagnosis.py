@@ -6,14 +6,14 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet, policy_input
+from fbsnns.backend.derivatives import Field, Jet, policy_input
 from fbsnns.equation.equation import Equation
-from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import as_controlled
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.simulation import OVERFLOW, draw, flat, guide, states
+from fbsnns.value.function import ValueFunction
 
 _STEPS, _BREAKS = 50, 64
 _NUMBERS, _PATHS = 2**22, (8, 1024)  # The memory for the paths, and the range of their count.
@@ -21,13 +21,11 @@ _ROWS = 2**14  # Read at once.
 _NETWORK = "The network"
 
 
-def source_of_nan(numerics: Numerics, u: Ansatz) -> str:
+def source_of_nan(numerics: Numerics, u: ValueFunction) -> str:
     """A sentence or two that name the first function to give a non-finite result."""
-    t, x, last = _fresh_points(numerics, u)
+    t, x, last = fresh_points(numerics, u.continuation_value, u.dtype)
     lost = ~np.isfinite(x).all(1)
-    huge = (
-        np.abs(x) > OVERFLOW * (np.abs(u.form.blueprint.x0) + np.nanmedian(np.abs(x), 0) + 1)
-    ).any(1)
+    huge = (np.abs(x) > OVERFLOW * (np.abs(u.facts.x0) + np.nanmedian(np.abs(x), 0) + 1)).any(1)
     if huge.any():
         return (
             f"The paths overflow: by t = {t[huge.argmax()].item():.4g} one is past "
@@ -65,15 +63,17 @@ def _blame(name: str, value: np.ndarray, t: np.ndarray, x: np.ndarray) -> str:
     )
 
 
-def _fresh_points(numerics: Numerics, u: Ansatz) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def fresh_points(
+    numerics: Numerics, u: Field, dtype: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """t and x in the order of time, by the step that training takes, and which of them are at T."""
     equation, steps = numerics.equation, _STEPS * numerics.scheme.refinement
     n = int(np.clip(_NUMBERS // (steps * equation.numbers_a_point), *_PATHS))
-    noise = Noise(0, Purpose.ANALYSIS, u.dtype)
-    times = numerics.grid.with_breaks(even_times(equation.horizon, steps, n, u.dtype), _BREAKS)[0]
+    noise = Noise(0, Purpose.ANALYSIS, dtype)
+    times = numerics.grid.with_breaks(even_times(equation.horizon, steps, n, dtype), _BREAKS)[0]
     start, draws = noise.starts(equation, n), draw(numerics.scheme, noise, len(times) - 1, n, True)
     steering = as_controlled(equation, start)
-    field = guide(equation, u.continuation_value, bool(steering))
+    field = guide(equation, u, bool(steering))
     x = compilation.as_graph(
         lambda: states(numerics.scheme, field, times, start, draws, steering)
     )()
@@ -81,11 +81,11 @@ def _fresh_points(numerics: Numerics, u: Ansatz) -> tuple[np.ndarray, np.ndarray
 
 
 def _readings(
-    equation: Equation, u: Ansatz, t: tf.Tensor, x: tf.Tensor, last: np.ndarray
+    equation: Equation, u: ValueFunction, t: tf.Tensor, x: tf.Tensor, last: np.ndarray
 ) -> Iterator[tuple[str, tf.Tensor]]:
     """Each function by its name, after all those whose results it reads."""
     g = equation.terminal(x)
-    yield equation.terminal.name, g if u.form.holds_payoff else tf.where(last, g, 0 * t)
+    yield equation.terminal.name, g if u.facts.holds_payoff else tf.where(last, g, 0 * t)
     # Nothing else is read at T, so those rows stand in for the start.
     t, x = tf.where(last, 0 * t, t), tf.where(last, tf.constant(equation.x0, x.dtype), x)
     for event in equation.events:

@@ -32,10 +32,10 @@ from fbsnns.checks.optimality import Rivals
 from fbsnns.checks.sampler import EvaluationPoint, Sampler
 from fbsnns.equation import audit
 from fbsnns.equation.event import Points
-from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.linearization import NATURAL, steers_noise
 from fbsnns.paths.noise import Purpose
 from fbsnns.paths.numerics import Numerics
+from fbsnns.value.function import ValueFunction
 
 REMAINDER = "remainder"  # With no horizon, the part of the error from beyond the paths' last time.
 _EVENTS_ERROR = 1e-4  # The share of u's size that an event's own sample may cost, at full effort.
@@ -78,7 +78,13 @@ class Estimator:
     """With `by_residual`, the form of u is exact at T and smooth before it."""
 
     def __init__(
-        self, numerics: Numerics, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
+        self,
+        numerics: Numerics,
+        u: ValueFunction,
+        by_residual: bool,
+        seed: int,
+        effort: float,
+        xla: bool,
     ) -> None:
         self.numerics, self.equation, self.u, self.seed = numerics, numerics.equation, u, seed
         self.sampler = Sampler(numerics, u, by_residual, seed, effort, xla)
@@ -199,7 +205,7 @@ class Estimator:
 
     def _checked_states(self) -> np.ndarray:
         every = np.arange(self.equation.states)
-        others = np.setdiff1d(every, [state for each in self.u.wrappers for state in each.flags])
+        others = np.setdiff1d(every, self.u.facts.flags)
         return others if len(others) else every
 
     def _in_time(self, point: EvaluationPoint, by_residual: bool, carried: float) -> Slopes:
@@ -227,7 +233,7 @@ class Estimator:
     def _renew_events(self, point: EvaluationPoint, tolerance: float | None) -> None:
         """So that they share no sample with training."""
         effort, seed = self.sampler.effort, [self.seed, int(Purpose.CHECK)]
-        size = max(abs(point.y), values.LEAST_SIZE * float(self.u.g_scale.numpy()))
+        size = max(abs(point.y), values.LEAST_SIZE * self.u.facts.g_scale)
         error = size * min(_EVENTS_ERROR / effort**0.5, (tolerance or 1) / 10)
         self.sampler.simulate.events = tuple(
             event.for_check(self.equation, seed, error, effort)
@@ -274,7 +280,7 @@ class Estimator:
         deviation *= math.sqrt(self.numerics.grid.transient or 1)
         if self.numerics.search and point.first.points:  # A control gathers its paths before T.
             deviation = np.fmax(deviation, point.first.points.x.std(1).max(0))
-        scale, family = self.u.x_scale.numpy().astype(float), self.equation.parameters
+        scale, family = self.u.facts.x_scale.astype(float), self.equation.parameters
         # A parameter that keeps its sign is moved by a share of itself, where that is less.
         own, signed = slice(self.equation.states, None), np.multiply(family.low, family.high) > 0
         scale[own] = np.where(signed, np.minimum(scale[own], np.abs(point.x[own])), scale[own])

@@ -16,7 +16,6 @@ from fbsnns.checks.coupling import LEVELS, PARTS, EventCoupling, EventNoise
 from fbsnns.checks.stopping import StoppedSums
 from fbsnns.equation.event import Offer, PathEvent, Points
 from fbsnns.equation.wrapper import Continuation, Recording
-from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.diffusion import Interval, PathState
 from fbsnns.paths.linearization import Curvature, Steering
 from fbsnns.paths.noise import Noise, signs_of
@@ -24,6 +23,7 @@ from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.residuals import has_exact_trace, residuals
 from fbsnns.paths.step import Draws, take_step
 from fbsnns.paths.sums import Integrand, PathSums
+from fbsnns.value.function import ValueFunction
 
 # The range of the paths whose points a batch keeps, and the memory for their states at one time.
 _WATCHED, _WATCHED_NUMBERS = (8, 64), 2**17
@@ -103,7 +103,9 @@ class _Level(NamedTuple):
 
 
 class MultilevelSimulator:
-    def __init__(self, numerics: Numerics, u: Ansatz, with_residuals: bool, xla: bool) -> None:
+    def __init__(
+        self, numerics: Numerics, u: ValueFunction, with_residuals: bool, xla: bool
+    ) -> None:
         self.numerics, self.u, self.with_residuals = numerics, u, with_residuals
         self.equation = equation = numerics.equation
         self.events = (
@@ -116,8 +118,8 @@ class MultilevelSimulator:
         self._after_breaks = set(numerics.grid.brackets()[:, 1].tolist())
         choice = numerics.scheme.choice or PathEvent()
         self._anytime, self._open = choice.continuous, set(choice.dates)
-        self._kinked = {date for each in u.wrappers for date in each.layer_dates.tolist()}
-        self._reach = u.x_scale.numpy().astype(np.float64)
+        self._kinked = set(u.facts.layer_dates)
+        self._reach = u.facts.x_scale.astype(np.float64)
         if equation.endless:  # Its steps are long, and an unstable state needs all of its control.
             self._reach += np.inf
         self._advance = compilation.Compiled(self._step, xla)
@@ -137,16 +139,14 @@ class MultilevelSimulator:
 
     def _settlement(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """How far the continuation value is above u."""
-        continuation, dtype = self._continuation(t, x), self.u.dtype
-        value = self.u.wrapping.settled(self.u, tf.cast(t, dtype), tf.cast(x, dtype), continuation)
-        return tf.cast(continuation.value, x.dtype) - tf.cast(value, x.dtype)
+        return self.field(t, x) - self.value(t, x)
 
     def compile(self, xla: bool) -> None:
         """Run the steps under XLA from now on, or without it."""
         self._advance.xla = self._retreat.xla = xla
 
     def value(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return tf.cast(self.u(tf.cast(t, self.u.dtype), tf.cast(x, self.u.dtype)), x.dtype)
+        return tf.cast(self.u(t, x), x.dtype)
 
     def values(self, t: float, x: np.ndarray, continues: bool = False) -> np.ndarray:
         """u at one time, (n, 1). With `continues`, it is that from after the choices there."""
@@ -155,7 +155,7 @@ class MultilevelSimulator:
 
     def _missed_at_horizon(self, x: tf.Tensor) -> tf.Tensor:
         """How far the user's payoff is above what the form of u ends in, which was only guessed."""
-        return self.equation.final_value(x) - self.u.form.blueprint.terminal(x)
+        return self.equation.final_value(x) - self.u.ending(x)
 
     def offer(self, choice: PathEvent, t: tf.Tensor, x: tf.Tensor) -> Offer:
         return choice.offer(t, x, self._continuation(t, x))
@@ -188,7 +188,7 @@ class MultilevelSimulator:
             tf.split(level.totals, level.totals.shape[1], 1)
         )
         sums = before.arrive(node, now.last_step, now.on_date)
-        if self._after_breaks and self.u.wrappers:
+        if self._after_breaks and self.u.facts.has_events:
             # A wrapper may give u a step at a break, which no residual shows.
             worth, earlier = sums.discounted(point.y) - sums.cost - sums.hedge, worth
             fall = tf.where(now.after_break > 0, earlier - worth, zero)
@@ -302,7 +302,7 @@ class MultilevelSimulator:
         """The residual's sums are relative to u, but its equation is the continuation value's."""
         zero = np.zeros((len(start), 1))
         totals = _Totals.empty(zero)
-        if not continues and any(wrapper.settles for wrapper in self.u.wrappers):
+        if not continues and self.u.facts.settles:
             offset = self._offset(tf.constant(zero + t), start)
             totals = totals._replace(
                 sums=totals.sums._replace(residual=offset, other_residual=offset)

@@ -18,10 +18,10 @@ from fbsnns.checks.importance import ImportanceSampling
 from fbsnns.checks.moments import weighted_mean
 from fbsnns.checks.multilevel import Batch, MultilevelSimulator
 from fbsnns.checks.richardson import SLOWEST_ORDER
-from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.linearization import NATURAL, STEERED
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
+from fbsnns.value.function import ValueFunction
 
 Result = TypeVar("Result")
 _NUMBERS = 2**15  # In half a batch's state, so that a step stays in the processor's cache.
@@ -64,7 +64,13 @@ class EvaluationPoint:
 
 class Sampler:
     def __init__(
-        self, numerics: Numerics, u: Ansatz, by_residual: bool, seed: int, effort: float, xla: bool
+        self,
+        numerics: Numerics,
+        u: ValueFunction,
+        by_residual: bool,
+        seed: int,
+        effort: float,
+        xla: bool,
     ) -> None:
         self._xla, self._refinement = xla, 1
         self.numerics, self.u, self.seed, self.effort = numerics, u, seed, effort
@@ -72,10 +78,10 @@ class Sampler:
         if self.equation.endless:
             self.timeline = self.timeline.stretched(_USUAL_LENGTH * self.timeline.horizon)
         self.simulate = MultilevelSimulator(numerics, u, by_residual, xla)
-        self.crowded = any(wrapper.crowds for wrapper in u.wrappers)
+        self.crowded = u.facts.crowds
         # The factor on the allowance for a layer in the residual.
-        self.layer = allowances.LAYER_AT_DATES * any(wrapper.dated for wrapper in u.wrappers)
-        if numerics.degenerate or any(wrapper.free_boundary for wrapper in u.wrappers):
+        self.layer = allowances.LAYER_AT_DATES * u.facts.dated
+        if numerics.degenerate or u.facts.free_boundary:
             self.layer = allowances.LAYER_AT_A_JUMP if numerics.discontinuous else 1.0
         self.slowest_slope = SLOWEST_ORDER if numerics.degenerate else 1.0  # The order, for Du.
         cost = work.point_cost(self.equation, u, by_residual)
@@ -157,13 +163,13 @@ class Sampler:
 
     def remainder(self, batch: Batch, y: float, weights: np.ndarray | float = 1.0) -> float:
         """The most that u can be wrong by, where paths are cut off before they have faded."""
-        size = max(abs(y), _LEAST_SIZE * float(self.u.u_scale.numpy()))
+        size = max(abs(y), _LEAST_SIZE * self.u.facts.u_scale)
         return float(np.mean(weights * (batch.remainder + size * batch.carried[:, -1])))
 
     def _follow_until_faded(self, start: np.ndarray, y: float) -> None:
         """Choose how long paths run. If they do not fade at all, a longer time would not help."""
         scale, length = self.numerics.grid.horizon, 1.0
-        whole = max(abs(y), _LEAST_SIZE * float(self.u.u_scale.numpy()))
+        whole = max(abs(y), _LEAST_SIZE * self.u.facts.u_scale)
         while True:
             self.timeline = self.numerics.grid.stretched(length * scale)
             grid = self.grid(0.0, self.fewest_steps(0.0))
@@ -186,7 +192,7 @@ class Sampler:
     def _change(self, batch: Batch) -> float:
         """How far u typically moves along the paths, over the scale of its steepest state."""
         assert batch.points
-        slopes = (batch.points.z * self.u.x_scale.numpy())[..., : self.equation.states]
+        slopes = (batch.points.z * self.u.facts.x_scale)[..., : self.equation.states]
         weights = np.nan_to_num(batch.points.weight[..., 0]) + 1e-300
         return float(np.nan_to_num(weighted_mean(np.abs(slopes).max(-1), weights)))
 
@@ -226,7 +232,7 @@ class Sampler:
         plain = estimates.from_path_sums(sums, sigmas, slowest)
         if not (by_residual and self.simulate.with_residuals):
             return plain
-        constrained = any(wrapper.constrains for wrapper in self.u.wrappers)
+        constrained = self.u.facts.constrains
         if constrained and of_value and estimates.hides_a_step(sums):
             return plain
         layer = self.layer if of_value else min(self.layer, 1.0)  # Du's deviation is ample.

@@ -31,7 +31,7 @@ def share_wrong(sampler: Sampler, point: EvaluationPoint, seen: Points, by_resid
     n, noises = sampler.paths // 2, [sampler.noise() for _ in range(2)]
     rng = np.random.default_rng([sampler.seed, noises[0].step])
     rows, ratios = _favouring_tails(x[:, hidden], weight[weight > 0], n, rng)
-    move = _APART * hidden * rng.choice([-1, 1], (n, equation.dim)) * sampler.u.x_scale.numpy()
+    move = _APART * hidden * rng.choice([-1, 1], (n, equation.dim)) * sampler.u.facts.x_scale
     # Both stay within what the paths reach, for beyond a state constraint u was never learned.
     low, high = x.min(0), x.max(0)
     room = np.minimum(np.abs(move), (high - low) / 2)

@@ -14,7 +14,7 @@ from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import REMAINDER, Estimator, PointEstimate
 from fbsnns.equation import audit
 from fbsnns.equation.times import SAME_TIME
-from fbsnns.methods.ansatz import Ansatz
+from fbsnns.value.function import ValueFunction
 
 # What `converged` promises, as shares of the sizes: u's bound, the network's error, and Du's bound.
 TOLERANCE, POOR, GRADIENT_TOLERANCE = 0.01, 0.02, 0.05
@@ -97,12 +97,12 @@ class Check:
         return _ADVICE.get(largest, largest)
 
 
-def network_at(u: Ansatz, t: float, x: np.ndarray) -> tuple[float, np.ndarray]:
+def network_at(u: ValueFunction, t: float, x: np.ndarray) -> tuple[float, np.ndarray]:
     y, z = value_and_gradient(u, tf.constant([[t]], u.dtype), tf.constant(x[None], u.dtype))
-    return float(y[0, 0]), z.numpy()[0, : u.form.blueprint.states].astype(np.float64)
+    return float(y[0, 0]), z.numpy()[0, : u.facts.states].astype(np.float64)
 
 
-def unchecked(u: Ansatz, t: float, x: np.ndarray, reason: str) -> Check:
+def unchecked(u: ValueFunction, t: float, x: np.ndarray, reason: str) -> Check:
     _, z = network_at(u, t, x)
     # As a graph of u alone, like `Solution.value`, since any other rounds differently.
     specs = [tf.TensorSpec((None, width), u.dtype) for width in (1, len(x))]
@@ -157,26 +157,6 @@ def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) 
     return check
 
 
-def correct(u: Ansatz, check: Check) -> Check:
-    """Make u and Du at the start the check's, to the last bit."""
-    x0 = u.form.blueprint.x0
-    with strict_arithmetic():
-        y, z = network_at(u, 0.0, x0)
-        if math.isfinite(check.error):
-            u.shift.assign_add(np.asarray(check.value - y, u.dtype))
-            u.tilt.add(np.pad(check.gradient - z, (0, len(x0) - len(z))))
-        y, z = network_at(u, 0.0, x0)
-    if u.wrappers and math.isfinite(check.error):
-        # Where the contract ends at once, or moves, u does not take the correction as it is.
-        missed = max(check.bounds[1] - y, y - check.bounds[0]) - check.error
-        parts = {**check.error_parts, "network": check.error_parts["network"] + max(missed, 0)}
-        z_error = check.gradient_error + np.abs(z - check.gradient)
-        check = dataclasses.replace(
-            check, error=sum(parts.values()), error_parts=parts, gradient_error=z_error
-        )
-    return dataclasses.replace(check, value=y, gradient=z)
-
-
 def _is_poor(estimate: PointEstimate, sides: frozenset[int]) -> bool:
     slack = sum(estimate.parts[name] for name in ("sampling", "time_steps", "rounding"))
     if -np.sign(estimate.correction) in sides:  # A rule for stopping may be at fault.
@@ -188,7 +168,7 @@ def _judge(
     estimator: Estimator, e: PointEstimate, t: float, x: np.ndarray, corrects: bool
 ) -> Check:
     u, bound = estimator.u, sum(e.parts.values())
-    if not e.parts.get(REMAINDER, 0) < _UNFADED * max(abs(e.y), u.natural_size()):
+    if not e.parts.get(REMAINDER, 0) < _UNFADED * max(abs(e.y), u.facts.natural_size):
         return unchecked(u, t, x, _NOT_FADING)
     if not np.isfinite([e.correction, bound, *e.gradient.correction, *e.gradient.error]).all():
         cause = source_of_nan(estimator.numerics, u)
@@ -207,7 +187,7 @@ def _judge(
     unit = float(np.finfo(u.dtype).eps)
     # The network sees the point rounded, and so the payoff's constants, such as a strike.
     blur = unit * np.abs(x[: len(gradient)])
-    inputs, bend = np.linalg.norm(gradient * blur), (blur / u.x_scale.numpy()[: len(blur)]).max()
+    inputs, bend = np.linalg.norm(gradient * blur), (blur / u.facts.x_scale[: len(blur)]).max()
     rounding = unit * allowances.VALUE_ROUNDING * max(e.size, abs(e.y))
     rounding += unit * allowances.RISE_ROUNDING * max(e.height - abs(e.y), 0)
     rounding = max(rounding, allowances.SCATTER * _scatter(u, t, x, e)) + float(inputs)
@@ -250,10 +230,10 @@ def _judge(
     return dataclasses.replace(check, reason=_objection(estimator, e, check, corrects))
 
 
-def _scatter(u: Ansatz, t: float, x: np.ndarray, e: PointEstimate) -> float:
+def _scatter(u: ValueFunction, t: float, x: np.ndarray, e: PointEstimate) -> float:
     """The rounding inside the network: how far u typically is from its tangent, very near x."""
     states, start = len(e.slopes), x.astype(u.dtype)
-    sizes = _NEAR * u.x_scale.numpy() / states**0.5 * (np.arange(len(x)) < states)
+    sizes = _NEAR * u.facts.x_scale / states**0.5 * (np.arange(len(x)) < states)
     near = (x + sizes * np.random.default_rng(0).normal(size=(_NEIGHBOURS, len(x)))).astype(u.dtype)
     values = u(tf.fill((_NEIGHBOURS, 1), np.array(t, u.dtype)), tf.constant(near)).numpy()[:, 0]
     gaps = values.astype(float) - (near - start)[:, :states] @ e.slopes
@@ -295,7 +275,7 @@ def _against_rivals(estimator: Estimator, check: Check, t: float, x: np.ndarray)
         matters = value > check.error_parts["rounding"]
         errors = {name: math.inf if matters else e for name, e in check.sensitivity_errors.items()}
         return dataclasses.replace(check, sensitivity_errors=errors)
-    more = f" {_MORE_EFFORT}" if estimator.u.form.trained else ""
+    more = f" {_MORE_EFFORT}" if estimator.u.facts.trained else ""
     if more and estimator.equation.control:
         more += " Or give a guess that takes that route."
     found = "one that is as good, or nearly" if better is None else f"one that reaches {better:.4g}"
@@ -326,7 +306,7 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
     if not estimator.numerics.grid.complete:
         return "The coefficients jump in time more often than a grid can follow. Coarsen the table."
     own, wide = check.error - check.error_parts["network"], not check.error <= TOLERANCE * e.size
-    trained, slopes = estimator.u.form.trained, e.gradient
+    trained, slopes = estimator.u.facts.trained, e.gradient
     more = _MORE_EFFORT if trained else "A u that is nearer to the solution tightens it."
     if _is_poor(e, estimator.equation.sides):
         found = f"the check on fresh paths gives {e.y + e.correction:.6g} ± {own:.2g}"
@@ -335,7 +315,10 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
         used = "The value given here is the check's. " if corrects and math.isfinite(own) else ""
         if not trained:
             return f"u is not the solution: it gives {e.y:.6g}, but {found}. {used}".strip()
-        if abs(e.correction) > _DIVERGED * e.size or e.size > _RUNAWAY * estimator.u.natural_size():
+        if (
+            abs(e.correction) > _DIVERGED * e.size
+            or e.size > _RUNAWAY * estimator.u.facts.natural_size
+        ):
             return (
                 f"Training diverged: the network gives {e.y:.6g}, but {found}. {used}More effort "
                 "is unlikely to help. Check the generator's sign, and that the solution stays "

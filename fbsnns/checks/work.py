@@ -6,8 +6,8 @@ Work is counted in microseconds of one core, and never timed, so that a seed rep
 from typing import NamedTuple
 
 from fbsnns.equation.equation import Equation
-from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.residuals import EXACT_TRACE, ONE_BY_ONE
+from fbsnns.value.function import ValueFunction
 
 WORK = 4e6  # At full effort: a small part of a solve.
 OVERTIME = 8  # Times the usual work, while a bound is still wide.
@@ -51,20 +51,16 @@ def width(equation: Equation) -> int:
     return max(equation.width, noise // _DENSE_NOISE)
 
 
-def point_cost(equation: Equation, u: Ansatz, by_residual: bool) -> float:
+def point_cost(equation: Equation, u: ValueFunction, by_residual: bool) -> float:
     """Of one step of one path under XLA, without D²u."""
-    cost = _POINT + _NUMBER * width(equation) + _WEIGHT * u.count_params()
-    if found := u.form.blueprint.kinks:
-        cost += _ENTRY * sum(len(kink.entries) for kink in found.kinks)
-    if u.form.modes is not None:
-        cost += _ENTRY * equation.dim
+    cost = _POINT + _NUMBER * width(equation) + _WEIGHT * u.facts.weights + _ENTRY * u.facts.entries
     if by_residual and ONE_BY_ONE < equation.diffusion.motions <= EXACT_TRACE:
         cost *= equation.diffusion.motions / 2
     if equation.control and equation.hessian:
         cost += _CONTROL * equation.control.numbers_a_point
     for event in equation.events:
         cost *= event.cost
-    return 2 * cost if u.wrappers else cost
+    return 2 * cost if u.facts.has_events else cost
 
 
 def repays_compiling(equation: Equation, least: float, asked: float) -> bool:

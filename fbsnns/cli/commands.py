@@ -16,13 +16,14 @@ from typing import Any
 
 import tensorflow as tf
 
-from fbsnns import problems, solver
+import fbsnns
+from fbsnns import problems
 from fbsnns.backend import files
 from fbsnns.cli import evaluation, tables
 from fbsnns.evaluator import far_message
 from fbsnns.problem import Problem
 from fbsnns.solution import Solution
-from fbsnns.storage import runs
+from fbsnns.storage.reading import load
 
 
 def start_tensorflow() -> None:
@@ -100,7 +101,7 @@ def solve(options: Namespace) -> bool:
     names += ["method", "time_steps", "dtype", "tolerance"]
     try:
         with scope:
-            solution = solver.solve(problem, **{name: getattr(options, name) for name in names})
+            solution = fbsnns.solve(problem, **{name: getattr(options, name) for name in names})
     except tf.errors.OpError as error:
         cause = "\n".join(error.message.strip().splitlines()[-3:])
         kind = ValueError if isinstance(error, tf.errors.InvalidArgumentError) else OSError
@@ -129,7 +130,7 @@ def _encoding(path: Path, label: str, given: str | None) -> str:
 @contextlib.contextmanager
 def _opened(options: Namespace, solution: Solution) -> Iterator[tuple[tables.Table, Any]]:
     """The table of points, and where its results go."""
-    label, blueprint = options.points, solution.model.blueprint
+    label, facts = options.points, solution.u.facts
     path = files.located(label)
     with contextlib.ExitStack() as stack:
         if label == "-" or not path.is_file():  # A pipe can be read only once.
@@ -142,12 +143,12 @@ def _opened(options: Namespace, solution: Solution) -> Iterator[tuple[tables.Tab
         table = tables.Table(
             path,
             label,
-            blueprint.states,
-            blueprint.last_time,
+            facts.states,
+            facts.last_time,
             encoding,
             decimal,
-            blueprint.parameters.names,
-            blueprint.names,
+            facts.parameters.names,
+            facts.names,
         )
         if options.out:
             options.out = files.located(options.out)
@@ -165,10 +166,10 @@ def _opened(options: Namespace, solution: Solution) -> Iterator[tuple[tables.Tab
 
 def check(options: Namespace) -> bool:
     problem = options.problem and _problem(options.problem, _parameters(options.set))
-    solution = runs.load(options.folder, problem or None)
-    if solution.model.problem is None:
+    solution = load(options.folder, problem or None)
+    if solution.problem is None:
         raise ValueError(
-            f"{options.folder} holds none of your Python, and a check needs the equation. "
+            f"{options.folder} does not hold its whole equation, which a check needs. "
             "Name it with --problem FILE.py."
         )
     with _opened(options, solution) as (table, output):
@@ -176,7 +177,7 @@ def check(options: Namespace) -> bool:
 
 
 def evaluate(options: Namespace) -> bool:
-    solution = runs.load(options.folder)
+    solution = load(options.folder)
     with _opened(options, solution) as (table, output):
         total, far = evaluation.evaluate(solution, table, output)
     if far:

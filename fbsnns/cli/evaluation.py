@@ -70,7 +70,7 @@ def _arguments(table: Table, points: np.ndarray) -> tuple[Any, Any, dict[str, An
 def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int]:
     """Stream u and Du as CSV. Returns the rows written, and how many lie far from training."""
     total, far, evaluator = _rows(table), 0, solution.evaluator
-    empty = evaluator.outputs(np.zeros((0, 1)), np.zeros((0, solution.model.u.dim)))
+    empty = evaluator.outputs(np.zeros((0, 1)), np.zeros((0, len(solution.u.facts.x0))))
     keys = ["u", "du", "control", *(f"du_{name}" for name in ("t", *table.parameters))]
     keys = [key for key in keys if key in empty]
     columns = {"du": _by_state(table, "du", "du_{}")}
@@ -78,10 +78,10 @@ def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int
         columns["control"] = numbered("control", empty["control"].shape[1])
     choices = [key for key in ("stop", *numbered("take", MAX_EVENTS)) if key in empty]
     writer = _Writer(table, [n for key in keys for n in columns.get(key, [key])] + choices, output)
-    style = "%.9g" if solution.model.dtype == "float32" else "%.17g"
+    style = "%.9g" if solution.u.dtype == "float32" else "%.17g"
     for rows, points in table.chunks():
         t, x = evaluator.points(*_arguments(table, points), warn=False)
-        solution.model.blueprint.parameters.warn_outside(x[:, table.dim :])
+        solution.u.facts.parameters.warn_outside(x[:, table.dim :])
         outputs = evaluator.outputs(t, x)
         results = np.hstack([outputs[key] for key in keys])
         chosen = np.hstack([results[:, :0], *(outputs[key] for key in choices)])

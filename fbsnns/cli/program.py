@@ -43,7 +43,9 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = commands.add_parser("evaluate", help="add u and Du to a table of t and x1..xd")
     check = commands.add_parser("check", help="add u, Du and their bounds to each row of a table")
-    check.add_argument("--problem", metavar="FILE.py[:VARIABLE]", help="unless from the catalogue")
+    check.add_argument(
+        "--problem", metavar="FILE.py[:VARIABLE]", help="if the run lacks its equation"
+    )
     for each in (solve, check):
         each.add_argument(
             "--set",

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from fbsnns.backend.labels import Axis, by_label, labels_of
 from fbsnns.equation.diffusion import Diffusion, correlation_root
-from fbsnns.equation.functions import UserFunction
+from fbsnns.equation.functions import FrozenFunction, UserFunction
 from fbsnns.equation.parameters import Parameters
 
 _RIDGE = 1e-10  # So that a singular correlation has a Cholesky factor.
@@ -45,7 +45,8 @@ def correlated(
     def given(x: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
         return correlation(**{name: values[name] for name in named})
 
-    matrix = UserFunction("correlation", given, {"x": probe["x"]}, plain.motions, family, True)
+    function = correlation if isinstance(correlation, FrozenFunction) else given
+    matrix = UserFunction("correlation", function, {"x": probe["x"]}, plain.motions, family, True)
     _require_correlations(matrix, plain.motions, probe["x"][:1], family, named)
 
     def joined(t: tf.Tensor, x: tf.Tensor, *rest: tf.Tensor, **values: tf.Tensor) -> tf.Tensor:
@@ -57,7 +58,9 @@ def correlated(
         sigma = plain(t, x, rest[0] if rest else t).values
         return sigma @ root if plain.dense else sigma[:, :, None] * root
 
-    return Diffusion(joined, None, probe, family)
+    whole = Diffusion(joined, None, probe, family)
+    whole.arguments = {**plain.arguments, "correlation": matrix}
+    return whole
 
 
 def _require_correlations(

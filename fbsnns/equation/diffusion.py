@@ -119,6 +119,10 @@ class Diffusion:
         if correlation is not None:
             self.correlation = validation.array("correlation", correlation)
             self.root = correlation_root(self.correlation, self.motions)
+        self.arguments = {
+            "diffusion": self.function or self.constant,
+            "correlation": self.correlation,
+        }
         self.independent = not self.dense and self.root is None
         self.reads = self.function.reads if self.function else set()
         self.rowwise = self._is_rowwise(probe)

@@ -1,6 +1,7 @@
 """The equation, frozen. Nothing in it calls the user's Python again."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -59,11 +60,16 @@ class Equation:
     discount: UserFunction | None = None  # The rate on a control's costs.
     guess: UserFunction | None = None  # A policy from which the search for routes starts too.
     endless: bool = False
+    # The keywords that the user passed, checked and frozen. These are hashed, and stored.
+    arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in (self.x0, self.starts):
             if array is not None:
                 array.flags.writeable = False
+
+    def with_arguments(self, **more: Any) -> "Equation":
+        return dataclasses.replace(self, arguments={**self.arguments, **more})
 
     @property
     def dim(self) -> int:

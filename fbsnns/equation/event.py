@@ -6,7 +6,7 @@ never ask what kind it is. Every method here does nothing, so an event overrides
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -105,17 +105,11 @@ class Pilot(NamedTuple):
     t: np.ndarray
     x: np.ndarray
     scale: np.ndarray
-    # Whether to measure the form of u on as few points as format 2 did, so that its runs resume.
-    format_2: bool = False
 
     def thinned(self) -> "Pilot":
         """At about nine times, which is enough to show where paths go."""
         stride = max(1, (len(self.t) - 1) // 8)
         return self._replace(t=self.t[::stride], x=self.x[::stride])
-
-    def at_every_time(self) -> "Pilot":
-        """So that no stretch between two breaks is left out."""
-        return self.thinned() if self.format_2 else self
 
     def points(self) -> tuple[tf.Tensor, tf.Tensor]:
         """t and x at all times, one point a row."""
@@ -161,8 +155,13 @@ class PathEvent:
         """Whether it can make u depend on x where no other payment does."""
         return False
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of `Problem` that give this event, if any do."""
+        return {}
+
     def identity(self) -> bytes:
-        """What the equation's hash must cover, besides the functions."""
+        """For an event with no keywords: what the hash must cover, besides the functions."""
         return repr(self).encode()
 
     def call(self, function: UserFunction, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

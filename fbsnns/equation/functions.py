@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend import compilation, intervals, operations, polynomials, surfaces, validation
-from fbsnns.backend.graphs import Graph, nodes_of, with_constants
+from fbsnns.backend.graphs import Graph, nodes_of
 from fbsnns.backend.intervals import Range
 from fbsnns.backend.labels import labels_of
 from fbsnns.backend.polynomials import Polynomial
@@ -54,6 +54,17 @@ def as_function(name: str, given: Any) -> Callable[..., Any]:
     return lambda t, x: number.item()
 
 
+class FrozenFunction:
+    """A user's function as a run folder holds it: a graph for each type that it works in."""
+
+    def __init__(self, arguments: Sequence[str], graphs: Mapping[str, Graph]) -> None:
+        kind, self.graphs = inspect.Parameter.POSITIONAL_OR_KEYWORD, graphs
+        self.__signature__ = inspect.Signature([inspect.Parameter(a, kind) for a in arguments])
+
+    def __call__(self, *arguments: tf.Tensor) -> tf.Tensor:
+        return self.graphs[arguments[0].dtype.name](*arguments)
+
+
 class UserFunction:
     """Takes tensors of either float type and returns (n, width). It keeps no Python.
 
@@ -90,7 +101,8 @@ class UserFunction:
         self.dtype = next(iter(self.graphs))
         read = self.graphs[self.dtype].inputs_read
         self.reads = {argument for i, argument in enumerate(probe) if i in read}
-        self.sample = self._run(slice(None))
+        sample = self._run(slice(None))
+        self.sample, self.gives_truths = sample.astype(np.float64), sample.dtype == bool
         self._rows = len(next(iter(probe.values())))
         self.shape, self._batched = self._check_shape(width, matrix)
         if self._batched:
@@ -131,8 +143,8 @@ class UserFunction:
         arguments = self.graph_inputs(*values)
         try:
             with tf.device("CPU"):
-                if asserting := self.graphs[self.dtype].asserting:
-                    asserting.run_assertions(*(tf.cast(each, self.dtype) for each in arguments))
+                if "Assert" in (traced := self.graphs[self.dtype].as_traced).kinds:
+                    traced.run_assertions(*(tf.cast(each, self.dtype) for each in arguments))
                 return self.apply(*arguments)
         except tf.errors.InvalidArgumentError as error:
             raise ValueError(failure([self], error)) from error
@@ -193,7 +205,9 @@ class UserFunction:
         """Whether it holds an assertion or a lookup, which a compiled graph would not enforce."""
         graph = self.graphs[self.dtype]
         own = (node for node in nodes_of(graph.definition) if surfaces.SCOPE not in node.name)
-        return bool(graph.asserting) or any(node.op in operations.UNCHECKED for node in own)
+        return "Assert" in graph.as_traced.kinds or any(
+            node.op in operations.UNCHECKED for node in own
+        )
 
     @property
     def is_live(self) -> bool:
@@ -247,6 +261,12 @@ class UserFunction:
             )
 
     def _freeze(self, function: Callable[..., Any], dtype: str) -> None:
+        if isinstance(function, FrozenFunction):
+            if dtype not in function.graphs:
+                raise ValueError(f"{self.label} holds constants that are not {dtype}.")
+            self.graphs[dtype] = function.graphs[dtype]
+            return
+
         def call(*arguments: tf.Tensor) -> tf.Tensor:
             named = dict(zip(self._named, arguments[len(self.usual) :], strict=True))
             result = function(*arguments[: len(self.usual)], **named)
@@ -272,16 +292,13 @@ class UserFunction:
                 f"{self.label} failed. {hint(error)}On {dtype} tensors {shapes} it raised "
                 f"{type(error).__name__}: {first_line}"
             ) from error
-        if not self.graphs:
-            self.as_written = with_constants(concrete)[0]  # Format 1 hashed this.
-            self.gives_truths = concrete.outputs[0].dtype.is_bool
         self.graphs[dtype] = graph
 
     def _run(self, rows: slice) -> np.ndarray:
         arguments = [tf.constant(value[rows], self.dtype) for value in self.probe.values()]
         graph = self.graphs[self.dtype]
         try:
-            return np.asarray(graph(*arguments), np.float64)
+            return np.asarray(graph(*arguments))
         except (tf.errors.OpError, ValueError) as error:
             cause = cause_of(error) if isinstance(error, tf.errors.OpError) else str(error)
             raise ValueError(
@@ -325,7 +342,7 @@ class UserFunction:
         # A branch on the first row shows only when another row comes first.
         singles = [slice(i, i + 1) for i in range(self._rows)] if self._branch_hint() else []
         for rows in (slice(2, 5), *singles):
-            whole, part = self.sample[rows], self._run(rows)
+            whole, part = self.sample[rows], self._run(rows).astype(np.float64)
             if whole.shape != part.shape or not np.allclose(whole, part, 1e-3, 1e-3 * size, True):
                 raise ValueError(
                     f"{self._branch_hint()}{self.label} must treat each row on its own, but its "

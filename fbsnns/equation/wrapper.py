@@ -7,7 +7,7 @@ model share one network: each gives it some inputs, and reads some of its output
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -161,6 +161,11 @@ class Wrapper(abc.ABC):
     def rule_gains(self) -> list[float]:
         """The gains of the further inputs of a network for stopping, if a residual needs one."""
         return []
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """Those of a stored u's `Facts` that only this kind of wrapper has."""
+        return {}
 
     def inside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """Where u is learned, (n, 1). Elsewhere the wrapper gives it exactly."""

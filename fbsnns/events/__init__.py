@@ -91,7 +91,7 @@ def attach(
     reflection: Reflection | None,
     dated: Sequence[Event] | None,
 ) -> Equation:
-    """The equation with its events, in the order in which they act and are hashed.
+    """The equation with its events, in the order in which they act.
 
     `near` gives arguments, by their names, to try the user's functions on.
     """
@@ -108,6 +108,8 @@ def attach(
             events.append(poisson)
     equation = dataclasses.replace(equation, events=tuple(events))
     clauses = checked_clauses(() if dated is None else dated, equation, near("t", "x"))
+    arguments = {key: value for event in events for key, value in event.arguments.items()}
+    equation = equation.with_arguments(**arguments, events=[c.arguments for c in clauses] or None)
     right = next((event for event in events if isinstance(event, Exercise)), None)
     if clauses or right and right.needs_own_times(equation.horizon):
         return _with_clauses(equation, clauses, right, near("t", "x"))

@@ -7,6 +7,7 @@ A path carries its probability of survival, which keeps its sums smooth in the s
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -72,8 +73,9 @@ class Absorption(PathEvent):
     def pays_by_state(self) -> bool:
         return True
 
-    def identity(self) -> bytes:
-        return b""
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"domain": self.inside, "boundary": self.boundary}
 
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
         if self.boundary.can_fail:
@@ -90,7 +92,7 @@ class Absorption(PathEvent):
             return measured()
         pieces = Pieces.measured(faces, payment, pilot)
         steps = len(pieces.steps(equation.horizon))
-        if len(pieces.table) and steps <= MOST_STEPS and not pilot.format_2:
+        if len(pieces.table) and steps <= MOST_STEPS:
             return measured(pieces=pieces) if steps else measured()
         roughness = f"its domain or its boundary's value steps over {MOST_STEPS} times"
         return dataclasses.replace(measured(), roughness=roughness)

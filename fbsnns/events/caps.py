@@ -44,7 +44,7 @@ def measure(equation: Equation, reward: Field, pilot: Pilot) -> ContractFeatures
     capped = rewards >= most - slack
     if capped.mean() < FLAT:
         return nothing
-    times, states = pilot.at_every_time().points()
+    times, states = pilot.points()
     times = tf.minimum(times, just_before(equation.horizon))
     cost = equation.coefficients(times, states, 0 * times + most, 0 * states)[1].numpy()
     if (cost < 0).any() or (equation.terminal(x).numpy() > most + slack).any():

@@ -11,12 +11,13 @@ So u is W just after each date, and the events' rule on W just before it, whatev
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.kinks import Kink
+from fbsnns.analysis.pools import largest
 from fbsnns.analysis.softening import column, ramp, soft_maximum, soften
 from fbsnns.backend import jacobians
 from fbsnns.backend.tables import count_up_to, interpolate
@@ -32,7 +33,6 @@ from fbsnns.equation.wrapper import (
 from fbsnns.events import date_activity
 from fbsnns.events.clauses import Clauses
 from fbsnns.events.date_spans import DateSpans
-from fbsnns.methods.pools import largest
 
 _GAIN = 0.3  # On the networks' outputs, for most of them are logarithms of factors.
 # Bounds on the logarithm of a learned width, over the measured one. A kink that could grow far
@@ -55,6 +55,10 @@ class DateLayers(DateSpans):
     @property
     def damps(self) -> bool:
         return True
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {"events": int(self.events.max() + 1 - self.exercises)}
 
     @property
     def calendar(self) -> np.ndarray:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -137,19 +136,6 @@ class DatedEvents(PathEvent):
     @property
     def _each_side(self) -> list[int]:
         return [clause.side for clause in self.clauses]
-
-    def identity(self) -> bytes:
-        """With the listed amounts, and the times that functions read if they are not the nodes."""
-        facts: list[Any] = [self.dates, self.acting.tolist(), self._each_side]
-        for clause, acts in zip(self.clauses, self.acting.T[:, :-1] > 0, strict=True):
-            if clause.amounts is not None:
-                facts.append((clause.pay.name, clause.amounts.tolist()))
-            for function, times in clause.timed():
-                if function and "t" in function.reads and (times[:-1] != self.dates)[acts].any():
-                    facts.append((function.name, times.tolist()))
-        if self.owners != tuple(range(len(self.owners))):
-            facts.append(self.owners)
-        return repr(tuple(facts)).encode()
 
     def terminal(self, equation: Equation) -> UserFunction:
         """u at T, from before its events."""

@@ -93,7 +93,7 @@ class DirichletBoundary(Wrapper):
             roughness = "the noise does not move a face of its domain, and the drift may cross it"
         gap = np.sqrt(np.nanmean((g - extension(t, x)).numpy()[inside] ** 2))
         mean, spread = values[inside].mean(0), np.fmax(values[inside].std(0), _LEAST_WIDTH * reach)
-        gain = 1.0 if pilot.format_2 else min(1.0, _FEW_FACES / len(start))
+        gain = min(1.0, _FEW_FACES / len(start))
         start = np.where(start > 0, start, reach)  # x0 may lie beyond a piece that begins later.
         wrapper = cls(whole, boundary, extension, reach, mean, spread, start, is_cap, gain)
         if pieces:

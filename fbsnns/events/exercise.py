@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -90,8 +91,10 @@ class Exercise(PathEvent):
     def pays_by_state(self) -> bool:
         return any("x" in function.reads for function in self.functions)
 
-    def identity(self) -> bytes:
-        return repr(None if self.continuous else self.dates).encode()
+    @property
+    def arguments(self) -> dict[str, Any]:
+        dates = "american" if self.continuous else self.listed
+        return {"exercise": dates, "reward": self.given_reward}
 
     def reward(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.given_reward(t, x) if self.given_reward else self.payoff(x)
@@ -156,7 +159,7 @@ class Exercise(PathEvent):
             horizon,
         )
         gap = 0.0
-        if self.given_reward and not (equation.endless or pilot.format_2):
+        if self.given_reward and not equation.endless:
             # Such a reward can lift u far above g, even where g is constant.
             above = (rewards - equation.terminal(x).numpy()).clip(0)
             gap = float(np.nan_to_num(np.sqrt(np.nanmean(above**2))))
@@ -167,7 +170,6 @@ class Exercise(PathEvent):
 
     def _likely_floor(self, equation: Equation, pilot: Pilot) -> float | None:
         """The reward's least value, if it is flat there and going on seems never worth less."""
-        pilot = pilot.at_every_time()
         t, x = pilot._replace(t=pilot.t.clip(0, just_before(equation.horizon))).points()
         rewards, domain = self.reward(t, x).numpy(), _domain_of(equation)
         least = float(np.nanmin(rewards))

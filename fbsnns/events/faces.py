@@ -126,7 +126,7 @@ def _points(equation: Equation, pilot: Pilot) -> Points:
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(n, equation.diffusion.motions)) * rng.uniform(0, _FURTHEST, (n, 1))
     moves = equation.diffusion(t, start, 0 * t)(tf.constant(noise * equation.horizon**0.5))
-    paths = 0 if pilot.format_2 else max(2, n // len(pilot.t))
+    paths = max(2, n // len(pilot.t))
     times, states = pilot._replace(t=pilot.t[:, :paths], x=pilot.x[:, :paths]).points()
     states = tf.concat([equation.x0[None], start + moves, x, states], 0)
     return tf.concat([0 * t[:1], t, t, times], 0), states

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -13,7 +13,6 @@ from fbsnns.backend.derivatives import Field, padded
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Origin, PathEvent, Pilot, Points, Transition, Uniforms
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.identity import rounded
 from fbsnns.equation.times import just_before
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events import marks
@@ -108,8 +107,9 @@ class PoissonJumps(PathEvent):
     def functions(self) -> list[UserFunction]:
         return [self.rate, self.given_size]
 
-    def identity(self) -> bytes:
-        return rounded(self.law.projections, 9)
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"jumps": {"rate": self.rate, "marks": self.law, "size": self.given_size}}
 
     def call(self, function: UserFunction, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         if function is self.given_size:

@@ -14,6 +14,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
+from fbsnns.equation.identity import rounded
 
 _SAMPLE = 257  # Marks on which the sampler and the jump's size are tried.
 _NUMBERS = 2**22  # The memory for a bank, and for a chunk of the stream.
@@ -47,8 +48,11 @@ class MarkLaw:
             )
         return marks
 
+    def identity(self) -> bytes:
+        return rounded(self._projections, 9)
+
     @functools.cached_property
-    def projections(self) -> np.ndarray:
+    def _projections(self) -> np.ndarray:
         """For the equation's hash: two random projections of four million numbers of marks.
 
         Every mark moves them, so they show a change to a part of the law that is very rare.

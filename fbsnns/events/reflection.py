@@ -129,9 +129,11 @@ class ReflectingWalls(PathEvent):
     def may_charge(self) -> bool:  # type: ignore[override]
         return not self.pay.range().low >= 0
 
-    def identity(self) -> bytes:
-        directions = self.walls.directions
-        return repr(None if directions is None else directions.tolist()).encode()
+    @property
+    def arguments(self) -> dict[str, Any]:
+        faces, padded = self.walls.faces, self.walls.directions
+        direction = None if padded is None else padded[:, : faces.probe["x"].shape[1]]
+        return {"reflection": {"faces": faces, "pay": self.pay, "direction": direction}}
 
     def prepared(self, equation: Equation) -> "ReflectingWalls":
         """A curved wall's direction is tried wherever a straight line from x0 meets it."""

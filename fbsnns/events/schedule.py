@@ -13,7 +13,7 @@ A small network of its own learns the rule.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -76,17 +76,12 @@ class ExerciseSchedule(Wrapper):
     key: ClassVar[str] = "right"
     settles: ClassVar[bool] = True
 
-    @classmethod
-    def among(cls, wrappers: tuple[Wrapper, ...], refusal: str) -> "ExerciseSchedule":
-        for wrapper in wrappers:
-            if isinstance(wrapper, cls):
-                return wrapper
-        raise ValueError(refusal)
-
-    def times_to_show(self) -> np.ndarray:
-        """Times at which the holder may stop, and no more than a picture can resolve."""
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The times at which the holder may stop, and no more than a picture can resolve."""
         times = np.linspace(0, self.horizon, 201)[:-1] if self.dates is None else self.dates
-        return times[:: 1 + len(times) // 256]
+        shown = times[:: 1 + len(times) // 256].tolist()
+        return {"exercise_times": shown, "american": self.dates is None}
 
     @property
     def edges(self) -> np.ndarray:

@@ -84,6 +84,15 @@ class Clause(NamedTuple):
         times = np.stack([times_for(f, dates) if f else dates for f in (pay, ends, move)], 1)
         return cls(dates, pay, move, ends, SIDES[event.choice], times, amounts)
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of an `Event` that gives this clause."""
+        order = np.argsort(self.dates, kind="stable")
+        pay = self.pay if self.amounts is None else self.amounts[order]
+        choice = next(name for name, side in SIDES.items() if side == self.side)
+        fields = self.dates[order], pay, self.move, self.ends, choice
+        return dict(zip((each.name for each in dataclasses.fields(Event)), fields, strict=True))
+
     def timed(self) -> list[tuple[UserFunction | None, np.ndarray]]:
         """`pay`, `ends` and `move`, each with its `times`."""
         return list(zip((self.pay, self.ends, self.move), self.times.T, strict=True))

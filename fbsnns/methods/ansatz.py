@@ -1,17 +1,16 @@
 """u(t, x): a network's weights and scales, inside a method's form."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis import softening
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.timing import TimeFeatures
-from fbsnns.backend import compilation
-from fbsnns.backend.derivatives import Jet, dot
+from fbsnns.backend.derivatives import dot
 from fbsnns.backend.jacobians import like
 from fbsnns.equation.wrapper import Continuation, Wrapper
 from fbsnns.methods import layers, networks
@@ -33,13 +32,13 @@ class Form(abc.ABC):
     tames = False
     # How many of its own inputs it offers to the wrappers' network.
     shared = 0
-    # Whether it holds a network that more effort would improve.
-    trained = True
+    # Whether it is only a forward pass, which is kept so that earlier formats can be read.
+    retired = False
 
     def __init__(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         self.blueprint, self.dim = blueprint, len(blueprint.x0)
         self.inputs = self.dim + 1  # Of a user's network, which gets no further features.
-        self.modes = blueprint.scales.modes if blueprint.scales and network is None else None
+        self.modes = blueprint.scales.modes if network is None else None
         self.time_features = (network is None and blueprint.time_features) or TimeFeatures(
             np.zeros(0), np.zeros((0, 0)), 0.0
         )
@@ -63,11 +62,16 @@ class Form(abc.ABC):
 
 
 class Tilt:
-    """The check's correction of Du at the start. It is no weight, so format 1 needs none."""
+    """The check's correction of Du at the start. It is not among the layer's weights."""
 
     def __init__(self, dim: int, dtype: str) -> None:
-        aggregation = tf.VariableAggregation.ONLY_FIRST_REPLICA
-        self.variable = tf.Variable(tf.zeros(dim, dtype), False, aggregation=aggregation)
+        self.variable = keras.Variable(
+            np.zeros(dim),
+            dtype=dtype,
+            trainable=False,
+            aggregation="only_first_replica",
+            name="tilt",
+        )
 
     def add(self, change: np.ndarray) -> None:
         self.variable.assign_add(tf.constant(change, self.variable.dtype))
@@ -95,11 +99,11 @@ class Ansatz(keras.layers.Layer):
         if wrappers := form.blueprint.features.wrappers:
             self.wrapping = wrapped = Wrapped(wrappers, form, by_residual)
             self.contract_layers = ContractLayers(wrapped, seed, dtype=self.dtype)
-        if scales := form.blueprint.scales:
-            with np.errstate(over="ignore"):  # If the paths overflow, training says so.
-                for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
-                    getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
-                self.u_scale.assign(np.asarray(form.scale(scales), self.dtype))
+        scales = form.blueprint.scales
+        with np.errstate(over="ignore"):  # If the paths overflow, training says so.
+            for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
+                getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
+            self.u_scale.assign(np.asarray(form.scale(scales), self.dtype))
         self.built = True
 
     def _constant(self, name: str, *shape: int) -> keras.Variable:
@@ -111,6 +115,10 @@ class Ansatz(keras.layers.Layer):
     @property
     def wrappers(self) -> tuple[Wrapper, ...]:
         return self.wrapping.wrappers
+
+    @property
+    def policy(self) -> Callable[..., tf.Tensor] | None:
+        return self.form.blueprint.policy
 
     def clock(self, t: tf.Tensor) -> tf.Tensor:
         """t as the form reads it. With no horizon, it is always 0."""
@@ -166,7 +174,7 @@ class Ansatz(keras.layers.Layer):
     def standard(self, x: tf.Tensor) -> tf.Tensor:
         standard = (x - like(self.x_mean, x)) * (1 / like(self.x_scale, x))
         scales = self.form.blueprint.scales
-        if not scales or scales.logarithmic is None:
+        if scales.logarithmic is None:
             return standard
         middle, deviation = scales.logarithmic
         ratio = tf.where(deviation > 0, tf.maximum(x / middle, 1e-30), tf.ones_like(x))
@@ -176,8 +184,7 @@ class Ansatz(keras.layers.Layer):
 
     def tamed(self, standard: tf.Tensor) -> tf.Tensor:
         """An input that grows slowly far out, where jumps land and the check's tails go."""
-        scales = self.form.blueprint.scales
-        if self.form.tames or scales and scales.leaps:
+        if self.form.tames or self.form.blueprint.scales.leaps:
             return _LINEAR_UP_TO * tf.math.asinh(standard / _LINEAR_UP_TO)
         return standard
 
@@ -187,33 +194,3 @@ class Ansatz(keras.layers.Layer):
         if not self.own_layers:
             return [standard * min(1.0, 2 / self.dim**0.5)]
         return layers.with_squares(standard)
-
-    def natural_size(self) -> float:
-        """That of the payoff and of the running costs, on the pilot paths."""
-        return float(
-            sum(np.abs(each.numpy()) for each in (self.g_mean, self.g_scale, self.u_scale))
-        )
-
-    def cancellation(self, x: np.ndarray) -> float:
-        """What a softened payoff loses to rounding at points x, as max(x, K) − K does far below K.
-
-        Its derivatives lose nothing, so the residual cannot show it.
-        """
-        found = self.form.blueprint.kinks
-        if not (found and self.form.holds_payoff):
-            return 0.0
-        narrow = tf.constant(x, self.dtype)
-        ours, true = (
-            softening.evenly(found, each, 1.0).numpy()
-            for each in (narrow, tf.cast(narrow, "float64"))
-        )
-        return float(np.sqrt(np.nanmean((ours - true) ** 2)))
-
-    def compiles(self) -> bool:
-        """Whether XLA has kernels for the network, and for its derivatives."""
-
-        def curvature(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-            return Jet(self, t, x).times(tf.ones_like(x))
-
-        points = tf.zeros((2, 1), self.dtype), tf.ones((2, self.dim), self.dtype)
-        return self.own_layers or compilation.compiles(curvature, *points)

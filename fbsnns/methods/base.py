@@ -84,6 +84,9 @@ class Method(abc.ABC):
     loss: type[Loss]
     # Whether the check may correct u at the start.
     corrected = True
+    # Raise it when stored weights or optimiser state would mean something else under this method.
+    # Stored runs then keep their values, and go on training from a fit to them.
+    version = 1
 
     @property
     def name(self) -> str:
@@ -134,7 +137,3 @@ class Method(abc.ABC):
     def homotopy_steps(self, blueprint: Blueprint) -> int:
         """How many of the first steps train on another equation than the true one."""
         return 0
-
-    def estimates_by_residual(self, analysis: Analysis) -> bool:
-        """Whether u is smooth up to T and ends in the payoff, so that its residual is its error."""
-        return False

@@ -12,7 +12,7 @@ from fbsnns.methods.softened import SoftenedForm, needs_kinks
 
 
 class Pooled(Regression):
-    defaults = Recipe("auto", "pooled", 32, 3, 32, 24, 6000, rate=2e-2, smooth_bounds=True)
+    defaults = Recipe("auto", "pooled", 32, 3, 32, 24, 6000, rate=2e-2)
     form = SoftenedForm
 
     def refusal(self, analysis: Analysis, own_network: bool) -> str | None:

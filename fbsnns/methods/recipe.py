@@ -25,8 +25,7 @@ class Recipe:
     longest_epoch: int = EPOCH
     first_ease: float = 1.0  # Where the homotopy starts: the strength of what is nonlinear in Z.
     gauss_newton: bool = False  # Whether its steps are those, and not SOAP's.
-    warm: bool = False  # Whether it starts from the weights of another run.
-    smooth_bounds: bool = False  # On the softened form's exponents, which format 2 clipped.
+    warm: bool = False  # Whether it starts from another solution.
 
     @property
     def stages(self) -> list[tuple[int, float]]:
@@ -46,6 +45,10 @@ class Recipe:
         More steps alone gain little: the noise of each, and the network's size, limit the error.
         """
         return min(max(self.effort, 1) ** 0.5, _MOST_GROWTH)
+
+    def warmed(self) -> "Recipe":
+        """For a model that starts near the solution, and so needs no homotopy."""
+        return dataclasses.replace(self, warm=True, first_ease=1.0)
 
     def scaled(self, effort: float, dim: int, cheap_up_to: int) -> "Recipe":
         """At an effort, in whole epochs. In high dimension a step is dear, so it gets fewer."""

@@ -53,7 +53,7 @@ class AnchoredForm(Form):
         self._feeds_payoff = networks.input_width(network) != self.inputs
         if self._feeds_payoff:
             self.inputs += 1
-        self._axes = blueprint.scales.axes if blueprint.scales and network is None else None
+        self._axes = blueprint.scales.axes if network is None else None
 
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
         gains = [*layers.first_gains(self.dim), layers.FEATURE_GAIN]
@@ -170,6 +170,3 @@ class Residual(Method):
         recipe, layer = blueprint.recipe, blueprint.time_features and blueprint.time_features.layer
         rounds = math.ceil(HANDOVER * recipe.steps / ROUND)
         return rounds * ROUND if (recipe.first_ease < 1 or layer) and not recipe.warm else 0
-
-    def estimates_by_residual(self, analysis: Analysis) -> bool:
-        return analysis.payoff.smooth and analysis.takes_residual

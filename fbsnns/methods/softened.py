@@ -16,6 +16,7 @@ import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
 from fbsnns.analysis.kinks import Kink
+from fbsnns.analysis.pools import FEATURES, largest
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.softening import column, soften
 from fbsnns.backend.jacobians import like
@@ -23,7 +24,7 @@ from fbsnns.methods import layers
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.collocation import ResidualLoss
-from fbsnns.methods.pools import FEATURES, PooledLayers, largest
+from fbsnns.methods.pools import PooledLayers
 from fbsnns.methods.recipe import Recipe
 from fbsnns.methods.residual import CHEAP_HESSIAN, MAX_STIFFNESS, Residual
 
@@ -81,7 +82,7 @@ class SoftenedForm(Form):
     def _states(self, u: Ansatz, x: tf.Tensor) -> list[tf.Tensor]:
         """A price's logarithm takes the place of its square, for spreads grow as its powers."""
         (plain, squares), scales = u.features(x), self.blueprint.scales
-        if not scales or scales.log_scale is None:
+        if scales.log_scale is None:
             return [plain, squares]
         prices = scales.log_scale > 0
         logs = tf.math.log(
@@ -123,7 +124,7 @@ class SoftenedForm(Form):
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             own, spread = _columns(self._plain, kinks), column(kinks, "spread")
-            wider = self._bounded_exp(_WIDTH_GAIN * width[:, own], self._widest)
+            wider = self.bounded_exp(_WIDTH_GAIN * width[:, own], self._widest)
             return a + h * spread * wider * drift[:, own], layer(kinks) * wider
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
@@ -131,16 +132,14 @@ class SoftenedForm(Form):
             own = lift[:, _columns(self._pools, [kink])]
             return tops[kink.node] + root * np.array(kink.spread) * own
 
-        value = soften(self._found, x, law, pool) * self._bounded_exp(
+        value = soften(self._found, x, law, pool) * self.bounded_exp(
             h * self.time_features.depth * factor
         )
         value += h * like(u.u_scale, h) * rest + u.own_correction(t, x)
         return u.ending_in_payoff(t, x, value), seen
 
-    def _bounded_exp(self, values: tf.Tensor, most: float = _LARGEST_EXPONENT) -> tf.Tensor:
+    def bounded_exp(self, values: tf.Tensor, most: float = _LARGEST_EXPONENT) -> tf.Tensor:
         """A clip would give u a kink wherever training leans on it, and no residual sees a kink."""
-        if not self.blueprint.recipe.smooth_bounds:
-            return tf.exp(tf.clip_by_value(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         return tf.exp(most * tf.tanh(values / most))
 
 
@@ -175,7 +174,7 @@ class SoftenedLoss(ResidualLoss):
 
 
 class Softened(Residual):
-    defaults = Recipe("auto", "softened", 48, 3, 128, 25, 5000, rate=1e-2, smooth_bounds=True)
+    defaults = Recipe("auto", "softened", 48, 3, 128, 25, 5000, rate=1e-2)
     form, loss = SoftenedForm, SoftenedLoss
 
     def suits(self, analysis: Analysis) -> bool:
@@ -201,9 +200,6 @@ class Softened(Residual):
 
     def describe(self, blueprint: Blueprint) -> str:
         return f"method {self.name} (the payoff has a kink or a jump)"
-
-    def estimates_by_residual(self, analysis: Analysis) -> bool:
-        return analysis.takes_residual
 
 
 def needs_kinks(analysis: Analysis, own_network: bool) -> str | None:

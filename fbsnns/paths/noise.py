@@ -55,7 +55,7 @@ class Noise:
     def signs(self, *shape: int) -> tf.Tensor:
         return signs_of(self.uniform(*shape) - 0.5)
 
-    def starts(self, equation: Equation, paths: int, logarithmic: bool = True) -> tf.Tensor:
+    def starts(self, equation: Equation, paths: int) -> tf.Tensor:
         """Starts (paths, d) across the problem's region. Some are x0, as are any not admitted."""
         x0 = at_x0(equation, paths, self.dtype)
         if equation.starts is None:
@@ -69,7 +69,7 @@ class Noise:
             ends = np.arange(equation.dim) >= equation.states
             share -= tf.sin(2 * np.pi * share) * (_TOWARDS_ENDS * ends)
             drawn = bank[0] + (bank[1] - bank[0]) * share
-        if logarithmic and equation.parameters.logarithmic.any():
+        if equation.parameters.logarithmic.any():
             drawn = _half_in_logarithms(equation, drawn)
         at_start = tf.range(paths)[:, None] % X0_EVERY == X0_EVERY - 1
         return tf.where(equation.admits(0 * x0[:, :1], drawn) & ~at_start, drawn, x0)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fbsnns.backend import validation
+from fbsnns.equation.outline import Outline
 from fbsnns.problem import Problem
 
 __all__ = ["get", "names"]
@@ -106,3 +107,15 @@ def get(name: str, **parameters: Any) -> Problem:
     problem = builder(name)(**values)
     problem.origin = {"name": name, "parameters": values}
     return problem
+
+
+def named_in(outline: Outline) -> Problem | None:
+    """The catalogue's problem that a stored u was made for, unless it has changed or gone."""
+    if not outline.origin:
+        return None
+    try:
+        problem = get(outline.origin["name"], **outline.origin["parameters"])
+        outline.require_same_start(problem.equation)
+    except ValueError:
+        return None
+    return problem if outline.may_be_of(problem.equation) else None

@@ -8,19 +8,19 @@ import pandas as pd
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from fbsnns.analysis.analysis import Analysis
 from fbsnns.backend import compilation, validation
 from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation.times import within_horizon
-from fbsnns.methods.ansatz import Ansatz
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import as_controlled
 from fbsnns.paths.noise import Noise, Purpose
+from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.simulation import Paths, flat, simulate
 from fbsnns.paths.step import Draws
 from fbsnns.problem import Function, Problem
+from fbsnns.value.function import ValueFunction
 
 _BYTES = 40.0  # For each number of a state: the paths keep five such arrays, in up to eight bytes.
 _USUAL_PATHS, _USUAL_STEPS = (
@@ -49,8 +49,8 @@ class Sample(NamedTuple):
 
 @quietly()
 def sample(
-    analysis: Analysis,
-    u: Ansatz,
+    numerics: Numerics,
+    u: ValueFunction,
     paths: int,
     steps: int,
     seed: int,
@@ -63,7 +63,7 @@ def sample(
 
     They are read at the `times`, or else after each of the `steps`.
     """
-    equation, scheme = analysis.equation, analysis.scheme
+    equation, scheme = numerics.equation, numerics.scheme
     each = _BYTES * max(equation.dim, equation.diffusion.motions)
     paths = validation.count("paths", paths, validation.MAX_PATHS, each * _USUAL_STEPS)
     steps = validation.count("steps", steps, validation.MAX_TIME_STEPS, each * _USUAL_PATHS)
@@ -72,7 +72,7 @@ def sample(
         min(_PARTS * scheme.other_rate * equation.horizon, _USUAL_STEPS * scheme.refinement) / steps
     )
     parts = max(scheme.refinement, needed)
-    grid, horizon = analysis.numerics.grid, equation.horizon
+    grid, horizon = numerics.grid, equation.horizon
     last = math.inf if equation.endless else horizon
     read = np.linspace(0, horizon, steps + 1) if times is None else _checked_times(times, last)
     if equation.endless and read.max() > 0:
@@ -106,7 +106,7 @@ def sample(
         steering = as_controlled(equation, first)
         along = simulate(scheme, u.continuation_value, times, first, draws, steering)
         rows = tf.gather(places[:, 0], kept)
-        if u.wrappers:  # The paths have read the continuation value, which may not be u.
+        if u.facts.has_events:  # The paths have read the continuation value, which may not be u.
             # Only where they are read, for u at every date of every path can fill the memory.
             t, x = tf.gather(times, rows), tf.gather(along.x, rows)
             y, z = value_and_gradient(u, flat(t), flat(x))

@@ -1,53 +1,18 @@
 """Whose a run folder is. `run.json` says so, and is written before all else."""
 
 import contextlib
-import dataclasses
-import hashlib
-import json
-import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
-import keras
 
-from fbsnns.backend import files
+from fbsnns.backend import files, formats
 from fbsnns.equation.equation import Equation
-from fbsnns.equation.identity import format_1_is_blind
-from fbsnns.events.earlier_formats import fingerprint_in
 from fbsnns.storage import records
-from fbsnns.training.model import FBSNN
 
 _LOCK = ".lock"
 _LITTER = {_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini"}
-_OVERRIDES = ("method", "paths", "time_steps")
-
-
-def identity(model: FBSNN, options: dict[str, Any]) -> dict[str, Any]:
-    """The equation's hash, what the user chose, and what the defaults and devices came to."""
-    network = model.get_config()["network"]
-    if network:
-        try:
-            keras.saving.deserialize_keras_object(network)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "network cannot be loaded again from a run folder. Use no Lambda layers, and mark "
-                "your own classes and functions with @keras.saving.register_keras_serializable()."
-            ) from error
-        # Keras numbers layers and objects differently in each process.
-        text = re.sub(r'_\d+"|, "shared_object_id": \d+', "", json.dumps(network))
-        network = hashlib.sha256(text.replace('"', "").encode()).hexdigest()[:16]
-    resolved = dataclasses.asdict(model.recipe)
-    chosen = {key: resolved[key] if options.get(key) else None for key in _OVERRIDES}
-    settings = {"recipe": resolved.pop("name"), "seed": model.seed, "dtype": model.dtype}
-    settings |= {key: resolved.pop(key) for key in ("effort", "terminal_gradient")}
-    return {
-        "equation": model.blueprint.fingerprint,
-        "settings": {**settings, **chosen, "network": network},
-        "resolved": {**resolved, "replicas": model.distribute_strategy.num_replicas_in_sync},
-    }
 
 
 def stored(folder: Path) -> dict[str, Any] | None:
@@ -65,26 +30,18 @@ def stored(folder: Path) -> dict[str, Any] | None:
     return None
 
 
-def same_equation(folder: Path, record: dict[str, Any], equation: Equation) -> bool:
-    """Whether the record has this equation's hash. Warns where an earlier format's saw less."""
-    same = record["equation"] == fingerprint_in(record["format"], equation)
-    if same:
-        warn_of_unseen_edits(folder, record["format"], equation)
-    return same
-
-
-def warn_of_unseen_edits(folder: Path, number: int, equation: Equation) -> None:
-    """Warns if the hash of this format could not show an edit to some part of the equation."""
-    blind = format_1_is_blind(equation) if number == 1 else []
-    blind += ["the rare marks of jumps"] * (number < 4 and equation.is_nonlocal)
-    if blind:
-        warnings.warn(
-            f"{folder} has format {number}, whose hash misses some edits to "
-            f"{' and '.join(blind)}. If you have made one, this is the result of another "
-            "equation. A new folder settles it.",
-            RuntimeWarning,
-            stacklevel=3,
+def require_own(
+    folder: Path, theirs: dict[str, Any], ours: dict[str, Any], equation: Equation, typed: bool
+) -> None:
+    """Refuse the record of another run. `typed` says that the user chose a dtype."""
+    if not formats.is_current(str(folder), theirs["format"]):
+        theirs = formats.migrations().in_todays_terms(folder, theirs, ours, equation, typed)
+    if theirs["equation"] != ours["equation"]:
+        raise ValueError(
+            f"{folder} holds a run of another problem; an edit to the equation makes it "
+            "another. Choose a new folder."
         )
+    require_same(folder, theirs["settings"], ours["settings"])
 
 
 def live_functions(equation: Equation) -> str:

@@ -4,8 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fbsnns.backend import files
-from fbsnns.training.configs import FORMAT, check_format
+from fbsnns.backend import files, formats
 
 REWRITE = (
     "Delete summary.json and solve again: the folder is then rewritten from its last checkpoint."
@@ -25,7 +24,7 @@ def read(path: Path) -> dict[str, Any]:
         raise ValueError(_damaged(path, error)) from None
     if not isinstance(content, dict) or "format" not in content:
         raise ValueError(_damaged(path, "it has no format number"))
-    check_format(str(path), content["format"])
+    formats.is_current(str(path), content["format"])
     for key, kind in _RUN_FIELDS.items() if path.name == "run.json" else ():
         if not isinstance(content.get(key), kind):
             raise ValueError(_damaged(path, f"it lacks its {key}"))
@@ -37,6 +36,6 @@ def _damaged(path: Path, cause: object) -> str:
 
 
 def write(path: Path, content: dict[str, Any]) -> None:
-    text = json.dumps({"format": FORMAT, **content}, indent=2, allow_nan=False)
+    text = json.dumps({"format": formats.FORMAT, **content}, indent=2, allow_nan=False)
     with files.atomic(path) as partial:
         partial.write_text(text + "\n", "utf-8")

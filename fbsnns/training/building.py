@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,12 @@ from fbsnns import events
 from fbsnns.analysis.analysis import Analysis, analyse
 from fbsnns.backend import validation
 from fbsnns.equation.equation import Equation
-from fbsnns.equation.identity import fingerprint
-from fbsnns.events.earlier_formats import fingerprint_in
+from fbsnns.equation.outline import Outline
 from fbsnns.methods import METHODS
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import evaluation_work
-from fbsnns.problem import Problem
+from fbsnns.problem import Problem, accepted
 
 _COARSE = 1e4  # A state that is this many times its moves is too coarse in float32.
 _MOST_SYSTEM_POINTS = 2048  # A Gauss-Newton step on more takes over a second.
@@ -95,7 +93,7 @@ def plan(
     blueprint = Blueprint(
         **_from_problem(problem),
         recipe=settings,
-        **form_of(analysis, chosen),
+        **_form_of(analysis, chosen),
         aside="" if analysis.payoff.smooth else _aside(refusals),
     )
     return blueprint, analysis
@@ -114,7 +112,7 @@ def for_gradients(blueprint: Blueprint, analysis: Analysis) -> Blueprint:
     return dataclasses.replace(blueprint, recipe=recipe)
 
 
-def form_of(analysis: Analysis, method: Method) -> dict[str, Any]:
+def _form_of(analysis: Analysis, method: Method) -> dict[str, Any]:
     """The fields of a blueprint that the analysis decides."""
     plan = analysis.exploration
     return {
@@ -132,50 +130,19 @@ def form_of(analysis: Analysis, method: Method) -> dict[str, Any]:
 def matched(blueprint: Blueprint, problem: Problem, dtype: str) -> Blueprint:
     """The blueprint for a problem supplied again, which must fit the trained network."""
     equation = accepted(problem)
-    if equation.parameters != blueprint.parameters:
-        raise ValueError("problem has other parameters than the one this model was built for.")
-    if not np.array_equal(equation.x0, blueprint.x0) or problem.horizon != blueprint.last_time:
-        raise ValueError(
-            f"problem must have the x0 and the horizon ({blueprint.last_time}) that this model, "
-            f"of dimension {blueprint.states}, was built for; got {problem!r}."
-        )
+    blueprint.require_same_start(equation)
     t, x = (tf.constant(part, dtype) for part in _trial_points(equation, blueprint))
     fields = {**_from_problem(problem), "horizon": blueprint.horizon}  # A time scale may differ.
-    same_hash = fields["fingerprint"] == blueprint.fingerprint
     # The hash cannot see inside a call of Python or a lookup table, so those are still compared.
-    if not same_hash or any(function.is_live for function in equation.functions):
+    live = any(function.is_live for function in equation.functions)
+    if live or fields["fingerprint"] != blueprint.fingerprint:
         events.require_same(blueprint.features, blueprint.terminal, equation, t, x)
-    if not (same_hash or _had_this_hash(blueprint, equation)):
+    if not blueprint.confirms(equation):
         return blueprint
-    # The stored copy has lost any custom gradient, so the user's own is taken where u ends in it.
+    # The stored copy has rounded its constants, so the user's own is taken where u ends in it.
     own = validation.close(equation.terminal(x).numpy(), blueprint.terminal(x).numpy())
     terminal = equation.terminal if own else blueprint.terminal
     return dataclasses.replace(blueprint, terminal=terminal, **fields)
-
-
-def _had_this_hash(blueprint: Blueprint, equation: Equation) -> bool:
-    """Whether an earlier format gave the equation the hash that the model holds.
-
-    If none did, the equation is refused. But another version of TensorFlow may trace the same
-    functions differently, so after a change of version there is only a warning.
-    """
-    earlier = (fingerprint_in(number, equation) for number in (3, 2, 1))
-    if blueprint.fingerprint is None or blueprint.fingerprint in earlier:
-        return True
-    if (blueprint.tensorflow or tf.__version__).split(".")[:2] == tf.__version__.split(".")[:2]:
-        raise ValueError(
-            "problem is not the equation that this model was trained for; any edit makes it "
-            "another. To begin from this network, call solve(problem, start=...). To test it on "
-            "the new equation, call fbsnns.check(problem, model)."
-        )
-    warnings.warn(
-        f"problem does not have the hash that TensorFlow {blueprint.tensorflow} gave this model's "
-        f"equation. Version {tf.__version__} may trace it differently, or it may be another "
-        "equation. The values, the policy and the stored bounds stay those of the stored one.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    return False
 
 
 def _trial_points(equation: Equation, blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
@@ -183,33 +150,16 @@ def _trial_points(equation: Equation, blueprint: Blueprint) -> tuple[np.ndarray,
     rows = int(np.clip(_NUMBERS // equation.dim, 4 * _NEAR, 4096))
     x = equation.probe("x", rows=rows)["x"]
     t = equation.horizon * (np.arange(rows)[:, None] + 0.5) / rows
-    if scales := blueprint.scales:
-        far = scales.x_mean + _FAR * scales.x_scale * np.random.default_rng(0).normal(size=x.shape)
-        x[_NEAR:, : equation.states] = far[_NEAR:, : equation.states]
+    scales = blueprint.scales
+    far = scales.x_mean + _FAR * scales.x_scale * np.random.default_rng(0).normal(size=x.shape)
+    x[_NEAR:, : equation.states] = far[_NEAR:, : equation.states]
     return t, x
 
 
 def _from_problem(problem: Problem) -> dict[str, Any]:
-    equation = problem.equation
-    return {
-        "x0": equation.x0,
-        "horizon": equation.horizon,
-        "endless": equation.endless,
-        "policy": equation.control and equation.control.policy,
-        "policy_hessian": equation.control and equation.control.hessian,
-        "parameters": equation.parameters,
-        "names": equation.names,
-        "origin": problem.origin,
-        "fingerprint": fingerprint(equation),
-        "tensorflow": tf.__version__,
-    }
-
-
-def accepted(problem: Problem) -> Equation:
-    if not isinstance(problem, Problem):
-        hint = f" Use fbsnns.problems.get({problem!r})." if isinstance(problem, str) else ""
-        raise TypeError(f"problem must be a fbsnns.Problem, got {problem!r:.80}.{hint}")
-    return problem.equation
+    control = problem.equation.control
+    outline = Outline.of(problem.equation, problem.origin)
+    return {**outline.outline_fields(), "policy": control and control.policy}
 
 
 def _check_sizes(

@@ -1,4 +1,7 @@
-"""A blueprint as JSON data. The user's functions are stored as graphs, never as Python."""
+"""A blueprint as JSON data. The user's functions are stored as graphs, never as Python.
+
+Beyond its outline, this is only a cache for training. The stored u does not depend on it.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,32 +10,22 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns import events, problems
+from fbsnns import events
 from fbsnns.analysis.kinks import Kink, Kinks
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.timing import TimeFeatures
+from fbsnns.backend import formats
 from fbsnns.backend.graphs import Graph
-from fbsnns.equation.parameters import Parameters
+from fbsnns.equation.outline import Outline
 from fbsnns.equation.wrapper import ContractFeatures
+from fbsnns.methods import METHODS
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.routes import Route
-from fbsnns.problem import Problem
 
-FORMAT = 4
 # The fields of wrappers that hold functions, with the names that users know them by.
 _FUNCTIONS = {"faces": "domain", "boundary": "boundary", "extension": "boundary"}
 _FUNCTIONS |= {"reward": "reward", "final": "terminal", "pushed": "reflection"}
-
-
-def check_format(what: str, number: Any) -> None:
-    if not isinstance(number, int) or number < 1:
-        raise ValueError(f"{what} has no valid format number, so fbsnns did not write it.")
-    if number > FORMAT:
-        raise ValueError(
-            f"{what} has format {number}, and this version of fbsnns reads formats up to "
-            f"{FORMAT}. Upgrade fbsnns."
-        )
 
 
 def _stored(name: str, function: Callable[..., tf.Tensor] | None, dtype: str, *widths: int) -> Any:
@@ -107,60 +100,50 @@ def _restored(kind: type, fields: dict[str, Any] | None) -> Any:
     )
 
 
-def to_config(blueprint: Blueprint, dtype: str) -> dict[str, Any]:
+def outline_config(outline: Outline) -> dict[str, Any]:
+    """All that is stored of a model whose form is gone."""
+    parameters = [list(part) for part in dataclasses.astuple(outline.parameters)]
+    lists = {"x0": outline.x0.tolist(), "parameters": parameters, "names": list(outline.names)}
+    return {"format": formats.FORMAT, **outline.outline_fields(), **lists}
+
+
+def to_config(blueprint: Blueprint, policy: Graph | None, dtype: str) -> dict[str, Any]:
     dim = len(blueprint.x0)
-    seen = dim + {"diagonal": dim, "full": dim**2}.get(blueprint.policy_hessian or "", 0)
     return {
-        "format": FORMAT,
-        "x0": blueprint.x0.tolist(),
-        "horizon": blueprint.horizon,
+        **outline_config(blueprint),
+        "version": METHODS[blueprint.recipe.method].version,
         "terminal": _stored("terminal", blueprint.terminal, dtype, dim),
-        "policy": _stored("policy", blueprint.policy, dtype, 1, dim, seen),
-        "policy_hessian": blueprint.policy_hessian,
-        "origin": blueprint.origin,
+        "policy": policy and policy.to_config("policy"),
         "recipe": dataclasses.asdict(blueprint.recipe),
         "smooth": blueprint.smooth,
         "refinement": blueprint.refinement,
         "scales": _plain(blueprint.scales),
-        "fingerprint": blueprint.fingerprint,
-        "tensorflow": blueprint.tensorflow,
         "clock": _plain(blueprint.time_features),
         "kinks": _stored_kinks("terminal", blueprint.kinks),
         "terms": _stored_features(blueprint.features, dtype, dim),
-        "parameters": [list(part) for part in dataclasses.astuple(blueprint.parameters)],
-        "names": list(blueprint.names),
         "aside": blueprint.aside,
-        "endless": blueprint.endless,
         "route": _plain(blueprint.route),
     }
 
 
+def has_form(config: dict[str, Any]) -> bool:
+    """Whether today's code still builds the form of u that a stored model had."""
+    method = METHODS.get(config["recipe"]["method"]) if "version" in config else None
+    return bool(method and method.version == config["version"])
+
+
 def from_config(config: dict[str, Any]) -> Blueprint:
-    check_format("This model", config.get("format"))
     return Blueprint(
-        x0=np.array(config["x0"]),
-        horizon=config["horizon"],
+        **Outline.from_fields(config).outline_fields(),
         terminal=Graph.from_config("terminal", config["terminal"]),
         policy=config["policy"] and Graph.from_config("policy", config["policy"]),
-        origin=config["origin"],
         recipe=Recipe(**config["recipe"]),
         smooth=config["smooth"],
         refinement=config["refinement"],
-        scales=_restored(Scales, config.get("scales")),
-        fingerprint=config.get("fingerprint"),
-        tensorflow=config.get("tensorflow"),
-        time_features=_restored(TimeFeatures, config.get("clock")),
-        kinks=_restored_kinks("terminal", config.get("kinks")),
-        features=_restored_features(config.get("terms"), config["horizon"]),
-        parameters=Parameters(*map(tuple, config.get("parameters", ()))),
-        policy_hessian=config.get("policy_hessian"),
-        names=tuple(config.get("names", ())),
-        aside=config.get("aside", ""),
-        endless=config.get("endless", False),
-        route=_restored(Route, config.get("route")),
+        scales=_restored(Scales, config["scales"]),
+        time_features=_restored(TimeFeatures, config["clock"]),
+        kinks=_restored_kinks("terminal", config["kinks"]),
+        features=_restored_features(config["terms"], config["horizon"]),
+        aside=config["aside"],
+        route=_restored(Route, config["route"]),
     )
-
-
-def catalogue_problem(blueprint: Blueprint) -> Problem | None:
-    origin = blueprint.origin
-    return problems.get(origin["name"], **origin["parameters"]) if origin else None

@@ -10,8 +10,8 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from fbsnns.backend import validation
+from fbsnns.equation.outline import Outline
 from fbsnns.equation.points import unlabelled
-from fbsnns.methods.blueprint import Blueprint
 
 
 class Epochs(NamedTuple):
@@ -60,14 +60,14 @@ def dataset(
     return tf.data.Dataset.from_tensors(rows).repeat().with_options(options)
 
 
-def by_label(inputs: Any, blueprint: Blueprint) -> Any:
+def by_label(inputs: Any, outline: Outline) -> Any:
     """A model's input with its pandas objects matched by label, which Keras would not do."""
     if not isinstance(inputs, tuple | list) or len(inputs) not in (2, 3):
         return inputs
     t, x, parameters = inputs[0], inputs[1], inputs[2] if len(inputs) > 2 else {}
     if not isinstance(parameters, Mapping):
         return inputs
-    return unlabelled(t, x, parameters, blueprint.names, blueprint.states)[: len(inputs)]
+    return unlabelled(t, x, parameters, outline.names, outline.states)[: len(inputs)]
 
 
 def in_float64(inputs: Any, size: int) -> tf.data.Dataset | None:
@@ -76,21 +76,3 @@ def in_float64(inputs: Any, size: int) -> tf.data.Dataset | None:
         return None
     arrays = tuple(v if isinstance(v, dict) else np.asarray(v, np.float64) for v in inputs)
     return tf.data.Dataset.from_tensor_slices((arrays,)).batch(size)
-
-
-def points(inputs: Any, blueprint: Blueprint, dtype: str) -> tuple[tf.Tensor, tf.Tensor]:
-    """A model's input as t (n, 1), and x (n, d) with the parameters after it."""
-    dim, family = blueprint.states, blueprint.parameters
-    if not isinstance(inputs, tuple | list) or len(inputs) not in ((2, 3) if family else (2,)):
-        raise ValueError(f"The input must be a pair (t, x), of shapes (n, 1) and (n, {dim}).")
-    t, x = (tf.cast(value, dtype) for value in inputs[:2])
-    if not x.shape.is_compatible_with((None, dim)):
-        raise ValueError(f"x must have shape (n, {dim}), got {x.shape}.")
-    values = list(family.middle)
-    for name, value in (inputs[2] if len(inputs) > 2 else {}).items():
-        values[family.index(name)] = value
-    t, *columns = (
-        tf.broadcast_to(tf.reshape(tf.cast(value, dtype), (-1, 1)), (tf.shape(x)[0], 1))
-        for value in (t, *values)
-    )
-    return t, tf.concat([x, *columns], 1) if columns else x

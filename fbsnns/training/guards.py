@@ -13,16 +13,16 @@ from fbsnns.checks.diagnosis import source_of_nan
 
 def snapshot(model: keras.Model) -> list[np.ndarray]:
     """The weights, the optimiser's state and, last, the model's progress."""
-    model.progress.settle(model.optimizer)
-    variables = *model.u.weights, *model.optimizer.variables, model.progress.variable
-    return [variable.numpy() for variable in variables]
+    return [np.asarray(variable.numpy()) for variable in _variables(model)]
 
 
-def restore(model: keras.Model, state: Sequence[np.ndarray | int | None]) -> None:
-    *values, progress = state
-    for variable, value in zip((*model.u.weights, *model.optimizer.variables), values, strict=True):
+def restore(model: keras.Model, state: Sequence[np.ndarray]) -> None:
+    for variable, value in zip(_variables(model), state, strict=True):
         variable.assign(value)
-    model.progress.restore(progress)
+
+
+def _variables(model: keras.Model) -> list[Any]:
+    return [*model.u.weights, *model.optimizer.variables, model.progress.variable]
 
 
 class Guard(keras.callbacks.Callback):
@@ -47,9 +47,10 @@ class Guard(keras.callbacks.Callback):
             return
         restore(model, self._good)
         model.stop_training = True
+        cause = source_of_nan(model.analysis().numerics, model.frozen())
         model.failure = (
             f"Training met a NaN or an infinity, and keeps its weights from step "
-            f"{model.progress.count}. {source_of_nan(model.analysis().numerics, model.u)}"
+            f"{model.progress.count}. {cause}"
         )
 
 

@@ -1,18 +1,24 @@
 """FBSNN: the Keras model."""
 
+import dataclasses
 import warnings
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import keras
+import numpy as np
 import tensorflow as tf
 
+from fbsnns import problems
 from fbsnns.analysis.analysis import Analysis, analyse
-from fbsnns.backend import compilation, validation
-from fbsnns.backend.derivatives import ZERO, Jet, policy_input
+from fbsnns.backend import archives, compilation, formats, validation
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
+from fbsnns.checking import uses_xla
 from fbsnns.equation import audit
 from fbsnns.equation.equation import Equation
+from fbsnns.equation.outline import Outline
 from fbsnns.methods import METHODS
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Method
@@ -20,16 +26,27 @@ from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.gauss_newton import GaussNewton
 from fbsnns.methods.optimizers import SOAP
 from fbsnns.methods.recipe import Recipe
-from fbsnns.problem import Problem
-from fbsnns.training import building, configs, feeding, serving
+from fbsnns.problem import Problem, accepted
+from fbsnns.training import building, configs, feeding, fitting, freezing, guards
 from fbsnns.training.guards import Guard, StepLimit, patience_after
 from fbsnns.training.rates import rate_callbacks
 from fbsnns.training.step import Progress, TrainingStep
+from fbsnns.value import outputs, serving
+from fbsnns.value.function import ValueFunction
 
 _NO_DATA = (
     "An FBSNN has no data to {}: every step's loss is already on fresh paths. Monitor "
     '"loss", call predict((t, x)) for values, or use fbsnns.solve for an error bound.'
 )
+
+
+def warn_of_refit() -> None:
+    warnings.warn(
+        "This version of fbsnns no longer trains the form of u that was stored. Today's form is "
+        "fitted to the stored u by least squares, and its training starts from there.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 @keras.saving.register_keras_serializable("fbsnns")
@@ -74,8 +91,8 @@ class FBSNN(keras.Model):
         name: str = "fbsnn",
     ) -> None:
         seed, own = validation.integer("seed", seed, low=0), network is not None
-        given: Any = problem  # `from_config` passes a blueprint.
-        if isinstance(given, Blueprint):
+        given: Any = problem  # `from_config` passes a blueprint, or less if its form is gone.
+        if isinstance(given, Outline):
             blueprint, known, analysis = given, None, None
         else:
             dtype, known = building.precision(problem, dtype, own), problem
@@ -90,10 +107,40 @@ class FBSNN(keras.Model):
         self.step: TrainingStep | None = None
         self.train_function: Any = None
         self._xla = self._own_optimizer = True
+        self._freezer = freezing.Freezer()
+        # A model that was saved with a form that is gone has no layers, but only these two.
+        self._formless: Outline | None = None
+        self._stored: ValueFunction | None = None
+        if isinstance(blueprint, Blueprint):
+            self._build_u(blueprint, network)
+        else:
+            self._formless = blueprint
+        self.built = True
+
+    def _build_u(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         chosen = METHODS[blueprint.recipe.method]
         form = chosen.form(blueprint, network)
-        self.u = Ansatz(form, seed, network, chosen.loss.pointwise, dtype=self.dtype, name="u")
-        self.built = True
+        self.u = Ansatz(form, self.seed, network, chosen.loss.pointwise, dtype=self.dtype, name="u")
+
+    @property
+    def has_form(self) -> bool:
+        """Whether its weights can be trained. If not, `compile` fits new ones to its u."""
+        return not (self._formless or self.u.form.retired)
+
+    @property
+    def outline(self) -> Outline:
+        return self._formless or self.blueprint
+
+    def frozen(self) -> ValueFunction:
+        """u with its present weights, as a function that needs none of the training code."""
+        if not self._formless:
+            return self._freezer(self.u, self.seed, self._xla)
+        if self._stored is None:
+            raise ValueError(
+                "This is a clone of a model whose form of u is no longer trained, so it holds no "
+                "u. Build a new model with FBSNN(problem)."
+            )
+        return self._stored
 
     @property
     def blueprint(self) -> Blueprint:
@@ -118,10 +165,41 @@ class FBSNN(keras.Model):
 
     def adopt(self, problem: Problem, analysis: Analysis | None = None) -> None:
         """Take a problem again, with its analysis if that has been made."""
-        self.u.form.blueprint = building.matched(self.blueprint, problem, self.dtype)
+        if self._formless:
+            self._formless.confirms(accepted(problem))
+        else:
+            self.u.form.blueprint = building.matched(self.blueprint, problem, self.dtype)
         if analysis or problem is not self._problem:
             self._analysis = analysis
         self._problem, self.step, self.train_function = problem, None, None
+
+    def rebuilt(self, blueprint: Any, dtype: str) -> "FBSNN":
+        """An untrained model of the same problem. It shares a network that the user supplied."""
+        network = None if self.u.own_layers else self.u.net
+        other = FBSNN(blueprint, seed=self.seed, network=network, dtype=dtype)
+        other.adopt(self.require_problem(), self.analysis())
+        return other
+
+    def with_recipe(self, recipe: Recipe) -> "FBSNN":
+        return self.rebuilt(dataclasses.replace(self.blueprint, recipe=recipe), self.dtype)
+
+    def fit_to(self, stored: ValueFunction) -> None:
+        """Fit the weights to another u, by least squares."""
+        fitting.fit_to(stored, self.u, self.analysis().numerics, self.distribute_strategy)
+
+    def _renew(self) -> None:
+        """Replace a form that is gone by today's, fitted to the same u."""
+        stored, problem = self.frozen(), self.require_problem()
+        warn_of_refit()
+        settings = stored.facts.recipe, None, stored.facts.effort, True, False
+        blueprint, self._analysis = building.plan(problem, *settings, paths=None, time_steps=None)
+        if not self._formless:
+            del self.u
+        self._formless = self._stored = None
+        with self.distribute_strategy.scope():
+            self._build_u(dataclasses.replace(blueprint, recipe=blueprint.recipe.warmed()), None)
+        self.progress.variable.assign(0)
+        self.fit_to(stored)
 
     def analysis(self) -> Analysis:
         """What was measured on the problem. A loaded model measures it when first asked.
@@ -146,33 +224,20 @@ class FBSNN(keras.Model):
 
     def uses_xla(self) -> bool:
         """Whether XLA is wanted, and has kernels for all that the user wrote."""
-        wanted = self._xla and compilation.has_xla()
-        return wanted and all(f.compiles for f in self.equation.functions) and self.u.compiles()
+        return uses_xla(self.equation, self.frozen())
 
     def __call__(self, inputs: Any, **options: Any) -> dict[str, tf.Tensor]:
-        return super().__call__(feeding.by_label(inputs, self.blueprint), **options)
+        return super().__call__(feeding.by_label(inputs, self.outline), **options)
 
     def call(self, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
-        t, x = feeding.points(inputs, self.blueprint, self.dtype)
-        states, names = self.blueprint.states, self.blueprint.parameters.names
+        u = self.frozen() if self._formless else self.u
         with strict_arithmetic():
-            with tf.GradientTape(watch_accessed_variables=False) as tape:
-                tape.watch([t, x])
-                y = self.u(t, x)
-            rate, z = tape.gradient(y, [t, x], unconnected_gradients=ZERO)
-            outputs = {"u": y, "du": z[:, :states]}
-            if self.blueprint.policy:
-                hessian = self.blueprint.policy_hessian
-                seen = policy_input(Jet(self.u, t, x), hessian) if hessian else z
-                outputs["control"] = self.blueprint.policy(t, x, seen)
-            outputs |= self.u.decisions(t, x)
-        if names:
-            slopes = tf.split(z[:, states:], len(names), 1)
-            outputs |= {f"du_{n}": s for n, s in zip(("t", *names), (rate, *slopes), strict=True)}
-        return outputs
+            return outputs.outputs(
+                u, self.outline, *outputs.points(inputs, self.outline, self.dtype)
+            )
 
     def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
-        x = feeding.by_label(x, self.blueprint)
+        x = feeding.by_label(x, self.outline)
         if self.dtype == "float64" and (batches := feeding.in_float64(x, batch_size or 32)):
             x, batch_size = batches, None
         with strict_arithmetic():
@@ -180,7 +245,7 @@ class FBSNN(keras.Model):
 
     def predict_on_batch(self, x: Any) -> Any:
         with strict_arithmetic():
-            return super().predict_on_batch(feeding.by_label(x, self.blueprint))
+            return super().predict_on_batch(feeding.by_label(x, self.outline))
 
     def evaluate(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError(_NO_DATA.format("evaluate on"))
@@ -191,7 +256,8 @@ class FBSNN(keras.Model):
         """With no `optimizer`, the recipe's own, and its schedule. Yours keeps its own rate."""
         if kwargs.get("loss") is not None or kwargs.get("metrics"):
             raise ValueError("compile takes no loss or metrics: the recipe fixes the loss.")
-        self.progress.settle(getattr(self, "optimizer", None))
+        if not self.has_form:
+            self._renew()
         self._own_optimizer, self._xla, self.step = optimizer is None, bool(jit_compile), None
         with self.distribute_strategy.scope():
             optimizer = self.method.optimizer(self.recipe) if optimizer is None else optimizer
@@ -264,7 +330,6 @@ class FBSNN(keras.Model):
             raise ValueError("fit takes no noise of yours for a problem with events. Leave x out.")
         if not self.compiled:
             self.compile()
-        self.progress.settle(self.optimizer)
         theirs_first = not (isinstance(self.optimizer, GaussNewton) or self.progress.count)
         if self.recipe.gauss_newton and theirs_first:
             self.u.form.blueprint = building.for_gradients(self.blueprint, self.analysis())
@@ -310,37 +375,56 @@ class FBSNN(keras.Model):
     def export(self, filepath: Any, format: str = "tf_saved_model", verbose: bool = False) -> None:
         """Write a SavedModel whose `serving_default` maps `t` and `x` to `u` and `du`."""
         validation.choice("format", format, ("tf_saved_model",))
-        serving.export(self.call, self.blueprint, self.dtype, filepath)
+        serving.export(self.frozen(), filepath)
         if verbose:
             print(f"Saved a SavedModel at {filepath}")
 
+    def save_assets(self, folder: str) -> None:
+        archives.write(Path(folder, "u.npz"), self.frozen().to_contents())
+
+    def load_assets(self, folder: str) -> None:
+        if self._formless:
+            self._stored = ValueFunction.from_contents(archives.read(Path(folder, "u.npz")))
+
+    def restored(self, u: ValueFunction, state: Sequence[np.ndarray]) -> "FBSNN":
+        """This model, with the weights of a checkpoint."""
+        if self._formless:
+            self._stored = u
+        else:
+            guards.restore(self, state)
+        return self
+
     def save_own_variables(self, store: Any) -> None:
-        self.progress.settle(getattr(self, "optimizer", None))
         store["progress"] = self.progress.variable.numpy()
-        store["tilt"] = self.u.tilt.variable.numpy()
+        if self.has_form:
+            store["tilt"] = self.u.tilt.variable.numpy()
 
     def load_own_variables(self, store: Any) -> None:
         stored = {name: store[name][()] for name in store.keys()}  # noqa: SIM118
-        self.progress.restore(stored.get("progress"))
-        self.u.tilt.variable.assign(stored.get("tilt", 0 * self.u.tilt.variable))
+        self.progress.variable.assign(stored.get("progress", 0))
+        if "tilt" in stored and not self._formless:
+            self.u.tilt.variable.assign(stored["tilt"])
 
     def get_config(self) -> dict[str, Any]:
-        network = None if self.u.own_layers else keras.saving.serialize_keras_object(self.u.net)
-        return {
-            "name": self.name,
-            "dtype": self.dtype,
-            "seed": self.seed,
-            "network": network,
-            "blueprint": configs.to_config(self.blueprint, self.dtype),
-        }
+        config = {"name": self.name, "dtype": self.dtype, "seed": self.seed, "network": None}
+        if not self.has_form:
+            return config | {"blueprint": configs.outline_config(self.outline)}
+        if not self.u.own_layers:
+            config["network"] = keras.saving.serialize_keras_object(self.u.net)
+        blueprint = configs.to_config(self.blueprint, self.frozen().policy, self.dtype)
+        return config | {"blueprint": blueprint}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "FBSNN":
-        blueprint = configs.from_config(config["blueprint"])
-        network = config["network"] and keras.saving.deserialize_keras_object(config["network"])
-        options = {key: config[key] for key in ("name", "dtype", "seed")}
-        model = cls(blueprint, network=network, **options)  # type: ignore[arg-type]
-        model._problem = configs.catalogue_problem(blueprint)  # noqa: SLF001
+        stored, options = config["blueprint"], {k: config[k] for k in ("name", "dtype", "seed")}
+        if not formats.is_current("This model", stored.get("format")):
+            return formats.migrations().model_from(config)
+        outline: Any = Outline.from_fields(stored)
+        if configs.has_form(stored):
+            outline, network = configs.from_config(stored), config["network"]
+            options["network"] = network and keras.saving.deserialize_keras_object(network)
+        model = cls(outline, **options)
+        model._problem = problems.named_in(outline)  # noqa: SLF001
         return model
 
     def get_compile_config(self) -> dict[str, Any] | None:
@@ -350,5 +434,6 @@ class FBSNN(keras.Model):
         return {"optimizer": optimizer, "own": self._own_optimizer, "xla": self._xla}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
-        self.compile(keras.saving.deserialize_keras_object(config["optimizer"]), config["xla"])
-        self._own_optimizer = config["own"]
+        if self.has_form:
+            self.compile(keras.saving.deserialize_keras_object(config["optimizer"]), config["xla"])
+            self._own_optimizer = config["own"]

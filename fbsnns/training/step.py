@@ -23,20 +23,10 @@ class Progress:
     def __init__(self) -> None:
         aggregation = tf.VariableAggregation.ONLY_FIRST_REPLICA
         self.variable = tf.Variable(0, False, dtype=tf.int64, aggregation=aggregation)
-        self._known = True
 
     @property
     def count(self) -> int:
         return int(self.variable.numpy())
-
-    def restore(self, count: int | None) -> None:
-        """Format 1 has no count of its own. `settle` then takes the optimiser's."""
-        self._known = count is not None
-        self.variable.assign(count or 0)
-
-    def settle(self, optimizer: keras.Optimizer | None) -> None:
-        if not self._known:
-            self.restore(int(optimizer.iterations.numpy()) if optimizer else 0)
 
 
 class Derivatives(NamedTuple):

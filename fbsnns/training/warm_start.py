@@ -1,12 +1,12 @@
-"""A model that starts from the weights of another.
+"""A model that starts from another solution.
 
-It has its own problem's scales and form, and only the networks' weights are copied. Those see
-standardised inputs, so they change little when the spot, a volatility or the horizon does.
+It has its own problem's scales and form. If the other has the same method and layers, the
+networks' weights are copied. Those see standardised inputs, so they change little when the spot, a
+volatility or the horizon does. Otherwise the model is fitted to the other's u by least squares.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import keras
 import numpy as np
@@ -16,6 +16,7 @@ from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.methods.recipe import Recipe, in_whole_epochs
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.problem import Problem
+from fbsnns.solution import Solution
 from fbsnns.training.model import FBSNN
 
 # A start is near if its loss is below this share of an untrained network's. A start that is not
@@ -26,8 +27,8 @@ _NEAR = 0.1
 _SHARE, _GENTLER = 0.25, 0.3
 
 
-def require_like(start: FBSNN, problem: Problem) -> None:
-    theirs, ours = start.blueprint, problem.equation
+def require_like(start: Solution, problem: Problem) -> None:
+    theirs, ours = start.u.facts, problem.equation
     if theirs.states != ours.states:
         raise ValueError(f"start has {theirs.states} states, but problem has {ours.states}.")
     if set(theirs.parameters.names) != set(ours.parameters.names):
@@ -35,55 +36,52 @@ def require_like(start: FBSNN, problem: Problem) -> None:
         raise ValueError("start has the parameters {}, but problem has {}.".format(*names))
 
 
-def network_of(start: FBSNN) -> keras.Model | None:
+def network_of(start: Solution) -> keras.Model | None:
     """A copy of the user's own network in it, if it has one."""
-    if start.u.own_layers:
-        return None
-    return keras.models.clone_model(start.u.net)
+    if start.u.facts.own_network and start.model.has_form:
+        return keras.models.clone_model(start.model.u.net)
+    return None
 
 
-def warmed(cold: FBSNN, start: FBSNN, converged: bool) -> FBSNN:
-    """The model to train: one with the start's weights, or `cold` if they would not help."""
-    if cold.recipe.method != start.recipe.method or cold.u.own_layers != start.u.own_layers:
-        return cold
-    same = cold.blueprint.fingerprint == start.blueprint.fingerprint
-    recipe = _recipe(cold, start, converged, same)
-    blueprint: Any = dataclasses.replace(cold.blueprint, recipe=recipe)
-    network = None if cold.u.own_layers else cold.u.net
-    warm = FBSNN(blueprint, seed=cold.seed, network=network, dtype=cold.dtype)
-    warm.adopt(cold.require_problem(), cold.analysis())
-    if not fits(warm, start):
-        return cold
-    if same or not cold.method.corrected:
-        copy_weights(warm, start)
-        return warm
+def warmed(cold: FBSNN, start: Solution) -> FBSNN:
+    """The model to train: one that begins from the start, or `cold` if that would not help."""
+    same = start.u.facts.recognises(cold.equation)
+    twin = _with_layers_of(cold, start, same)
+    warm = twin or cold.with_recipe(cold.recipe.warmed())
     untrained = [weight.numpy() for weight in warm.u.trainable_weights]
-    loss = _loss_on_one_batch(warm)
-    before = loss()
-    copy_weights(warm, start)
-    if loss() < _NEAR * before:
+    loss = None if same or not cold.method.corrected else _loss_on_one_batch(warm)
+    before = loss() if loss else 0.0
+    if twin:
+        _assign(twin, [weight.numpy() for weight in start.model.u.trainable_weights])
+    else:
+        warm.fit_to(start.u)
+    if not loss or loss() < _NEAR * before:
         return warm
-    for weight, value in zip(warm.u.trainable_weights, untrained, strict=True):
-        weight.assign(value)  # A user's network is shared with `cold`.
+    _assign(warm, untrained)  # A user's network is shared with `cold`.
     return cold
 
 
-def fits(model: FBSNN, start: FBSNN) -> bool:
-    ours, theirs = ([w.shape for w in each.u.trainable_weights] for each in (model, start))
-    return ours == theirs
+def _with_layers_of(cold: FBSNN, start: Solution, same: bool) -> FBSNN | None:
+    """A model that can take the start's weights, if there is one."""
+    other = start.model
+    if not other.has_form or cold.u.own_layers != other.u.own_layers:
+        return None
+    if cold.recipe.method != other.recipe.method:
+        return None
+    twin = cold.with_recipe(_recipe(cold, other.recipe, start.converged, same))
+    ours, theirs = ([w.shape for w in each.u.trainable_weights] for each in (twin, other))
+    return twin if ours == theirs else None
 
 
-def copy_weights(model: FBSNN, start: FBSNN) -> None:
-    for ours, theirs in zip(model.u.trainable_weights, start.u.trainable_weights, strict=True):
-        ours.assign(np.asarray(theirs.numpy(), ours.dtype))
+def _assign(model: FBSNN, values: list[np.ndarray]) -> None:
+    for weight, value in zip(model.u.trainable_weights, values, strict=True):
+        weight.assign(np.asarray(value, weight.dtype))
 
 
-def _recipe(cold: FBSNN, start: FBSNN, converged: bool, same: bool) -> Recipe:
+def _recipe(cold: FBSNN, theirs: Recipe, converged: bool, same: bool) -> Recipe:
     """With the start's layers. It is short only after a finished run of another problem."""
-    ours, theirs = cold.recipe, start.recipe
-    recipe = dataclasses.replace(
-        ours, warm=True, width=theirs.width, depth=theirs.depth, first_ease=1.0
-    )
+    ours = cold.recipe
+    recipe = dataclasses.replace(ours.warmed(), width=theirs.width, depth=theirs.depth)
     if not (cold.method.corrected and converged and theirs.effort >= ours.effort):
         return recipe
     steps = ours.steps if same else in_whole_epochs(_SHARE * ours.steps, ours.longest_epoch)

@@ -79,6 +79,7 @@ def test_what_cannot_be_softened_says_why_and_gets_regression(terminal, dim, obs
         fbsnns.FBSNN(problem, method="softened")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terminal", "options", "method"),
     [

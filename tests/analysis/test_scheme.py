@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fbsnns
-from benchmarks import contracts
+from benchmarks.cases import contracts
 from fbsnns.analysis.analysis import analyse, choose_scheme
 from fbsnns.analysis.scan import scan
 from fbsnns.analysis.timing import time_features, time_grid
@@ -106,6 +106,7 @@ def test_a_square_root_stays_inside_and_prices_its_bond():
     assert np.min(paths.x) == 0 and price == pytest.approx(0.71156177, rel=0.01)  # Euler: 5% off.
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_found_unless_the_state_is_a_price():
     price = linear(x0=[1, 1], diffusion=lambda t, x, y: 0.9 * x, generator=None)
     assert analyse(contracts.cir_bond().equation).scales.leaps
@@ -122,6 +123,7 @@ def test_reversion_is_exact_on_any_grid(speed):
     assert choose_scheme(problem.equation).refinement == 1
 
 
+@pytest.mark.slow
 def test_a_small_drift_survives_float32_until_float64_takes_over():
     problem = contracts.PROBLEMS["five-minutes"]()
     narrow = run(problem, 32, "float32", 4000)

@@ -28,6 +28,7 @@ def test_every_allowed_operation_exists():
     assert not [kind for kind in operations.ALLOWED if not hasattr(tf.raw_ops, kind)]
 
 
+@pytest.mark.slow
 def test_export_refuses_python(tmp_path):
     def terminal(x):
         return total(x) + tf.numpy_function(np.cos, [tf.stop_gradient(x[:, :1])], x.dtype)
@@ -49,6 +50,7 @@ def test_a_softened_model_is_exported_with_its_variables_and_no_gradient_of_ours
     )
 
 
+@pytest.mark.slow
 def test_xla_is_off_on_apples_metal(monkeypatch):
     model = fbsnns.FBSNN(linear())
     assert model.uses_xla()
@@ -58,6 +60,7 @@ def test_xla_is_off_on_apples_metal(monkeypatch):
     assert not model.uses_xla()
 
 
+@pytest.mark.slow
 def test_threads_leave_tensorflow_as_it_was():
     def settings():
         tf32 = tf.config.experimental.tensor_float_32_execution_enabled()

@@ -28,6 +28,7 @@ def less_work(monkeypatch):
     monkeypatch.setattr(work, "WORK", work.WORK / 10)
 
 
+@pytest.mark.slow
 def test_a_wrong_constant_is_corrected_in_u_du_and_every_sensitivity():
     def wrong(t, x, vol, rate):
         return tf.exp((0.6 * vol**2 + rate) * (t - 1)) * tf.sin(x)
@@ -51,6 +52,7 @@ def test_sensitivities_by_the_residual_and_at_the_end():
     assert last.sensitivities["vol"] == 0 and last.sensitivity_errors["t"] == np.inf
 
 
+@pytest.mark.slow
 def test_a_model_is_checked_against_the_problem_that_is_given_and_not_its_own():
     own, other = (linear(x0=[1], generator=None, diffusion=s, terminal=tf.square) for s in (1, 1.1))
     model = exact_model(own, lambda t, x: x**2 + 1 - t)
@@ -98,7 +100,7 @@ def test_the_residual_counts_what_a_wrongly_guessed_terminal_misses():
     """The payoff is 0.001 above what u ends in, which the path sums are too noisy to see."""
     problem = linear(x0=[1], generator=None, diffusion=1, terminal=lambda x: tf.sin(x) + 1e-3)
     estimator = judge(problem, lambda t, x: tf.exp((t - 1) / 2) * tf.sin(x), True)
-    object.__setattr__(estimator.u.form.blueprint, "terminal", tf.sin)
+    estimator.u.ending = tf.sin
     found = check_start(estimator, True, None)
     assert covers(found, np.exp(-0.5) * np.sin(1) + 1e-3, np.exp(-0.5) * np.cos(1), 1e-9, 1e-7)
 

@@ -62,7 +62,8 @@ def test_a_layer_in_the_residual_that_is_thinner_than_the_first_step_is_within_t
     sums = Sums(zero, zero, residual, residual, ones, ones[:, None], zero, zero)
     fitted, found = (from_residuals(sums, 2.2, 0.5, 0, of_value) for of_value in (False, True))
     assert abs(found.correction - width) <= found.bound < 2e-3
-    assert width < 4e-4 or abs(fitted.correction - width) > fitted.bound
+    # A plain fit covers only the thinnest layer, and the others show what the value's rule adds.
+    assert (abs(fitted.correction - width) > fitted.bound) == (width >= 4e-4)
 
 
 def test_a_coarse_level_that_explodes_is_left_out():

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from benchmarks import contracts
+from benchmarks.cases import contracts
 from fbsnns.checks.verdict import check_point, check_start
 from tests.helpers import covers, judge, linear, total
 
@@ -19,6 +19,7 @@ def heat(t, x, variance=1.0):
 HEAT = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=lambda x: total(x**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_residual", [False, True])
 @pytest.mark.parametrize(
     ("formula", "blame"),
@@ -45,6 +46,24 @@ def test_the_right_network_passes_from_any_point():
         assert found.converged and covers(found, x @ x + 2 * (1 - t), 2 * x, 1e-9, 1e-7)
 
 
+def test_the_paths_are_right_from_any_point():
+    """The exact u has no residual wherever the paths go. This one's grows with their distance."""
+    estimator = judge(HEAT, lambda t, x: heat(t, x) + (1 - t) * total(x**2) / 100, True)
+    for t, x in [(0.0, HEAT.x0), (0.7, np.array([-2.0, 3]))]:
+        assert covers(check_point(estimator, t, x), x @ x + 2 * (1 - t), 2 * x, 0.01, 0.03)
+
+
+@pytest.mark.slow
+def test_the_bounds_hold_on_95_percent_of_seeds_and_a_fifth_of_them_would_not():
+    estimator, off = judge(HEAT, lambda t, x: 0.9 * heat(t, x), effort=0.002), []
+    for estimator.sampler.seed in range(40):
+        found = check_start(estimator, True, None)
+        slopes = np.abs(found.gradient - [2, 1]) / found.gradient_error
+        off.append([abs(found.value - 3.25) / found.error, slopes.max()])
+    assert (np.mean(np.array(off) <= 1, 0) >= 0.95).all()
+    assert (np.mean(np.array(off) <= 0.2, 0) < 0.95).all()
+
+
 def test_path_sums_overrule_a_residual_that_misses_the_payoff():
     found = check_start(judge(HEAT, lambda t, x: heat(t, x) + 0.5, True), True, None)
     assert covers(found, 3.25, [2, 1], 0.55, 0.1) and not found.converged
@@ -59,6 +78,7 @@ def test_a_jackpot_that_no_plain_path_wins_is_counted():
     assert abs(found.value - 3.25 - 0.33977) <= found.error < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump", [0, 1])
 def test_noise_that_jumps_is_checked_on_finer_grids(jump, monkeypatch):
     def sigma(x):
@@ -92,6 +112,7 @@ def black_scholes(variance, rate=0.03):
     return price
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variance", "truth"),
     [("earnings-day", 0.09, 13.442867), ("dividend-week", 0.0625, 10.197535)],
@@ -106,6 +127,7 @@ def test_a_network_that_misses_a_brief_event_is_found_out(name, variance, truth)
     )
 
 
+@pytest.mark.slow
 def test_in_high_dimension_each_path_is_differentiated():
     """The network leans the wrong way along every state, which pairs of paths see only dimly."""
     growth = {"drift": lambda t, x, y, z: 0.2 * x, "generator": lambda t, x, y, z: 0.1 * y}
@@ -116,6 +138,7 @@ def test_in_high_dimension_each_path_is_differentiated():
     assert found.gradient_error.max() < 0.04
 
 
+@pytest.mark.slow
 def test_a_wrong_slope_in_a_state_without_noise_widens_the_bound():
     """Only the second state has noise. u is right at x0, but its policy costs 1/60 too much."""
     problem = fbsnns.ControlProblem(

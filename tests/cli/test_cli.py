@@ -29,6 +29,7 @@ def test_help_does_not_import_tensorflow(flag):
     assert "fbsnns" in result.stdout and "tensorflow" not in result.stderr
 
 
+@pytest.mark.slow
 def test_list_is_quiet_and_complete():
     result = python("-m", "fbsnns", "list")
     assert [line.split()[0] for line in result.stdout.splitlines()] == fbsnns.problems.names()

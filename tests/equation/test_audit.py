@@ -64,6 +64,7 @@ def test_dynamics_must_move_every_state():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "name"),
     [
@@ -86,6 +87,7 @@ def test_an_end_that_is_no_truth_value_further_out_is_refused():
         fbsnns.FBSNN(linear(events=[Event([0.5], ends=lambda t, x: tf.nn.relu(x[:, 0] - 1))]))
 
 
+@pytest.mark.slow
 def test_an_assertion_need_hold_only_where_paths_live():
     problem = linear(terminal=lambda x: below(1, x), domain=lambda t, x: 1 - x)
     assert np.isfinite(fbsnns.FBSNN(problem)((np.zeros((1, 1)), np.zeros((1, 2))))["u"]).all()

@@ -11,6 +11,7 @@ X = np.array([[1.0, 2.0], [3.0, -5.0], [0.5, 1.0]])
 POINT = np.zeros((3, 1)), X
 
 
+@pytest.mark.slow
 def test_python_is_never_called_again(tmp_path):
     calls, size, weight = [], 1, tf.Variable(2.0)
 
@@ -73,6 +74,7 @@ def test_frozen_function_has_the_same_value_and_slope(terminal):
             np.testing.assert_allclose(ours, theirs, 1e-5, 1e-6)
 
 
+@pytest.mark.slow
 def test_own_gradient_survives_saving(tmp_path):
     @tf.custom_gradient
     def rounded(x):

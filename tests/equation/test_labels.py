@@ -113,7 +113,7 @@ def test_points_are_read_by_their_columns_and_rows():
     frame = pd.DataFrame([[1.0, 2, 3], [2, 1, 0]], ["a", "b"], NAMES)
     k, t = pd.Series({"b": 2.0, "a": 1.0}), pd.Series({"b": 1.0, "a": 1.0})
     for x in (frame[NAMES[::-1]], frame.set_axis(["x1", "X_2", "Coal"], axis=1).iloc[:, ::-1]):
-        points = Evaluator(model, None).points(t, x, {"k": k}, warn=False)[1]
+        points = Evaluator(model.frozen(), None).points(t, x, {"k": k}, warn=False)[1]
         assert points.tolist() == [[1, 2, 3, 1], [2, 1, 0, 2]]
     inputs = t, frame[NAMES[::-1]], {"k": k}
     for outputs in (model(inputs), model.predict(inputs, verbose=0)):

@@ -84,6 +84,7 @@ def two_wells(x, a):
     return total(a**2 / 10 - 3 * tf.exp(-4 * (a - 4) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cost", "bounds"),
     [
@@ -129,6 +130,7 @@ def test_a_free_angle_stays_small():
     np.testing.assert_allclose(problem.equation.control.policy(*point), -np.pi / 2, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "gap"), [(0.5, 0), (0.4, 0.01), (-0.5, 1)])
 def test_the_check_adds_what_a_wrong_minimiser_leaves(factor, gap):
     """u is the exact cost of the policy −factor Du, so nothing else can show the gap to −1/4."""

@@ -37,6 +37,7 @@ def stepping(dates, shift):
     return Event(dates, pay=lambda t, x: t * x, move=lambda t, x: x / 2 + shift)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(st.lists(st.sampled_from(DATES), min_size=1, max_size=4), min_size=2, max_size=2),

@@ -12,17 +12,20 @@ from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_point, check_start
+from fbsnns.equation.wrapper import Continuation
 from fbsnns.problems import accuracy
 from tests.helpers import call_option, judge, jumps, linear
 
 
 def coverage_of(model):
-    return Coverage.of(model.equation, model.u, training_paths(model.analysis().numerics, model.u))
+    return Coverage.of(
+        model.equation, model.frozen(), training_paths(model.analysis().numerics, model.frozen())
+    )
 
 
 def untrained(problem, by_residual=False, effort=0.05, method="regression"):
     model = fbsnns.FBSNN(problem, method=method)
-    return Estimator(model.analysis().numerics, model.u, by_residual, 0, effort, xla=False)
+    return Estimator(model.analysis().numerics, model.frozen(), by_residual, 0, effort, xla=False)
 
 
 def walk(**terms):
@@ -33,6 +36,7 @@ def walk(**terms):
 SURVIVAL = 2 * special.ndtr(0.5) - 1
 
 
+@pytest.mark.slow
 def test_crossings_between_steps_count_on_a_moving_boundary():
     problem = walk(
         terminal=lambda x: 1.0, domain=lambda t, x: x + 0.5 + t, boundary=lambda t, x: 0.2
@@ -46,16 +50,18 @@ def test_crossings_between_steps_count_on_a_moving_boundary():
     assert outside.value == pytest.approx(0.2) and outside.error < 1e-6 and outside.converged
 
 
+@pytest.mark.slow
 def test_paths_stay_where_they_leave_and_leave_as_often_as_they_should():
     problem = walk(terminal=lambda x: 1.0, domain=lambda t, x: x + 0.5, boundary=lambda t, x: t)
     model = fbsnns.FBSNN(problem, method="regression")
-    along = accuracy.sample(model.analysis(), model.u, 4000, 4, 0)
+    along = accuracy.sample(model.analysis().numerics, model.frozen(), 4000, 4, 0)
     dead = ~along.alive[:, -1]
     assert along.alive[:, -1].mean() == pytest.approx(SURVIVAL, abs=0.025)
     np.testing.assert_allclose(along.x[dead, -1, 0], -0.5, atol=5e-3)
     assert (along.z[dead, -1] == 0).all() and (along.y[dead, -1] <= 1).all()
 
 
+@pytest.mark.slow
 def test_a_jump_that_a_plain_path_would_miss_is_counted():
     """One path in 100,000 jumps, and the network, which is untrained, knows nothing of it."""
     leap = jumps(1e-5, lambda rng, n: np.full((n, 1), 300.0), lambda t, x, mark: mark)
@@ -64,12 +70,13 @@ def test_a_jump_that_a_plain_path_would_miss_is_counted():
     assert abs(found.value - 1.9) <= found.error < 0.1 and "marks" in found.error_parts
 
 
+@pytest.mark.slow
 def test_a_rate_that_reads_the_state_shows_in_paths_and_in_coverage():
     """Births at a rate of x make its mean grow as exp(t)."""
     birth = jumps(lambda t, x: tf.abs(x), lambda rng, n: np.ones((n, 1)), lambda t, x, mark: mark)
     problem = walk(x0=[1], diffusion=0.01, terminal=lambda x: x, jumps=birth)
     model = fbsnns.FBSNN(problem)
-    ends = accuracy.sample(model.analysis(), model.u, 4000, 200, 0).x[:, -1]
+    ends = accuracy.sample(model.analysis().numerics, model.frozen(), 4000, 200, 0).x[:, -1]
     assert ends.mean() == pytest.approx(np.e, rel=0.05)
     assert np.abs(ends - ends.round()).max() < 0.1
     far = coverage_of(model).outside(np.ones(2), np.array([[6.0], [200.0]]))
@@ -87,6 +94,7 @@ def test_a_bank_has_the_mean_of_a_far_longer_stream_and_the_check_draws_its_own(
     assert not np.array_equal(bank.marks[:99], event.bank.marks[:99])
 
 
+@pytest.mark.slow
 def test_the_european_price_as_a_rule_is_bracketed_closely():
     def european(t, x):
         deviation = 0.2 * tf.sqrt(1 - t + 1e-12)
@@ -100,11 +108,12 @@ def test_the_european_price_as_a_rule_is_bracketed_closely():
     assert 0.99 * truth < lower < truth < upper < 1.02 * truth
 
 
+@pytest.mark.slow
 def test_inner_paths_tighten_the_dual_of_an_untrained_rule(monkeypatch):
     problem = fbsnns.problems.get("american-put", dates=3)
     truth, estimator = problem.exact(0, problem.x0)[0], untrained(problem, effort=0.1)
     lower, upper = check_start(estimator, True, None).bounds
-    assert lower < truth < upper < truth + 1
+    assert truth - 1 < lower < truth < upper < truth + 1
     monkeypatch.setattr(duality, "_FEW", 0)
     assert check_start(estimator, True, None).bounds[1] > upper + 0.1
 
@@ -113,16 +122,17 @@ def test_a_residual_is_not_believed_where_u_steps_just_before_t(monkeypatch):
     """u = 0 solves the PDE and meets the boundary. The payoff's mean is too small to refute it."""
     problem = walk(terminal=lambda x: x + 0.02, domain=lambda t, x: 1.5 - tf.abs(x))
     estimator = untrained(problem, True)
-    monkeypatch.setattr(type(estimator.u), "call", lambda self, t, x: 0 * x)
-    monkeypatch.setattr(type(estimator.u), "continuation_value", lambda self, t, x: 0 * x)
+    monkeypatch.setattr(type(estimator.u), "__call__", lambda self, t, x: 0 * x)
+    monkeypatch.setattr(estimator.u, "continuation", lambda t, x: Continuation.of(0 * x))
     found = check_start(estimator, True, None)
     assert abs(found.value - 0.02 * 0.733) <= found.error < 0.12
 
 
+@pytest.mark.slow
 def test_a_few_steps_are_taken_in_parts_so_that_they_hold_many_jumps():
     counting = jumps(5, lambda rng, n: np.ones((n, 1)), lambda t, x, mark: mark)
     model = fbsnns.FBSNN(walk(diffusion=0, terminal=lambda x: x, jumps=counting))
-    ends = accuracy.sample(model.analysis(), model.u, 4000, 4, 0).x[:, -1]
+    ends = accuracy.sample(model.analysis().numerics, model.frozen(), 4000, 4, 0).x[:, -1]
     assert ends.mean() == pytest.approx(5, abs=0.12) and ends.var() == pytest.approx(5, rel=0.15)
 
 
@@ -134,11 +144,12 @@ def test_coverage_knows_that_no_path_has_jumped_at_the_start():
     assert far.tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_a_nan_that_only_a_jump_reaches_is_traced_to_its_function():
     down = jumps(1, lambda rng, n: np.full((n, 1), -50.0), lambda t, x, mark: mark)
     problem = walk(terminal=tf.sin, generator=lambda t, x, y, z: tf.sqrt(x + 20), jumps=down)
     model = fbsnns.FBSNN(problem)
-    assert source_of_nan(model.analysis().numerics, model.u).startswith("generator gave NaN")
+    assert source_of_nan(model.analysis().numerics, model.frozen()).startswith("generator gave NaN")
 
 
 def test_a_nan_in_the_weights_is_not_laid_to_a_missing_guard():
@@ -146,6 +157,6 @@ def test_a_nan_in_the_weights_is_not_laid_to_a_missing_guard():
     numerics = model.analysis().numerics
     for weight in model.u.trainable_variables:
         weight.assign(np.full(weight.shape, np.nan))
-    cause = source_of_nan(numerics, model.u)
+    cause = source_of_nan(numerics, model.frozen())
     assert cause.startswith("The network gave NaN")
     assert "training diverged" in cause and "Guard" not in cause

@@ -20,7 +20,7 @@ from fbsnns.cli.evaluation import evaluate
 from fbsnns.cli.tables import Table
 from fbsnns.events.clauses import Clauses
 from fbsnns.problems.references import black_scholes
-from tests.helpers import call_option, covers, judge, jumps, skip_checks, solve
+from tests.helpers import call_option, covers, judge, jumps, solution_of, solve, stir
 
 
 def walk(*events, terminal=lambda x: x, **changes):
@@ -89,12 +89,7 @@ def note():
         ],
         names=["=spot $1$"],
     )
-    with pytest.MonkeyPatch.context() as patch:
-        skip_checks(patch)
-        solution = solve(problem, 1e-7, dtype="float64")
-    for weight in solution.model.u.trainable_variables:
-        weight.assign_add(0.05 * np.random.default_rng(0).normal(size=weight.shape))
-    return solution
+    return solution_of(stir(fbsnns.FBSNN(problem, dtype="float64")))
 
 
 @pytest.mark.slow
@@ -189,6 +184,7 @@ def test_the_check_finds_coupons_and_moves_and_rejects_a_u_without_them():
     assert covers(blind, *truth, 0.3, 0.1) and "u is not the solution" in blind.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("choice", "side"), [("holder", 1), ("issuer", -1)])
 def test_a_rule_that_chooses_badly_is_caught_by_the_dual_bound_on_its_own_side(choice, side):
     """Ending at 0.5 for nothing is worth E max(X, 0) to the holder, and as much to the issuer."""
@@ -198,6 +194,7 @@ def test_a_rule_that_chooses_badly_is_caught_by_the_dual_bound_on_its_own_side(c
     assert abs(found.value) < 0.01 and low <= truth <= high and high - low < 1.4 * abs(truth)
 
 
+@pytest.mark.slow
 def test_each_side_is_bounded_against_the_others_rule():
     """The holder may take −0.5 and the issuer then pay 0.25, so X is clipped to those two."""
     events = (

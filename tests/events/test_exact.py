@@ -100,6 +100,7 @@ def stops_in_regression(problem):
     return (part.numpy() for part in (paths.t[1:-1], paths.x[1:-1], *found))
 
 
+@pytest.mark.slow
 def test_regression_reads_a_reward_on_its_date_and_not_just_before():
     problem = call_option(
         exercise=[0.5], reward=lambda t, x: 0 * x + 1e3 * (1 + tf.cast(t >= 0.5, t.dtype))
@@ -108,6 +109,7 @@ def test_regression_reads_a_reward_on_its_date_and_not_just_before():
     assert (t[share > 0] == 0.5).all() and reward[share > 0].tolist() == [2e3] * 64
 
 
+@pytest.mark.slow
 def test_regression_stops_beyond_a_cap_as_the_check_does():
     problem = walk(terminal=lambda x: tf.clip_by_value(x, 0, 1), exercise="american")
     _, x, share, reward = stops_in_regression(problem)

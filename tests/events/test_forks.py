@@ -35,6 +35,7 @@ def test_what_has_no_dual_bound_is_refused_by_name(others, changes, words):
         mirror("holder", *others, **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("choice", "side"), [("holder", 1), ("issuer", -1)])
 def test_the_right_rule_has_no_gap_and_the_opposite_rule_is_caught(choice, side):
     problem, truth = mirror(choice), side * np.pi**-0.5
@@ -45,6 +46,7 @@ def test_the_right_rule_has_no_gap_and_the_opposite_rule_is_caught(choice, side)
     assert wrong.bounds[0] <= truth <= wrong.bounds[1] and wrong.error < 5 * abs(truth)
 
 
+@pytest.mark.slow
 def test_a_greedy_rule_is_bounded_by_the_best_use_of_its_rights_in_hindsight():
     problem, truth = fbsnns.problems.get("swing", rights=2, dates=5), sampled_sheets.swing(2, 5)
     found = check_point(judge(problem, lambda t, x: 0 * t), 0, problem.x0)
@@ -59,6 +61,7 @@ def test_only_a_change_that_fades_widens_a_choices_kink(kept, expected):
     assert passing_change(0 * early + 0.1, pays) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_reference_gives_the_published_values():
     assert sampled_sheets.swing(3) == pytest.approx(4.536, abs=1e-3)
     assert sampled_sheets.swing(10) == pytest.approx(10.02, abs=5e-3)

@@ -104,6 +104,7 @@ def test_marks_that_change_later_are_refused():
         fbsnns.FBSNN(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "count"),
     [

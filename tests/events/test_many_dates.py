@@ -46,6 +46,7 @@ def test_a_flag_has_few_values_and_moves_one_way(levels, step):
     assert shares.min() >= 0 and shares.max() < 1 and (shares.any() or levels == 1)
 
 
+@pytest.mark.slow
 def test_points_crowd_where_an_event_acts_and_their_weights_undo_it():
     model = fbsnns.FBSNN(knock_in(Event([0.25], move=lambda t, x: x * [0.97, 1])))
     loss = model.method.loss(model.analysis(), model.u, model.recipe, 256, False)
@@ -61,6 +62,7 @@ def test_points_crowd_where_an_event_acts_and_their_weights_undo_it():
     assert np.average(t, weights=weights) == pytest.approx(0.25, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_step_on_very_many_dates_is_still_softened():
     model = fbsnns.FBSNN(fbsnns.problems.get("discrete-barrier", dates=1250))
     assert model.recipe.method == "softened" and model.blueprint.features.crowding

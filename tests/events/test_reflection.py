@@ -87,6 +87,7 @@ def squares(t, x):
     return total(x**2) + 1 - t
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_residual", [False, True])
 def test_the_check_pays_for_each_push_and_rejects_a_u_that_does_not(by_residual):
     """x² + 2x + 1 − t has the slope 2 at the wall, so it is u only if a push pays −2."""

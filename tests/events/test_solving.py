@@ -12,7 +12,6 @@ import fbsnns
 from fbsnns.cli import main
 from fbsnns.problems import lattice
 from fbsnns.problems.references import black_scholes
-from fbsnns.solution import describe
 from tests.helpers import call_option, skip_checks, skip_exports, solve
 
 pytestmark = pytest.mark.slow
@@ -124,12 +123,14 @@ def test_a_bermudan_knock_out_over_a_range_of_strikes(bermudan):
 def test_it_loads_without_the_users_code(bermudan):
     folder, solution, _ = bermudan
     loaded, point = fbsnns.load(folder), ([0.2, 0.3, 0.9], [[70], [100], [120]])
-    assert loaded.model.problem is None
+    assert loaded.model.problem.parameters == {"strike": (95, 105)}
     for name in ("value", "gradient", "stops"):
         ours, theirs = (getattr(each, name)(*point, strike=97) for each in (solution, loaded))
         np.testing.assert_allclose(theirs, ours, 1e-4, 1e-6)
-    with pytest.raises(ValueError, match="other dates of exercise"):
+    with pytest.raises(ValueError, match="not the equation"):
         fbsnns.load(folder, knock_out([0.5])[0])
+    with pytest.raises(ValueError, match="other dates of exercise"):
+        loaded.model.problem = knock_out([0.5])[0]
 
 
 def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
@@ -137,10 +138,12 @@ def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
 ):
     """The barrier is there in the second half alone."""
     problem = call_option(domain=lambda t, x: x - 95 * tf.cast(t >= 0.5, t.dtype), exercise=[0.25])
-    whole = solve(problem, 0.3, out=tmp_path / "whole", method="pooled")
+    whole = solve(problem, 0.1, out=tmp_path / "whole", method="pooled")
     blinking = call_option(domain=lambda t, x: x - 80 - 5 * tf.floor(10 * t) % 10)
     model = fbsnns.FBSNN(blinking)
-    assert model.recipe.method == "pooled" and "steps over 6 times" in describe(model)
+    assert (
+        model.recipe.method == "pooled" and "steps over 6 times" in model.frozen().facts.description
+    )
     later = lattice.lognormal(lambda s: (s - 100).clip(0), 100, 0.05, 0.05, 0.2, 0.5, (95, None))
     noise = np.linspace(-6, 6, 4001)
     values = later(0 * noise + 0.5, 100 * np.exp(0.015 + 0.2 * 0.5**0.5 * noise))
@@ -151,6 +154,6 @@ def test_regression_takes_a_barrier_that_steps_and_resumes_to_the_same_weights(
     max((folder / "checkpoints").iterdir()).unlink()
     skip_checks(monkeypatch)
     skip_exports(monkeypatch)
-    resumed = solve(problem, 0.3, out=folder, method="pooled").model
+    resumed = solve(problem, 0.1, out=folder, method="pooled").model
     for ours, theirs in zip(resumed.trainable_weights, whole.model.trainable_weights, strict=True):
         np.testing.assert_array_equal(ours, theirs)

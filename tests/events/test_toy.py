@@ -55,6 +55,7 @@ def test_it_is_in_the_hash_and_leaves_the_first_problem_alone():
     assert len({fingerprint(each.equation) for each in others}) == 3 and not WAVE.equation.events
 
 
+@pytest.mark.slow
 def test_the_check_passes_the_solution_and_corrects_one_with_another_rate():
     right = check_start(judge(KILLED, exact, True), True, None)
     assert right.converged and covers(right, TRUTH, SLOPE, 1e-9, 1e-7)

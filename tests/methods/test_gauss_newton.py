@@ -36,6 +36,7 @@ def stirred(problem):
     return model, loss, batch._replace(mixing=1 + 0 * batch.mixing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_stencil_gives_the_tapes_residual_and_its_own_derivative(name):
     model, loss, batch = stirred(PROBLEMS[name]())
@@ -82,6 +83,7 @@ def started(size):
     return optimizer, weight
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(1, 3))
 def test_an_ill_conditioned_system_with_repeated_rows_is_solved(seed, repeats):
     rng = np.random.default_rng(seed)
@@ -103,6 +105,7 @@ def test_a_step_that_leads_to_a_nan_is_taken_back_and_tried_with_more_damping():
     assert np.isfinite(logs[0]) and np.isnan(logs[-1]), "a NaN that stays must end training"
 
 
+@pytest.mark.slow
 def test_the_structure_chooses_the_optimiser():
     def chosen(problem, **options):
         return fbsnns.FBSNN(problem, **options).recipe.gauss_newton
@@ -119,6 +122,7 @@ def test_many_dates_of_exercise_get_more_steps():
     assert many.recipe.steps == 2 * few.recipe.steps
 
 
+@pytest.mark.slow
 def test_more_effort_goes_to_points_probes_and_width_and_past_a_limit_to_steps():
     problem = fbsnns.problems.get("geometric-basket")
 
@@ -133,6 +137,7 @@ def test_more_effort_goes_to_points_probes_and_width_and_past_a_limit_to_steps()
     assert (sizes(64) / sizes(16)).tolist() == [4, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_an_optimiser_of_the_users_gets_the_steps_that_gradients_need():
     model = fbsnns.FBSNN(linear(), effort=0.1)
     planned = model.recipe

@@ -76,6 +76,7 @@ def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient, monkeyp
         assert (gradient * direction).sum() == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-8), ("float64", 1e-12)])
 @pytest.mark.parametrize("method", ["euler", "residual", "regression"])
 def test_every_loss_vanishes_on_the_solution_and_only_there(method, dtype, tolerance):
@@ -124,6 +125,7 @@ def test_sketched_hessian_is_exact_with_an_unbiased_gradient(form):
     assert float(tape.gradient(mean, weight)) == pytest.approx((expected * pull).sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_paper_loss_reads_the_hessian():
     def loss(rate):
         problem = linear(
@@ -139,6 +141,7 @@ def test_paper_loss_reads_the_hessian():
     assert loss(6) < 1e-10 and loss(0) > 1
 
 
+@pytest.mark.slow
 def test_diagonal_forms_hold_no_matrix():
     problem = fbsnns.problems.get("barenblatt", dim=67)
     model = fbsnns.FBSNN(problem)
@@ -152,6 +155,7 @@ def test_diagonal_forms_hold_no_matrix():
     assert max(sum(dim.size == 67 for dim in shape.dim) for shape in shapes) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ease", "kept"), [(1, 1), (0.5, 0.625), (0.1, 0.145)])
 def test_the_homotopy_weakens_only_what_is_nonlinear_in_z(ease, kept):
     problem = linear(
@@ -165,6 +169,7 @@ def test_the_homotopy_weakens_only_what_is_nonlinear_in_z(ease, kept):
     np.testing.assert_allclose(eased, -(7 + 6 + 150 * kept))
 
 
+@pytest.mark.slow
 def test_fast_dynamics_start_weak_and_end_on_the_true_equation():
     model = fbsnns.FBSNN(fbsnns.problems.get("hjb-control", dim=3, strength=50))
     loss = METHODS["residual"].loss(model.analysis(), model.u, model.recipe, 2, False)

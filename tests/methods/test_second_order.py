@@ -3,9 +3,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.checks.verdict import Check
-from fbsnns.solution import Solution
-from tests.helpers import assert_on_the_device, exact_model, linear, solve, total
+from tests.helpers import assert_on_the_device, exact_model, linear, solution_of, solve, total
 
 
 @pytest.mark.slow
@@ -46,6 +44,7 @@ def test_backward_heat_equation_is_called_not_parabolic():
     assert not solution.converged and "not parabolic" in solution.reason
 
 
+@pytest.mark.slow
 def test_z_moves_by_a_dt_plus_gamma_dx():
     def u(t, x):
         return tf.exp(0.48 * (1 - t)) * total(x**3) + x[:, :1] * x[:, 1:]
@@ -54,7 +53,7 @@ def test_z_moves_by_a_dt_plus_gamma_dx():
         x0=[1, 0.5], generator=None, diffusion=lambda t, x, y: 0.4 * x, terminal=lambda x: u(1, x)
     )
     model = exact_model(problem, u, "float32")
-    along = Solution(model, Check(0, 0, None, None, None), None, None).paths(200, 400)
+    along = solution_of(model).paths(200, 400)
     t, x = along.t[:, None], along.x
     np.testing.assert_allclose(along.a, -0.96 * np.exp(0.48 * (1 - t)) * x**2, 1e-3, 1e-4)
     moved = np.einsum("psij,psj->pi", along.gamma[:, :-1], np.diff(x, axis=1))

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 from scipy import special
 
-from benchmarks import unseen_kinks
+from benchmarks.cases import unseen_kinks
 from fbsnns import problems
 from fbsnns.problems import finance, lattice, references
 from fbsnns.problems.convolution import dated_price
@@ -139,6 +139,7 @@ def test_the_convolution_places_a_step_within_its_cell(level):
     assert price(0, [100])[0] == pytest.approx(chance, abs=2e-7)
 
 
+@pytest.mark.slow
 def test_images_series_and_lattice_agree():
     _, growth, variance = finance.basket_terms(1, 1, 0.05, 0.3, 100)
     terms = lambda s: (s - 100).clip(0), 100, 0.05

@@ -42,6 +42,6 @@ CALLS = {
 
 
 def outputs(solution):
-    x = solution.model.blueprint.x0 * np.array([[1.02], [1.3]]) + 0.1
+    x = solution.u.facts.x0 * np.array([[1.02], [1.3]]) + 0.1
     values = solution.evaluator.outputs(np.array([[0.25], [0.5]]), x)
     return {key: value.astype(float).tolist() for key, value in values.items()}

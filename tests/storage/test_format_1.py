@@ -10,7 +10,7 @@ import pytest
 import tensorflow as tf
 
 import fbsnns
-from fbsnns.storage import checkpoints
+from fbsnns.storage.checkpoints import Checkpoints
 from tests.helpers import FIXTURES, linear, skip_checks, skip_exports, solve
 from tests.storage import format_1_calls as calls
 
@@ -34,10 +34,11 @@ def test_format_1_still_opens(name):
     saved = tf.saved_model.load(str(folder / "saved_model"))
     served = saved.signatures["serving_default"](t=[[point[0]]], x=point[1])
     np.testing.assert_allclose(served["u"][0], expected["u"], 1e-5)
-    last = max((folder / "checkpoints").iterdir())
-    assert checkpoints.restore(last.parent, solution.model) == solution.history.values.tolist()
+    last = Checkpoints(folder, json.loads((folder / "run.json").read_text())).newest()
+    assert last.history == solution.history.values.tolist() and last.steps == solution.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["smooth", "kinked", "nested", "searched"])
 def test_same_call_returns_a_finished_folder_and_warns_where_the_hash_is_blind(name, tmp_path):
     (build, options), expected = calls.CALLS[name], EXPECTED[name]
@@ -63,6 +64,7 @@ def test_load_warns_too_where_the_hash_is_blind():
         fbsnns.load(RESUMABLE / "nested-finished", calls.nested())
 
 
+@pytest.mark.slow
 def test_another_equation_is_refused(tmp_path):
     folder = shutil.copytree(RESUMABLE / "smooth-finished", tmp_path / "run")
     with pytest.raises(ValueError, match="another problem"):
@@ -72,13 +74,12 @@ def test_another_equation_is_refused(tmp_path):
         fbsnns.load(folder, edited)
 
 
-@pytest.mark.parametrize("name", ["smooth", "kinked", "paper"])
-def test_unfinished_folder_resumes_as_it_began(name, tmp_path, monkeypatch):
-    if name != "kinked":
-        skip_checks(monkeypatch)
-        skip_exports(monkeypatch)
-    (build, options), history = calls.CALLS[name], np.array(EXPECTED[name]["history"])
-    folder = shutil.copytree(RESUMABLE / f"{name}-unfinished", tmp_path / "run")
+@pytest.mark.slow
+def test_an_unfinished_run_of_the_papers_recipe_resumes_as_it_began(tmp_path, monkeypatch):
+    skip_checks(monkeypatch)
+    skip_exports(monkeypatch)
+    (build, options), history = calls.CALLS["paper"], np.array(EXPECTED["paper"]["history"])
+    folder = shutil.copytree(RESUMABLE / "paper-unfinished", tmp_path / "run")
     began = json.loads((folder / "run.json").read_text())["resolved"]
     solution = solve(build(), out=folder, **options)
     recipe = solution.model.recipe

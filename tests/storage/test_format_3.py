@@ -9,8 +9,8 @@ import tensorflow as tf
 
 import fbsnns
 from fbsnns import Event
-from fbsnns.events.earlier_formats import fingerprint_in
-from fbsnns.storage import ownership
+from fbsnns.equation.identity import fingerprint
+from fbsnns.migrations.hashes import had_hash, hash_in
 from tests.helpers import FIXTURES, call_option, linear, skip_checks, skip_exports, solve
 from tests.storage.format_2_calls import outputs
 from tests.storage.format_3_calls import CALLS, EFFORT
@@ -19,16 +19,17 @@ FOLDERS = FIXTURES / "format3"
 EXPECTED = json.loads((FOLDERS / "expected.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_format_3_opens_whole_and_knows_its_equation(name):
-    solution = fbsnns.load(FOLDERS / name)
+    solution, problem = fbsnns.load(FOLDERS / name), CALLS[name]()
     assert list(solution.y0_bounds) == EXPECTED[name]["y0_bounds"]
     for key, value in outputs(solution).items():
         np.testing.assert_allclose(value, EXPECTED[name][key], 2e-4, 1e-5)
     record = json.loads((FOLDERS / name / "run.json").read_text())
-    assert ownership.same_equation(FOLDERS / name, record, CALLS[name]().equation)
-    assert not ownership.same_equation(FOLDERS / name, record, linear().equation)
-    assert fbsnns.load(FOLDERS / name, CALLS[name]()).y0 == solution.y0
+    assert had_hash(problem.equation, record["equation"])
+    assert not had_hash(linear().equation, record["equation"])
+    assert fbsnns.load(FOLDERS / name, problem).y0 == solution.y0
 
 
 @pytest.mark.slow
@@ -76,4 +77,4 @@ def bermudan(**changes):
 def test_the_hash_of_format_3_is_found_for_dates_that_it_read_differently(build, stored):
     """Release a93604e wrote these hashes."""
     equation = build().equation
-    assert fingerprint_in(3, equation)[:16] == stored != fingerprint_in(4, equation)[:16]
+    assert hash_in(3, equation)[:16] == stored != fingerprint(equation)[:16]

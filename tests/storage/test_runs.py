@@ -1,6 +1,6 @@
 import copy
 import errno
-import hashlib
+import functools
 import json
 import pickle
 import shutil
@@ -19,6 +19,7 @@ import fbsnns
 from tests.helpers import (
     ENVIRONMENT,
     FIXTURES,
+    contents,
     linear,
     same_weights,
     skip_checks,
@@ -28,16 +29,13 @@ from tests.helpers import (
     total,
 )
 
+pytestmark = pytest.mark.slow
 EFFORT = 0.037  # A hundred steps, in ten epochs.
 
 
+@functools.cache
 def problem(shift=1.0):
     return linear(terminal=lambda x: tf.math.log(shift + total(x**2)))
-
-
-def contents(folder):
-    files = sorted(path for path in folder.rglob("*") if path.is_file())
-    return {str(p.relative_to(folder)): hashlib.md5(p.read_bytes()).hexdigest() for p in files}
 
 
 class Interrupt(keras.callbacks.Callback):
@@ -75,8 +73,7 @@ def test_folder_opens_without_the_problem(whole):
     for method in ("value", "gradient", "hessian"):
         expected = getattr(solution, method)(0.5, [1, 0])
         np.testing.assert_allclose(getattr(loaded, method)(0.5, [1, 0]), expected, 1e-5, 1e-6)
-    with pytest.raises(ValueError, match="supply the problem again"):
-        loaded.paths()
+    np.testing.assert_array_equal(loaded.paths(2).y, solution.paths(2).y)
     assert fbsnns.load(folder, problem()).paths(2).y.shape == (2, 51)
 
 
@@ -190,7 +187,6 @@ def test_newer_format_and_damage_are_named(whole, tmp_path):
         fbsnns.load(folder)
 
 
-@pytest.mark.slow
 def test_killed_command_ends_with_the_same_weights(tmp_path, monkeypatch):
     skip_exports(monkeypatch)
     skip_checks(monkeypatch)
@@ -205,7 +201,6 @@ def test_killed_command_ends_with_the_same_weights(tmp_path, monkeypatch):
     assert same_weights(solve(hjb, 0.05, out=tmp_path).model, solve(hjb, 0.05).model)
 
 
-@pytest.mark.slow
 def test_run_cut_short_by_a_callback_goes_on_without_it(whole, tmp_path, monkeypatch):
     skip_exports(monkeypatch)
 
@@ -295,6 +290,8 @@ def test_a_finished_run_is_not_reused_for_a_function_that_calls_python(tmp_path,
         solve(charged(1000), 0.002, out=tmp_path)
     with pytest.warns(RuntimeWarning, match="generator calls Python"):
         assert fbsnns.load(tmp_path, charged(1)).y0 == solution.y0
+    with pytest.raises(ValueError, match="supply the problem again"):
+        fbsnns.load(tmp_path).paths()
     assert contents(tmp_path) == before
 
 
@@ -322,6 +319,8 @@ def test_awkward_home_path_failing_exact_and_missing_activation(tmp_path, monkey
     served = saved.signatures["serving_default"](t=[[0.0]], x=[[0.0, 0.0]])
     assert served["u"].numpy().item() == pytest.approx(solution.y0, rel=1e-5)
     monkeypatch.delitem(keras.saving.get_custom_objects(), "tests>wobble")
+    loaded = fbsnns.load("~/run[1]")
+    assert loaded.value(0, [0, 0]) == pytest.approx(solution.y0, rel=1e-5)
     with pytest.raises(ValueError, match="wobble.*not registered") as refusal:
-        fbsnns.load("~/run[1]")
+        loaded.model.summary()
     assert "delete" not in str(refusal.value)

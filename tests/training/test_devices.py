@@ -63,6 +63,7 @@ def test_two_workers_survive_a_kill(tmp_path):
     assert solution.y0 == pytest.approx(solution.model.problem.exact(0, [0, 0])[0], abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default-risk", "jump-basket", "american-geometric"])
 def test_step_stays_on_the_device(name):
     """The other kinds of step are looked at where a test has traced them already."""

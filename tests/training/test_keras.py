@@ -26,6 +26,7 @@ def losses(model, steps):
     return model.fit(epochs=steps, steps_per_epoch=1, verbose=0).history["loss"]
 
 
+@pytest.mark.slow
 def test_noise_follows_the_model_and_not_the_optimiser(tmp_path):
     expected = losses(small(keras.optimizers.SGD(0.0)), 4)
     model = small(keras.optimizers.SGD(0.0, gradient_accumulation_steps=3))
@@ -37,6 +38,7 @@ def test_noise_follows_the_model_and_not_the_optimiser(tmp_path):
     assert model.train_on_batch()[0] == expected[3]
 
 
+@pytest.mark.slow
 def test_early_stopping_waits_for_the_true_equation_which_a_new_optimiser_keeps():
     problem = fbsnns.problems.get("hjb-control", dim=2, strength=50)
     model = fbsnns.FBSNN(problem, effort=0.02, time_steps=4, paths=16)
@@ -53,6 +55,7 @@ def test_early_stopping_waits_for_the_true_equation_which_a_new_optimiser_keeps(
     assert float(eases[0].homotopy) == 1
 
 
+@pytest.mark.slow
 def test_callbacks_set_the_papers_rate_and_are_refused_by_a_schedule(tmp_path):
     def halve(epoch, logs):
         model.optimizer.learning_rate = 0.5 * float(model.optimizer.learning_rate)
@@ -71,6 +74,7 @@ def test_callbacks_set_the_papers_rate_and_are_refused_by_a_schedule(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_no_xla_means_none():
     model = fbsnns.FBSNN(linear(), time_steps=2)
     model.compile(jit_compile=False)
@@ -78,6 +82,7 @@ def test_no_xla_means_none():
     assert not any(node.attr["_XlaMustCompile"].b for node in nodes_of_a_step(model)[0])
 
 
+@pytest.mark.slow
 def test_a_clone_starts_as_the_original_does():
     model = fbsnns.FBSNN(fbsnns.problems.get("bergman"))
     clone = keras.models.clone_model(model)
@@ -86,6 +91,7 @@ def test_a_clone_starts_as_the_original_does():
         np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.slow
 def test_a_regulariser_counts():
     def step(penalty):
         layer = keras.layers.Dense(1, kernel_initializer="ones", kernel_regularizer=penalty)
@@ -97,6 +103,7 @@ def test_a_regulariser_counts():
     np.testing.assert_allclose(plain[1] - penalised[1], 0.02, 1e-3)
 
 
+@pytest.mark.slow
 def test_predict_keeps_float64_digits_and_tf32_is_off_in_every_call():
     seen = []
 
@@ -113,6 +120,7 @@ def test_predict_keeps_float64_digits_and_tf32_is_off_in_every_call():
     assert seen and not any(seen)
 
 
+@pytest.mark.slow
 def test_calls_that_need_data_say_what_to_use():
     model = small()
     for call in (model.evaluate, model.test_on_batch, lambda: model.fit(validation_data=(1, 2))):
@@ -120,6 +128,7 @@ def test_calls_that_need_data_say_what_to_use():
             call()
 
 
+@pytest.mark.slow
 def test_fit_takes_just_the_recipes_steps(tmp_path):
     model = small(steps_per_execution=32)
     model.fit(steps_per_epoch=6, verbose=0)
@@ -142,6 +151,7 @@ def test_fit_takes_just_the_recipes_steps(tmp_path):
         assert int(model.optimizer.iterations) == model.progress.count == 20
 
 
+@pytest.mark.slow
 def test_error_statistics_find_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     model = exact_model(linear(exact=lambda t, x: x.sum(1)), lambda t, x: total(x), time_steps=1)

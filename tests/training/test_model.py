@@ -31,6 +31,7 @@ def fitted(problem, steps=3, jit_compile=False, **options):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["residual", "regression", "euler"])
 @pytest.mark.parametrize(("dim", "paths", "steps"), [(1, 1, 1), (3, 3, 3)])
 def test_awkward_sizes_fit_predict_and_export(method, dim, paths, steps, tmp_path):
@@ -83,6 +84,7 @@ def test_learning_rate_steps_exactly_across_a_break():
     assert (recipe.paths, recipe.time_steps) == (100, 50)
 
 
+@pytest.mark.slow
 def test_error_statistics_are_exported(tmp_path):
     problem = linear(x0=[9, 9], exact=lambda t, x: x.sum(1) - 2 * (1 - t[:, 0]))
     model = exact_model(problem, lambda t, x: 1.01 * (total(x) - 2 * (1 - t)), time_steps=1)
@@ -115,6 +117,7 @@ def test_eager_graph_and_xla_agree_and_seeds_differ(dtype):
     assert losses(1, **eagerly) != pytest.approx(graph, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_stock_callbacks_and_summary(tmp_path, capsys):
     model = fbsnns.FBSNN(linear(), network=small_network())
     stock = [
@@ -133,6 +136,7 @@ def test_stock_callbacks_and_summary(tmp_path, capsys):
     assert int(keras.saving.load_model(tmp_path / "m.keras").optimizer.iterations) == 4
 
 
+@pytest.mark.slow
 def test_batch_normalisation_and_dropout_stay_row_by_row():
     layers = [keras.layers.Dense(8, "tanh"), keras.layers.BatchNormalization()]
     network = keras.Sequential([*layers, keras.layers.Dropout(0.5), keras.layers.Dense(1)])
@@ -145,6 +149,7 @@ def test_batch_normalisation_and_dropout_stay_row_by_row():
         fbsnns.FBSNN(linear(), network=keras.Model(inputs, keras.layers.Dense(1)(mixing)))
 
 
+@pytest.mark.slow
 def test_function_that_xla_lacks_falls_back():
     def generator(t, x, y, z):
         return y * tf.numpy_function(np.cos, [t], t.dtype, stateful=False)
@@ -152,6 +157,7 @@ def test_function_that_xla_lacks_falls_back():
     assert fitted(linear(generator=generator), jit_compile=True).failure is None
 
 
+@pytest.mark.slow
 def test_saved_user_model_evaluates_and_resumes_exactly(tmp_path):
     weight = tf.Variable([1.0, 2.0])
 
@@ -183,7 +189,12 @@ def test_files_open_in_a_new_process(tmp_path):
     model.save(tmp_path / "m.keras")
     model.export(tmp_path / "served")
     with zipfile.ZipFile(tmp_path / "m.keras") as archive:  # Data alone: no pickle, no bytecode.
-        assert set(archive.namelist()) == {"metadata.json", "config.json", "model.weights.h5"}
+        assert set(archive.namelist()) == {
+            "metadata.json",
+            "config.json",
+            "model.weights.h5",
+            "assets/u.npz",
+        }
         assert "__lambda__" not in str(json.loads(archive.read("config.json")))
     u = float(model((np.zeros((1, 1)), np.ones((1, 3))))["u"][0, 0])
     python(
@@ -255,6 +266,7 @@ def test_exact_may_be_written_for_flat_times():
         accuracy.check_exact(linear(exact=lambda t, x: x))
 
 
+@pytest.mark.slow
 def test_a_wide_problem_repeats_bit_for_bit_and_leaves_the_rewrites_as_they_were():
     before = tf.config.optimizer.get_experimental_options()
     model = fbsnns.FBSNN(fbsnns.problems.get("bsb"))  # Wide enough for threads to race.

@@ -7,11 +7,17 @@ import tensorflow as tf
 import fbsnns
 from fbsnns.cli.program import main
 from fbsnns.problems.references import black_scholes
-from tests.helpers import FIXTURES, call_option, linear, skip_checks, skip_exports, solve
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+from fbsnns.training import warm_start
+from tests.helpers import (
+    FIXTURES,
+    call_option,
+    contents,
+    linear,
+    skip_checks,
+    skip_exports,
+    solution_of,
+    solve,
+)
 
 
 def weights(solution):
@@ -39,6 +45,7 @@ def test_a_moved_market_needs_a_quarter_of_the_steps_and_a_far_start_is_dropped(
     assert far.y0 == cold.y0 and "warm start" not in repr(far)
 
 
+@pytest.mark.slow
 def test_the_same_problem_goes_on_and_resumes_without_its_start(tmp_path, monkeypatch):
     skip_checks(monkeypatch)
     skip_exports(monkeypatch)
@@ -66,3 +73,16 @@ def test_a_start_that_does_not_fit_is_refused_before_training(tmp_path, capsys):
             fbsnns.solve(linear(x0=np.zeros(dim)), start=start, out=out)
     assert main(["solve", "bsb", "--start", str(family), "--out", str(out)]) == 2
     assert "but problem has 100" in capsys.readouterr().err and not out.exists()
+
+
+@pytest.mark.slow
+def test_a_start_of_another_method_is_fitted_by_least_squares(monkeypatch):
+    skip_checks(monkeypatch)
+    problem = linear(x0=[1], generator=None, diffusion=1, terminal=tf.sin)
+    first, x = solve(problem, 0.01), np.linspace(0, 2, 9)
+    truth, cold = np.exp(-0.25) * np.sin(x), fbsnns.FBSNN(problem, method="regression")
+    warm = solution_of(warm_start.warmed(cold, first))
+    assert first.model.recipe.method == "residual" and "warm start" in repr(warm)
+    assert np.abs(solution_of(cold).value(0.5, x) - truth).max() > 0.1
+    np.testing.assert_allclose(warm.value(0.5, x), truth, atol=2e-3)
+    np.testing.assert_allclose(warm.gradient(0.5, x)[:, 0], np.exp(-0.25) * np.cos(x), atol=5e-3)

@@ -1,0 +1,1 @@
+"""Other methods, written here from their papers, for comparison."""

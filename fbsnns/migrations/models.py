@@ -1,0 +1,54 @@
+"""The configuration of a model in an earlier format, as a model of today."""
+
+from typing import Any
+
+import numpy as np
+
+from fbsnns.backend import formats
+from fbsnns.migrations.retired import ClippedSoftenedForm
+from fbsnns.training.model import FBSNN
+
+# The entries of a blueprint that some earlier format lacks.
+_ABSENT = dict.fromkeys(["policy_hessian", "tensorflow", "clock", "kinks", "terms", "route"])
+_ABSENT |= {"parameters": [], "names": [], "aside": "", "endless": False}  # type: ignore[dict-item]
+
+
+def model_from(config: dict[str, Any]) -> FBSNN:
+    """A model with the layers that the file's weights belong to. Keras then loads those."""
+    stored = config["blueprint"]
+    model = FBSNN.from_config({**config, "blueprint": _upgraded(stored)})
+    if model.u.form.softens and not stored["recipe"].get("smooth_bounds"):
+        model.u.form = ClippedSoftenedForm(model.blueprint, None)
+    if stored["format"] == 1:
+        _count_steps_by_optimizer(model)
+    return model
+
+
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    blueprint = {**_ABSENT, **stored, "format": formats.FORMAT, "version": 1}
+    blueprint["recipe"] = {k: v for k, v in stored["recipe"].items() if k != "smooth_bounds"}
+    blueprint["earlier_hash"], blueprint["fingerprint"] = stored.get("fingerprint"), None
+    for name in ("terminal", "policy"):
+        if blueprint[name] and "output" in blueprint[name]:  # A graph of format 1 has just one.
+            blueprint[name] = {"outputs": [blueprint[name]["output"]], **blueprint[name]}
+    if not stored.get("scales"):  # Format 1 has its scales among the weights, which replace these.
+        ones = np.ones(len(stored["x0"])).tolist()
+        blueprint["scales"] = {"x_mean": stored["x0"], "x_scale": ones}
+        blueprint["scales"] |= {"g_mean": 0.0, "g_scale": 1.0, "change": 1.0}
+    return blueprint
+
+
+def _count_steps_by_optimizer(model: FBSNN) -> None:
+    """Format 1 has no count of steps but its optimiser's, which Keras loads after the model's."""
+
+    def compile_from_config(config: dict[str, Any]) -> None:
+        FBSNN.compile_from_config(model, config)
+        optimizer, load = model.optimizer, model.optimizer.load_own_variables
+
+        def load_and_count(store: Any) -> None:
+            load(store)
+            model.progress.variable.assign(int(optimizer.iterations.numpy()))
+
+        optimizer.load_own_variables = load_and_count
+
+    model.compile_from_config = compile_from_config  # type: ignore[method-assign]
