@@ -6,6 +6,7 @@ VENV ?= .venv
 
 BIN := $(VENV)/bin
 export TF_CPP_MIN_LOG_LEVEL ?= 3
+export TF_FORCE_GPU_ALLOW_GROWTH ?= true
 
 # A run folder is named after all that decides its result, so a finished one is never stale.
 CODE := $(shell cat $(sort $(wildcard fbsnns/*.py fbsnns/*/*.py)) | cksum | cut -d' ' -f1)

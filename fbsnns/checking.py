@@ -66,7 +66,9 @@ def check(
         )
     if not facts.recognises(equation):
         # Its form was built around another payoff or boundary, so nothing of it is taken on trust.
-        return check_point(_of_function(problem, stored, stored.dtype, stored.compiles), *at)
+        return check_point(
+            _of_function(problem, stored, stored.dtype, facts.xla and stored.compiles), *at
+        )
     analysis = u.analysis() if u.problem is problem else analyse(equation)
     return check_point(estimator_for(analysis.numerics, stored, 1.0), *at)
 

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from fbsnns.backend import compilation, validation
+from fbsnns.backend import compilation, devices, validation
 from fbsnns.backend.derivatives import Jet
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.coverage import Coverage
@@ -78,7 +78,7 @@ class Evaluator:
         if name not in self._graphs:
             specs = [tf.TensorSpec((None, width), dtype) for width in (1, dim)]
             self._graphs[name] = compilation.as_graph(function, input_signature=specs)
-        size = int(np.clip(2**21 // dim, 1, 8192))
+        size = int(np.clip(2**21 // dim, 1, 8192)) * devices.batch_factor()
         with strict_arithmetic():
             batches = [
                 self._graphs[name](t[i : i + size].astype(dtype), x[i : i + size].astype(dtype))

@@ -14,7 +14,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend import compilation, files, validation
+from fbsnns.backend import compilation, devices, files, validation
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checking import estimator_for
@@ -52,6 +52,7 @@ def solve(
     callbacks: Sequence[keras.callbacks.Callback] = (),
     tolerance: float | None = None,
     start: Solution | str | os.PathLike[str] | None = None,
+    jit_compile: bool | str = "auto",
     **options: Any,
 ) -> Solution:
     """Train a network on `problem`, and check it on fresh paths. Warns unless it converged.
@@ -68,17 +69,22 @@ def solve(
             to 15 times the steps.
         start: A solution or a run folder to begin from, with as many states and the same
             parameter names. It is left as it is.
-        **options: `network`, `method`, `paths`, `time_steps`, `terminal_gradient` and `dtype`,
-            as in `FBSNN`.
+        jit_compile: Whether to use XLA, in training and in the check. "auto" does where it pays.
+        **options: `network`, `method`, `paths`, `time_steps`, `width`, `depth`,
+            `terminal_gradient` and `dtype`, as in `FBSNN`.
     """
     tolerance = _checked_tolerance(tolerance)
+    if jit_compile not in (True, False, "auto"):
+        raise ValueError(f'jit_compile must be True, False or "auto", got {jit_compile!r}.')
+    sized = bool(options.get("width") or options.get("depth"))
     if start is not None:
         start = _checked_start(start, problem)
+    if start is not None and not sized:
         options["network"] = options.get("network") or warm_start.network_of(start)
     model = FBSNN(problem, recipe, seed, effort=effort, **options)
     if tolerance:
         _require_reachable(tolerance, model)
-    job = _Job(verbose, callbacks, tolerance, start)
+    job = _Job(verbose, callbacks, tolerance, start, sized, jit_compile)
     if out is None:
         model = _begun(model, job)
         solution = _train(model, resuming.Recorder(model, [], None), job)
@@ -95,6 +101,8 @@ class _Job:
     callbacks: Sequence[keras.callbacks.Callback]
     tolerance: float | None
     start: Solution | None
+    sized: bool  # Whether the user chose the size of the layers.
+    jit_compile: bool | str
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -178,13 +186,13 @@ def _train_in(folder: Path, model: FBSNN, options: dict[str, Any], job: _Job) ->
             recorder.save()  # From here on, resuming needs neither the start nor an earlier format.
         solution = _train(model, recorder, job)
         if chief:
-            compilation.outside_any_scope(lambda: runs.write(folder, solution, record, job.notes))
+            devices.outside_any_strategy(lambda: runs.write(folder, solution, record, job.notes))
     _agree(strategy, 0)  # No worker leaves before the folder is whole.
     return solution
 
 
 def _begun(fresh: FBSNN, job: _Job) -> FBSNN:
-    return _compiled(warm_start.warmed(fresh, job.start) if job.start else fresh, job)
+    return _compiled(warm_start.warmed(fresh, job.start, job.sized) if job.start else fresh, job)
 
 
 def _resumed(fresh: FBSNN, checkpoint: checkpoints.Checkpoint, job: _Job) -> FBSNN | None:
@@ -212,15 +220,13 @@ def _is_final(solution: Solution, summary: dict[str, Any], job: _Job) -> bool:
 def _compiled(model: FBSNN, job: _Job) -> FBSNN:
     recipe, replicas = model.recipe, model.distribute_strategy.num_replicas_in_sync
     stages = model.method.stages(recipe)
-    # An epoch is one call, unless callbacks or other replicas have to act at each step.
-    stepwise = job.callbacks or stages or replicas > 1
+    # An epoch is one call, unless callbacks or other replicas have to act at each step. For the
+    # paper's recipe, `compile` decides by the device.
+    each = 1 if job.callbacks or replicas > 1 else None if stages else recipe.steps_per_epoch
     with model.distribute_strategy.scope():
         optimizer = model.method.optimizer(recipe, _ROUNDS) if job.tolerance else None
-    model.compile(
-        optimizer,
-        jit_compile=_repays_compiling(model),
-        steps_per_execution=1 if stepwise else recipe.steps_per_epoch,
-    )
+    xla = job.jit_compile if job.jit_compile != "auto" or _repays_compiling(model) else False
+    model.compile(optimizer, xla, **({"steps_per_execution": each} if each else {}))
     rate_callbacks(model.optimizer, stages, job.callbacks)  # A refusal must leave no folder.
     return model
 
@@ -229,7 +235,7 @@ def _repays_compiling(model: FBSNN) -> bool:
     recipe = model.recipe
     dearer = work.point_cost(model.equation, model.frozen(), False) / _CHEAP_POINT
     steps = recipe.steps * (max(1, dearer) if recipe.gauss_newton else 1)
-    return recipe.effort >= _WORTH_COMPILING or steps >= _MANY_STEPS
+    return recipe.effort >= _WORTH_COMPILING or steps >= _MANY_STEPS / devices.batch_factor()
 
 
 def _train(model: FBSNN, recorder: resuming.Recorder, job: _Job) -> Solution:

@@ -4,6 +4,7 @@ import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # The workers share a card.
 # Most of the suite's time goes into tracing and compiling graphs that run only briefly.
 os.environ.setdefault(
     "XLA_FLAGS",

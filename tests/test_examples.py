@@ -4,6 +4,7 @@ import re
 import runpy
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -158,6 +159,23 @@ def test_merton_jumps(run):
     upper = np.log(forward / 100) / deviation + deviation / 2
     calls = forward * stats.norm.cdf(upper) - 100 * stats.norm.cdf(upper - deviation)
     assert_y0(run("merton_jumps")[1], np.exp(-0.05) * stats.poisson.pmf(count, 1) @ calls, 1.2e-3)
+
+
+def test_own_loss(run):
+    space, text = run("own_loss")
+    truth = space["problem"].exact(0, space["problem"].x0)[0]
+    results = [numbers(text, f"{name}: u") for name in ("FBSNN", "MultiStep")]
+    assert results[0][0] != results[1][0]  # They share their seed, so only the loss differs.
+    for learned, checked, bound in results:
+        assert abs(learned / truth - 1) < 0.02 and abs(checked - truth) <= bound < 0.02
+
+
+def test_paper(run):
+    space, text = run("paper")
+    errors, x0 = pd.read_csv("errors.csv"), space["problem"].x0
+    assert float(space["model"].optimizer.learning_rate) == pytest.approx(1e-6)
+    assert len(errors) == 51 and errors["mean"].max() < 0.1
+    assert numbers(text, "served Y0 =")[0] == pytest.approx(space["problem"].exact(0, x0)[0], 0.05)
 
 
 def test_own_network(run):

@@ -37,7 +37,8 @@ def take_one_eager_step(monkeypatch):
 @pytest.fixture(autouse=True)
 def tiny(monkeypatch, tmp_path, request):
     def short_solve(problem, **options):
-        solution = solve(problem, **{**options, "effort": 0.002, "tolerance": None})
+        effort = 1e-4 if options.get("recipe") == "paper" else 0.002
+        solution = solve(problem, **{**options, "effort": effort, "tolerance": None})
         assert solution.model.failure is None and solution.steps > 0
         assert np.isfinite([*solution.history["loss"], solution.y0, *solution.z0]).all()
         return solution

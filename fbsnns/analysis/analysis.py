@@ -24,8 +24,8 @@ from fbsnns.analysis.payoff import Payoff, classify
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.scan import Scan, scan
 from fbsnns.analysis.timing import TimeFeatures
-from fbsnns.backend.compilation import outside_any_scope
 from fbsnns.backend.derivatives import Field
+from fbsnns.backend.devices import outside_any_strategy
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.equation import audit
 from fbsnns.equation.equation import Equation
@@ -99,7 +99,7 @@ def analyse(equation: Equation) -> Analysis:
         with strict_arithmetic(), np.errstate(all="ignore"), audit.naming_failures(equation):
             return _analyse(equation)
 
-    return outside_any_scope(quietly)
+    return outside_any_strategy(quietly)
 
 
 def choose_scheme(equation: Equation, guide: Field | None = None) -> Scheme:

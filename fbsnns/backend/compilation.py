@@ -4,27 +4,23 @@ import functools
 import platform
 import sys
 import threading
+import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
+import keras
 import tensorflow as tf
+
+from fbsnns.backend import devices
 
 Result = TypeVar("Result")
 
 
-def as_graph(function: Callable[..., Any], **options: Any) -> tf.types.experimental.GenericFunction:
+def as_graph(
+    function: Callable[..., Any], **options: Any
+) -> tf.types.experimental.PolymorphicFunction:
     # Without the wrapper, TensorFlow takes a second model's trace for a retrace, and warns.
     return tf.function(functools.partial(function), autograph=False, **options)
-
-
-def outside_any_scope(task: Callable[[], Result]) -> Result:
-    """Run a task in a new thread, which is outside the caller's trace, tape and strategy.
-
-    In a strategy's scope, creating a variable would wait for all workers.
-    """
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(task).result()
 
 
 class Compiled(Generic[Result]):
@@ -68,9 +64,33 @@ def _traced(
 
 
 def has_xla() -> bool:
-    """Not on Apple's Metal plug-in, which registers a GPU that XLA cannot compile for."""
+    """Whether XLA works on the caller's device.
+
+    It does not on Apple's Metal plug-in, nor on a GPU whose CUDA compiler is missing.
+    """
     apple = sys.platform == "darwin" and platform.machine() == "arm64"
-    return not (apple and tf.config.list_physical_devices("GPU"))
+    if apple and tf.config.list_physical_devices("GPU"):
+        return False
+    return not devices.is_accelerator() or _compiles_a_sine(devices.current())
+
+
+@functools.cache
+def _compiles_a_sine(device: str) -> bool:
+    return devices.outside_any_strategy(lambda: compiles(tf.sin, tf.ones(2)))
+
+
+def keras_allows_xla(layer: keras.layers.Layer) -> bool:
+    """It does not for a layer that lacks `supports_jit`, nor under TensorFlow's op determinism."""
+
+    def ask() -> bool:
+        model = keras.Model(name="trial")
+        model.tried = layer
+        model.jit_compile = True
+        return model.jit_compile
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Model doesn't support")
+        return devices.outside_any_strategy(ask)
 
 
 def compiles(function: Callable[..., tf.Tensor], *arguments: tf.Tensor) -> bool:

@@ -18,7 +18,7 @@ def located(path: str | os.PathLike[str]) -> Path:
 
 def is_chief(strategy: tf.distribute.Strategy) -> bool:
     """Whether this process is the one of its cluster that writes."""
-    return bool(strategy.extended.should_checkpoint)
+    return bool(getattr(strategy.extended, "should_checkpoint", True))
 
 
 def remove(path: Path) -> None:

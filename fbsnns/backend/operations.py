@@ -56,6 +56,10 @@ _CONTROL = _names("""
     TensorListScatterV2 TensorListSetItem TensorListStack ToBool While
 """)
 ALLOWED = COMMON | _ARITHMETIC | _MATRICES | _ARRANGING | _CONTROL
+# On float32, a GPU may compute these with the ten bits of TensorFloat-32.
+PRODUCTS = _names("""
+    BatchMatMul BatchMatMulV2 Conv2D Conv2DBackpropInput Conv3D DepthwiseConv2dNative Einsum MatMul
+""")
 PYTHON_CALLS = _names("EagerPyFunc PyFunc PyFuncStateless")
 COMPARISONS = _names("Equal Greater GreaterEqual Less LessEqual NotEqual")
 # They raise an error on a CPU for some inputs, but give a number under XLA or on a GPU.

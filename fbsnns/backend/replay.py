@@ -4,13 +4,17 @@ They land in the caller's own trace, as if its Python had written them, so they 
 derivatives of any order. Nested functions are inlined, and variables are plain values.
 """
 
+import contextlib
+import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
+
+from fbsnns.backend import operations
 
 Node: TypeAlias = tf.compat.v1.NodeDef
 Definition: TypeAlias = tf.compat.v1.GraphDef
@@ -29,6 +33,19 @@ _ON_VALUES: dict[str, Callable[..., tf.Tensor]] = {
     # Unlike the raw operation, this knows a static shape while tracing.
     "Shape": lambda attrs, value: tf.shape(value, attrs.get("out_type", tf.int32)),
 }
+
+
+_widens = contextvars.ContextVar("widens", default=False)
+
+
+@contextlib.contextmanager
+def float64_products() -> Iterator[None]:
+    """Within it, matrix products are replayed in float64, which TensorFloat-32 never rounds."""
+    token = _widens.set(True)
+    try:
+        yield
+    finally:
+        _widens.reset(token)
 
 
 @functools.cache
@@ -158,6 +175,9 @@ class Replay:
             return self._branch(kind, attrs, inputs)
         if node.op in _ON_VALUES:
             return [_ON_VALUES[node.op](attrs, *inputs)]
+        if node.op in operations.PRODUCTS and _widens.get() and inputs[-1].dtype == tf.float32:
+            wide = [tf.cast(v, tf.float64) if v.dtype == tf.float32 else v for v in inputs]
+            return [tf.cast(result, tf.float32) for result in self._apply(node, wide)]
         description, parameters = _description(node.op)
         named = dict(zip(parameters, _grouped(node, description.input_arg, inputs), strict=False))
         named |= {key: attrs[key] for key in parameters[len(named) :] if key in attrs}

@@ -4,12 +4,12 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.backend import devices
 from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.checks import allowances, estimates, work
 from fbsnns.checks.coupling import PARTS
@@ -84,8 +84,8 @@ class Sampler:
         if numerics.degenerate or u.facts.free_boundary:
             self.layer = allowances.LAYER_AT_A_JUMP if numerics.discontinuous else 1.0
         self.slowest_slope = SLOWEST_ORDER if numerics.degenerate else 1.0  # The order, for Du.
-        cost = work.point_cost(self.equation, u, by_residual)
-        self.paths = 2 * self._pairs(cost)
+        cost, self._larger = work.point_cost(self.equation, u, by_residual), devices.batch_factor()
+        self.paths, cost = 2 * self._pairs(cost) * self._larger, cost / self._larger
         cost *= (1 if xla else work.WITHOUT_XLA) * work.hessian_factor(self.equation)
         self.cost = cost + work.BATCH_OVERHEAD / self.paths
         self.restart()
@@ -109,7 +109,8 @@ class Sampler:
         """Count work that is about to be done, and compile the step once that would repay it."""
         self._work += more
         least = _FEWEST_BATCHES * self._batch_work(0.0, self.fewest_steps(0.0))
-        self.simulate.compile(self._xla and work.repays_compiling(self.equation, least, self._work))
+        repays = self._larger > 1 or work.repays_compiling(self.equation, least, self._work)
+        self.simulate.compile(self._xla and repays)
 
     def noise(self) -> Noise:
         return Noise(self.seed, Purpose.CHECK, "float32", next(self._batches))
@@ -150,7 +151,8 @@ class Sampler:
             self._follow_until_faded(start, y.item())
         steps = self.fewest_steps(t)
         grid = self.grid(t, steps)
-        count = min(_PILOT_BATCHES, _PILOT_SIZE // self.paths, 1 + _PILOT_SIZE // len(grid))
+        enough = max(1, _PILOT_SIZE // self.paths)
+        count = min(_PILOT_BATCHES, enough, 1 + _PILOT_SIZE // len(grid))
         wild = [
             self.simulate(grid, start, NATURAL, self.noise(), levels=range(1), volatility=_WILD)
             for _ in range(count)
@@ -207,7 +209,7 @@ class Sampler:
         one = np.errstate(all="ignore")(one)
         if self.paths * self.equation.dim > _LARGE:
             return list(map(one, *arguments))
-        with ThreadPoolExecutor(2) as pool:  # One batch is too small to keep two cores busy.
+        with devices.Threads(2) as pool:  # One batch is too small to keep two cores busy.
             return list(pool.map(one, *arguments))
 
     def gather(

@@ -1,11 +1,14 @@
 """From an estimate to the corrected u and Du at a point, their bounds, and the verdict."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.backend import devices
 from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import Jet, value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
@@ -112,10 +115,18 @@ def unchecked(u: ValueFunction, t: float, x: np.ndarray, reason: str) -> Check:
     return Check(y, math.inf, z, np.full(len(z), math.inf), reason)
 
 
+@contextlib.contextmanager
+def _checking(estimator: Estimator) -> Iterator[None]:
+    """On the device that holds u's weights, for XLA can read them nowhere else."""
+    failures = audit.naming_failures(estimator.equation)
+    with devices.on(estimator.u.device), strict_arithmetic(), np.errstate(all="ignore"), failures:
+        yield
+
+
 def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
     """The best estimate of u, of Du and of the sensitivities at a point."""
     u, equation = estimator.u, estimator.equation
-    with strict_arithmetic(), np.errstate(all="ignore"), audit.naming_failures(equation):
+    with _checking(estimator):
         at = tf.constant([[t]], "float64"), tf.constant(x[None])
         outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
         if t < u.horizon * (1 - 2 * SAME_TIME) and not outside:
@@ -144,7 +155,7 @@ def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
 def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) -> Check:
     """The verdict on a run. Where `corrected` allows it, `correct` must then bring u into line."""
     equation = estimator.equation
-    with strict_arithmetic(), np.errstate(all="ignore"), audit.naming_failures(equation):
+    with _checking(estimator):
         estimate = estimator.estimate(0.0, equation.x0, tolerance)
         # A correction found at x0 says nothing of other starts, unless the network is lost anyway.
         corrects = corrected and (equation.starts is None or _is_poor(estimate, equation.sides))

@@ -98,7 +98,7 @@ def solve(options: Namespace) -> bool:
     problem = _problem(options.problem, _parameters(options.set))
     warnings.filterwarnings("ignore", "Not converged")  # The summary says so.
     names = ["recipe", "seed", "effort", "out", "start"]
-    names += ["method", "time_steps", "dtype", "tolerance"]
+    names += ["method", "time_steps", "dtype", "tolerance", "jit_compile"]
     try:
         with scope:
             solution = fbsnns.solve(problem, **{name: getattr(options, name) for name in names})

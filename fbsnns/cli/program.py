@@ -38,6 +38,14 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--time-steps", type=int, metavar="N", help="time steps in a path")
     solve.add_argument("--dtype", choices=("float32", "float64"))
     solve.add_argument(
+        "--no-xla",
+        dest="jit_compile",
+        action="store_const",
+        const=False,
+        default="auto",
+        help="switch XLA off, in the check too",
+    )
+    solve.add_argument(
         "--tolerance", type=float, help="go on until the bound is this share of the solution's size"
     )
 
@@ -95,6 +103,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # Or it takes a whole card's memory.
     try:
         with without_tensorflow_log():  # No setting turns off all that it prints on import.
             require_tensorflow()

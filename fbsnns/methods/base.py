@@ -35,8 +35,6 @@ class Squares(NamedTuple):
 class Loss(abc.ABC, Generic[Batch]):
     """`draw` makes a step's random input, outside XLA. Calling the loss on it is pure."""
 
-    # Whether the loss is a sum over paths. Otherwise it is a mean.
-    summed = False
     # Whether it is the PDE's residual, which needs u to be smooth before T.
     pointwise = False
     # Whether XLA makes it faster.
@@ -81,7 +79,7 @@ class Loss(abc.ABC, Generic[Batch]):
 class Method(abc.ABC):
     defaults: Recipe
     form: type[Form]
-    loss: type[Loss]
+    loss: type[Loss] | None = None  # None for the paper's, which is the model's own `compute_loss`.
     # Whether the check may correct u at the start.
     corrected = True
     # Raise it when stored weights or optimiser state would mean something else under this method.
@@ -91,6 +89,11 @@ class Method(abc.ABC):
     @property
     def name(self) -> str:
         return self.defaults.method
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether it trains on the PDE's residual."""
+        return bool(self.loss and self.loss.pointwise)
 
     def suits(self, analysis: Analysis) -> bool:
         """Whether `auto` should pick it."""

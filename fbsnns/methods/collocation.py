@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
-from fbsnns.backend import compilation
+from fbsnns.backend import compilation, devices
 from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.backend.jacobians import like
 from fbsnns.equation.event import SlopeCondition
@@ -101,7 +101,8 @@ class ResidualLoss(Loss[ResidualBatch]):
             self._sets = 1 + 2 * round(_PROBES * recipe.growth)
         self._round = local(tf.constant(-1, tf.int64))
         rows = 2 * equation.diffusion.motions + 1
-        self.fusable = not recipe.gauss_newton or recipe.steps * rows > _WORTH_COMPILING
+        long = recipe.steps * rows > _WORTH_COMPILING
+        self.fusable = not recipe.gauss_newton or long or devices.is_accelerator()
         self._points = compilation.Compiled(self._simulate, xla and not recipe.gauss_newton)
 
     def new_epoch(self) -> None:

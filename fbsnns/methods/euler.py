@@ -1,10 +1,14 @@
-"""The paper's loss: equations (5) and (6) of Raissi, arXiv 1804.07010.
+"""The recipe that runs `paper.py`: its sizes, its optimiser, its time grid and its noise.
 
 Pick it to reproduce the paper. Squaring a noisy one-step residual penalises curvature, so
 its minimiser is a flattened u, however long it trains.
 """
 
+import contextlib
+import contextvars
 import dataclasses
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import keras
@@ -12,16 +16,15 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
-from fbsnns.backend.derivatives import Jet, dot, finite_or_zero, value_and_gradient
+from fbsnns.backend import replicas
+from fbsnns.backend.derivatives import Jet, finite_or_zero, value_and_gradient
 from fbsnns.equation.equation import Equation
 from fbsnns.methods.ansatz import Ansatz, Form
-from fbsnns.methods.base import Loss, LossValue, Method
+from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
-from fbsnns.methods.layers import SineLayers
+from fbsnns.methods.paper import SineLayers
 from fbsnns.methods.recipe import Recipe
-from fbsnns.paths.noise import Noise, at_x0
-
-_ROWS = 1000  # In one pass of the network. Both smaller and larger passes are slower on a CPU.
+from fbsnns.paths.noise import Noise, Purpose, at_x0
 
 
 class PlainForm(Form):
@@ -35,88 +38,114 @@ class PlainForm(Form):
         return u.net(tf.concat([t, x], 1), training=False)
 
 
-class EulerBatch(NamedTuple):
-    start: tf.Tensor
+class _Batch(NamedTuple):
+    times: tf.Tensor  # (steps + 1,)
     normal: tf.Tensor  # (steps, paths, k)
     signs: tf.Tensor  # (steps, paths, d), for the gradient of Γ.
-    times: tf.Tensor  # (steps + 1,)
+    starts: tf.Tensor
 
 
-class EulerLoss(Loss[EulerBatch]):
-    summed = True
-    fusable = False  # XLA's sine is slower on a CPU, and the unrolled loop compiles slowly.
+# That of the step which this thread is tracing. A user's `compute_loss` passes on only the noise.
+_traced_batch = contextvars.ContextVar[_Batch | None]("traced_batch", default=None)
 
-    def draw(self, noise: Noise) -> EulerBatch:
-        equation, steps = self.equation, self.recipe.time_steps
-        times = self._times(steps)
-        steps = len(times) - 1
-        increments = noise.normal(steps, self.paths, equation.diffusion.motions)
-        signs = noise.signs(steps, self.paths, equation.dim)
-        return EulerBatch(
-            noise.starts(equation, self.paths),
-            increments,
-            signs,
+
+@dataclasses.dataclass(frozen=True)
+class Discretisation:
+    """A problem's coefficients, and the times, starts and noise of each step of training."""
+
+    equation: Equation
+    analysis: Callable[[], Analysis]
+    u: Ansatz
+    seed: int
+    step: tf.Variable  # The count of steps, of which the noise is a function.
+
+    @contextlib.contextmanager
+    def brownian_increments(self, data: tf.Tensor) -> Iterator[tf.Tensor]:
+        """ΔW, (paths, steps, k). `data` is the user's standard normal numbers, or a placeholder."""
+        noise = Noise(self.seed, Purpose.TRAINING, self.u.dtype, tf.convert_to_tensor(self.step))
+        if data.shape.rank == 3:
+            batch = self._adopted(tf.transpose(tf.cast(data, noise.dtype), (1, 0, 2)), noise)
+        else:
+            noise.replica = tf.distribute.get_replica_context().replica_id_in_sync_group
+            batch = self._drawn(noise)
+        lengths, token = batch.times[1:] - batch.times[:-1], _traced_batch.set(batch)
+        try:
+            yield tf.transpose(batch.normal * lengths[:, None, None] ** 0.5, (1, 0, 2))
+        finally:
+            _traced_batch.reset(token)
+        self.step.assign_add(1)
+
+    def _drawn(self, noise: Noise) -> _Batch:
+        """The times are even, with one more just after each break, for a step reads its start."""
+        equation, recipe = self.equation, self.u.form.blueprint.recipe
+        grid = self.analysis().grid_for(self.u.form.time_features.layer)
+        even = equation.horizon * (1 - np.linspace(1, 0, recipe.time_steps + 1))
+        times = np.unique(np.append(even, grid.brackets(recipe.time_steps)[:, 1]))
+        shape = len(times) - 1, math.ceil(recipe.paths / replicas.count())
+        return _Batch(
             tf.constant(times, noise.dtype),
+            noise.normal(*shape, equation.diffusion.motions),
+            noise.signs(*shape, equation.dim),
+            noise.starts(equation, shape[1]),
         )
 
-    def adopt(self, increments: tf.Tensor, noise: Noise) -> EulerBatch:
-        steps, paths, _ = increments.shape
-        signs = tf.tile(noise.signs(steps, 1, self.equation.dim), (1, paths, 1))
-        times = tf.constant(np.linspace(0, self.equation.horizon, steps + 1), noise.dtype)
-        return EulerBatch(at_x0(self.equation, paths, noise.dtype), increments, signs, times)
+    def _adopted(self, normal: tf.Tensor, noise: Noise) -> _Batch:
+        (steps, paths, _), equation = normal.shape, self.equation
+        signs = tf.tile(noise.signs(steps, 1, equation.dim), (1, paths, 1))
+        return _Batch(self._even(steps), normal, signs, at_x0(equation, paths, noise.dtype))
 
-    def _times(self, steps: int) -> np.ndarray:
-        """Even times, and one just after each break, for a step reads its start alone."""
-        even = self.equation.horizon * (1 - np.linspace(1, 0, steps + 1))
-        return np.unique(np.append(even, self.grid.brackets(steps)[:, 1]))
+    def _even(self, steps: int) -> tf.Tensor:
+        return tf.constant(np.linspace(0, self.equation.horizon, steps + 1), self.u.dtype)
 
-    def __call__(self, batch: EulerBatch) -> LossValue:
-        x, increments, signs, instants = batch
-        equation, lengths = self.equation, instants[1:] - instants[:-1]
-        times = tf.unstack(tf.tile(instants[:, None, None], (1, x.shape[0], 1)))
-        steps, moves = tf.unstack(lengths), tf.unstack(increments * lengths[:, None, None] ** 0.5)
-        coupled = {"y", "z"} & (equation.drift_reads | equation.diffusion.reads)
-        known = None if coupled else self._along_whole_paths(times, steps, x, moves)
-        y, z = known[0] if known else value_and_gradient(self.u, times[0], x)
-        squares = []
-        # The Euler loop, unrolled, over all paths at once.
-        for n, (step, increment) in enumerate(zip(steps, moves, strict=True)):
-            gamma = None
-            if equation.hessian:
-                gamma = Jet(self.u, times[n], x).trainable_hessian(equation.hessian, signs[n])
-            drift, generator = equation.coefficients(times[n], x, y, z, gamma)
-            diffused = equation.diffusion(times[n], x, y)(increment)
-            predicted = y + generator * step + dot(z, diffused)
-            x = x + drift * step + diffused
-            y, z = known[n + 1] if known else value_and_gradient(self.u, times[n + 1], x)
-            squares.append(tf.reduce_sum((y - predicted) ** 2))
-        g, slope = value_and_gradient(lambda t, x: equation.terminal(x), times[-1], x)
-        squares.append(tf.reduce_sum((y - g) ** 2))
-        if self.recipe.terminal_gradient:
-            squares.append(tf.reduce_sum((z - finite_or_zero(slope)) ** 2))
-        loss = tf.add_n(squares)
-        return LossValue(loss, loss)
+    def _batch(self) -> _Batch:
+        return _traced_batch.get() or self._drawn(Noise(self.seed, Purpose.TRAINING, self.u.dtype))
 
-    def _along_whole_paths(
-        self, times: list[tf.Tensor], steps: list[tf.Tensor], x: tf.Tensor, moves: list[tf.Tensor]
-    ) -> list[tuple[tf.Tensor, tf.Tensor]]:
-        """Y and Z at every time. X reads neither, so many times can share a pass of the network."""
-        equation, states = self.equation, [x]
-        no_y, no_z = tf.zeros_like(times[0]), tf.zeros_like(x)
-        for t, step, move in zip(times, steps, moves, strict=False):
-            x = x + equation.drift(t, x, no_y, no_z) * step + equation.diffusion(t, x, no_y)(move)
-            states.append(x)
-        size, fields = max(1, _ROWS // x.shape[0]), []
-        for first in range(0, len(times), size):
-            t, part = times[first : first + size], states[first : first + size]
-            y, z = value_and_gradient(self.u, tf.concat(t, 0), tf.concat(part, 0))
-            fields += list(zip(tf.split(y, len(t)), tf.split(z, len(t)), strict=True))
-        return fields
+    def times(self, increments: tf.Tensor) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+        """Each time as a column, and each step's length. Another number of steps gets even ones."""
+        (paths, steps, _), times = increments.shape, self._batch().times
+        times = times if times.shape[0] == steps + 1 else self._even(steps)
+        columns = tf.tile(times[:, None, None], (1, paths, 1))
+        return tf.unstack(columns), tf.unstack(times[1:] - times[:-1])
+
+    def starts(self, increments: tf.Tensor) -> tf.Tensor:
+        """ξ for each path, or points of the problem's region if it has one."""
+        return _repeated(self._batch().starts, increments.shape[0])
+
+    def origin(self) -> tuple[tf.Tensor, tf.Tensor]:
+        return tf.zeros((1, 1), self.u.dtype), at_x0(self.equation, 1, self.u.dtype)
+
+    def mu_and_phi(
+        self, n: int, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor, z: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The drift and the generator at step n. That of a second-order equation also reads Γ."""
+        gamma = None
+        if form := self.equation.hessian:
+            signs = self._batch().signs
+            direction = _repeated(signs[n % signs.shape[0]], x.shape[0])
+            gamma = Jet(self.u, t, x).trainable_hessian(form, direction)
+        return self.equation.coefficients(t, x, y, z, gamma)
+
+    def sigma(self, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
+        """σ, as its product with increments."""
+        return self.equation.diffusion(t, x, y)
+
+    def g_and_dg(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        g, slope = value_and_gradient(lambda t, x: self.equation.terminal(x), x[:, :1], x)
+        return g, finite_or_zero(slope)
+
+    def penalty(self) -> tf.Tensor | float:
+        """This replica's share of the regularisers in a network of the user's."""
+        return sum(tf.cast(term, self.u.dtype) for term in self.u.losses) / replicas.count()
+
+
+def _repeated(rows: tf.Tensor, count: int) -> tf.Tensor:
+    """For a loss that takes fewer or more paths than were drawn, such as antithetic pairs."""
+    return rows if rows.shape[0] == count else tf.gather(rows, np.arange(count) % rows.shape[0])
 
 
 class Euler(Method):
     defaults = Recipe("paper", "euler", 256, 4, paths=100, time_steps=50, steps=100_000, rate=1e-3)
-    form, loss = PlainForm, EulerLoss
+    form = PlainForm
     corrected = False  # The paper's result stays the paper's.
 
     def refused_events(self, equation: Equation) -> list[str]:

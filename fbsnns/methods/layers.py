@@ -1,4 +1,4 @@
-"""The recipes' own layers. Each maps (n, inputs) to (n, outputs), with time as the first input."""
+"""The layers of `recipe="auto"`. They map (n, inputs) to (n, outputs), and time comes first."""
 
 from typing import Any
 
@@ -43,28 +43,6 @@ def with_squares(standard: tf.Tensor) -> list[tf.Tensor]:
     """Standardised states as inputs, and their centred squares, which have the heavier tails."""
     size = input_size(standard.shape[1])
     return [standard * size, (tf.square(standard) - 1) * (0.3 * size)]
-
-
-class SineLayers(keras.layers.Layer):
-    """The paper's layers: sine activations, truncated-normal Glorot weights, zero biases."""
-
-    def __init__(self, inputs: int, width: int, depth: int, seed: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        rng = np.random.default_rng(seed)
-        sizes = [inputs, *[width] * depth, 1]
-        self.kernels, self.biases = [], []
-        for i, shape in enumerate(zip(sizes, sizes[1:], strict=False)):
-            start = keras.initializers.TruncatedNormal(
-                stddev=(2 / sum(shape)) ** 0.5, seed=int(rng.integers(2**30))
-            )
-            self.kernels.append(self.add_weight(shape, start, name=f"kernel{i}"))
-            self.biases.append(self.add_weight(shape[1:], "zeros", name=f"bias{i}"))
-        self.built = True
-
-    def call(self, values: tf.Tensor) -> tf.Tensor:
-        for i, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
-            values = tf.nn.bias_add(tf.matmul(tf.sin(values) if i else values, kernel), bias)
-        return values
 
 
 class SiluLayers(keras.layers.Layer):

@@ -13,14 +13,19 @@ _ABSENT = dict.fromkeys(["policy_hessian", "tensorflow", "clock", "kinks", "term
 _ABSENT |= {"parameters": [], "names": [], "aside": "", "endless": False}  # type: ignore[dict-item]
 
 
-def model_from(config: dict[str, Any]) -> FBSNN:
+def model_from(config: dict[str, Any], kind: type[FBSNN]) -> FBSNN:
     """A model with the layers that the file's weights belong to. Keras then loads those."""
     stored = config["blueprint"]
-    model = FBSNN.from_config({**config, "blueprint": _upgraded(stored)})
+    model = kind.from_config({**config, "blueprint": _upgraded(stored)})
     if model.u.form.softens and not stored["recipe"].get("smooth_bounds"):
         model.u.form = ClippedSoftenedForm(model.blueprint, None)
-    if stored["format"] == 1:
-        _count_steps_by_optimizer(model)
+
+    def compile_from_config(config: dict[str, Any]) -> None:
+        kind.compile_from_config(model, {**config, "jit_compile": config["xla"] and "auto"})
+        if stored["format"] == 1:
+            _count_steps_by_optimizer(model)
+
+    model.compile_from_config = compile_from_config  # type: ignore[method-assign]
     return model
 
 
@@ -40,15 +45,10 @@ def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
 
 def _count_steps_by_optimizer(model: FBSNN) -> None:
     """Format 1 has no count of steps but its optimiser's, which Keras loads after the model's."""
+    optimizer, load = model.optimizer, model.optimizer.load_own_variables
 
-    def compile_from_config(config: dict[str, Any]) -> None:
-        FBSNN.compile_from_config(model, config)
-        optimizer, load = model.optimizer, model.optimizer.load_own_variables
+    def load_and_count(store: Any) -> None:
+        load(store)
+        model.progress.variable.assign(int(optimizer.iterations.numpy()))
 
-        def load_and_count(store: Any) -> None:
-            load(store)
-            model.progress.variable.assign(int(optimizer.iterations.numpy()))
-
-        optimizer.load_own_variables = load_and_count
-
-    model.compile_from_config = compile_from_config  # type: ignore[method-assign]
+    optimizer.load_own_variables = load_and_count

@@ -6,12 +6,14 @@ import enum
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.backend import devices
 from fbsnns.equation.equation import Equation
 
 X0_EVERY = 8  # One start in this many is x0, where the result is read.
 # The ends of a parameter's range get more starts, for a slope is held there from one side only.
 # Just below 1 / 2π, this makes them eight times as dense as even draws would.
 _TOWARDS_ENDS = 0.14
+_ODD = 0x9E3779B1  # Multiplying by an odd number is one-to-one modulo 2³².
 _PURPOSES, _DRAWS = 8, 64  # Room in a key. A fork takes the second half of the draws.
 
 
@@ -26,7 +28,7 @@ class Purpose(enum.IntEnum):
 
 @dataclasses.dataclass
 class Noise:
-    """Successive independent draws. Draw outside XLA, which has other and slower generators."""
+    """Successive independent draws. Under XLA they are other numbers, and on a CPU slower."""
 
     seed: int
     purpose: Purpose
@@ -44,7 +46,13 @@ class Noise:
         stream = (
             tf.cast(self.replica, tf.int64) * _PURPOSES + int(self.purpose)
         ) * _DRAWS + self._draws
-        return tf.stack([stream * 2**32 + self.seed, tf.cast(self.step, tf.int64)])
+        step = tf.cast(self.step, tf.int64)
+        wide = tf.stack([stream * 2**32 + self.seed, step])
+        if tf.executing_eagerly():
+            return wide
+        # XLA reads only the low 32 bits of each word, so there the stream must go into those.
+        narrow = tf.stack([(stream * _ODD + self.seed) % 2**32, step])
+        return narrow if devices.is_accelerator() else tf.where(_is_cut(wide), narrow, wide)
 
     def normal(self, *shape: int) -> tf.Tensor:
         return tf.random.stateless_normal(shape, self._key(), dtype=self.dtype)
@@ -73,6 +81,15 @@ class Noise:
             drawn = _half_in_logarithms(equation, drawn)
         at_start = tf.range(paths)[:, None] % X0_EVERY == X0_EVERY - 1
         return tf.where(equation.admits(0 * x0[:, :1], drawn) & ~at_start, drawn, x0)
+
+
+def _is_cut(seed: tf.Tensor) -> tf.Tensor:
+    """Whether the graph, as it is being run, ignores the high bits of a seed.
+
+    This cannot be known while tracing, for TensorFlow may decide later to compile the graph.
+    """
+    whole, low = (tf.raw_ops.StatelessRandomGetKeyCounter(seed=s)[0] for s in (seed, seed % 2**32))
+    return tf.reduce_all(tf.equal(tf.bitcast(whole, tf.int64), tf.bitcast(low, tf.int64)))
 
 
 def _half_in_logarithms(equation: Equation, drawn: tf.Tensor) -> tf.Tensor:

@@ -60,14 +60,15 @@ def require_same(folder: Path, theirs: dict[str, Any], ours: dict[str, Any]) -> 
 
 @contextlib.contextmanager
 def claimed(folder: Path, record: dict[str, Any]) -> Iterator[None]:
-    """Hold the folder against other writers. The lock ends with the process, however it ends."""
+    """Hold the folder against other writers. A file system's own lock ends with the process."""
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK)
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise ValueError(
-            f"Another process is writing {folder}. Wait for it, or choose a new folder."
+            f"Another process is writing {folder}. Wait for it, or choose a new folder. If it was "
+            f"killed on another machine, delete {folder / _LOCK}."
         ) from None
     try:
         if found := stored(folder):  # Another process may have come first.

@@ -4,11 +4,13 @@ import dataclasses
 import hashlib
 import math
 import warnings
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import keras
 import numpy as np
+import pandas as pd
+import scipy
 import tensorflow as tf
 
 from fbsnns import plots
@@ -41,7 +43,7 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
         solution.plot_history(ax)
     if math.isfinite(solution.y0_error):
         _write_reports(folder, solution, problem)
-    versions = {name: metadata.version(name) for name in ("keras", "numpy", "pandas", "scipy")}
+    versions = {each.__name__: each.__version__ for each in (tf, keras, np, pd, scipy)}
     recipe = {key: v for key, v in dataclasses.asdict(model.recipe).items() if key != "name"}
     summary = {
         "y0": _finite(solution.y0),
@@ -65,7 +67,7 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
             **(problem.origin or {}),
         },
         "settings": {**record["settings"], **recipe, "replicas": record["resolved"]["replicas"]},
-        "versions": {"fbsnns": __version__, "tensorflow": tf.__version__, **versions},
+        "versions": {"fbsnns": __version__, **versions},
     }
     records.write(folder / "summary.json", summary)
 

@@ -20,6 +20,8 @@ from fbsnns.problem import Problem, accepted
 
 _COARSE = 1e4  # A state that is this many times its moves is too coarse in float32.
 _MOST_SYSTEM_POINTS = 2048  # A Gauss-Newton step on more takes over a second.
+_MOST_WIDTH, _MOST_DEPTH = 2048, 32
+_MOST_SYSTEM_WEIGHTS = 50_000  # With more, a Gauss-Newton step's Jacobian takes over 100 MB.
 _MOST_EFFORT = 10_000  # The paper's recipe then has a billion steps.
 # Multiplications in an epoch at most: some 20 s on two cores. They are counted so that runs repeat.
 _EPOCH_WORK = 2e11
@@ -74,7 +76,8 @@ def plan(
         raise ValueError(
             f'recipe={recipe!r} cannot solve a problem with {" or ".join(refused)}. Use "auto".'
         )
-    _check_sizes(equation, candidates[0], **sizes)
+    _check_layers(own_network, sizes.get("width"), sizes.get("depth"))
+    _check_sizes(equation, candidates[0], sizes.get("paths"), sizes.get("time_steps"))
     analysis = analyse(equation)
     refusals = {each: each.refusal(analysis, own_network) for each in candidates}
     if all(refusals.values()):
@@ -83,7 +86,8 @@ def plan(
     chosen = next((each for each in candidates if each.suits(analysis)), candidates[-1])
     given: dict[str, Any] = {key: int(value) for key, value in sizes.items() if value is not None}
     settings = chosen.plan(analysis, float(effort))
-    if not own_network and given.get("paths", 0) <= _MOST_SYSTEM_POINTS:
+    large = given.get("width", 0) ** 2 * given.get("depth", settings.depth) > _MOST_SYSTEM_WEIGHTS
+    if not (own_network or large) and given.get("paths", 0) <= _MOST_SYSTEM_POINTS:
         settings = chosen.accelerated(analysis, settings)
     settings = dataclasses.replace(settings, terminal_gradient=bool(terminal_gradient), **given)
     weights = settings.width * (settings.width * settings.depth + 2 * equation.dim)
@@ -160,6 +164,14 @@ def _from_problem(problem: Problem) -> dict[str, Any]:
     control = problem.equation.control
     outline = Outline.of(problem.equation, problem.origin)
     return {**outline.outline_fields(), "policy": control and control.policy}
+
+
+def _check_layers(own_network: bool, width: int | None, depth: int | None) -> None:
+    for name, size, most in (("width", width, _MOST_WIDTH), ("depth", depth, _MOST_DEPTH)):
+        if size is not None and own_network:
+            raise ValueError(f"{name} sizes the recipe's own layers, so leave it out with network.")
+        if size is not None:
+            validation.integer(name, size, high=most)
 
 
 def _check_sizes(

@@ -22,9 +22,9 @@ class Epochs(NamedTuple):
     steps_per_epoch: int
     steps: int | None
 
-    def execution(self, asked: int) -> int:
-        """The most steps a call, up to those asked for, that overrun no epoch."""
-        whole = math.gcd(self.steps_per_epoch, self.steps or 0)
+    def execution(self, asked: int, stops: list[int]) -> int:
+        """The most steps a call, up to those asked for, that overrun no epoch and no stop."""
+        whole = math.gcd(self.steps_per_epoch, self.steps or 0, *stops)
         return next(size for size in range(min(asked, whole), 0, -1) if whole % size == 0)
 
     def epoch_after(self, steps: int) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.analysis import softening
-from fbsnns.backend import compilation
+from fbsnns.backend import devices
 from fbsnns.backend.graphs import Graph
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.events.date_layers import DateLayers
@@ -49,7 +49,7 @@ def _graphs_of(u: Ansatz) -> Graphs:
             with strict_arithmetic():
                 return Graph.with_names(function, specs)
 
-        return functools.cache(lambda: compilation.outside_any_scope(trace))
+        return functools.cache(lambda: devices.outside_any_strategy(trace))
 
     def rows(*widths: int, dtype: str = u.dtype) -> list[tf.TensorSpec]:
         return [tf.TensorSpec((None, width), dtype) for width in widths]
@@ -115,7 +115,7 @@ def _facts_of(u: Ansatz, seed: int, xla: bool) -> Facts:
         follows_route=bool(blueprint.route),
         weights=int(u.count_params()),
         entries=sum(len(kink.entries) for kink in kinks) + u.dim * (form.modes is not None),
-        by_residual=method.loss.pointwise and not blueprint.features.roughness,
+        by_residual=method.pointwise and not blueprint.features.roughness,
         softens=form.softens,
         holds_payoff=form.holds_payoff,
         has_events=bool(wrappers),
@@ -129,7 +129,7 @@ def _description(u: Ansatz) -> str:
     blueprint = u.form.blueprint
     recipe, method = blueprint.recipe, METHODS[blueprint.recipe.method]
     words = method.describe(blueprint)
-    if (roughness := blueprint.features.roughness) and not method.loss.pointwise:
+    if (roughness := blueprint.features.roughness) and not method.pointwise:
         words += f" by regression, since {roughness}"
     warm = ", from a warm start" if recipe.warm else ""
     return f"recipe {recipe.name}, {words}, dimension {blueprint.states}{warm}"

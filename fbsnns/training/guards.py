@@ -33,7 +33,7 @@ class Guard(keras.callbacks.Callback):
         self._good: list[np.ndarray] = []
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self.model.step.loss.new_epoch()
+        self.model.step.new_epoch()
         self._good = self._good or snapshot(self.model)
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:

@@ -2,10 +2,11 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import keras
+
+from fbsnns.backend.devices import Threads
 
 
 class Meanwhile(keras.callbacks.Callback):
@@ -18,7 +19,7 @@ class Meanwhile(keras.callbacks.Callback):
 
     def __init__(self, *tasks: Callable[[], object], late: bool = False) -> None:
         super().__init__()
-        self._tasks, self._thread = tasks, ThreadPoolExecutor(1)
+        self._tasks, self._thread = tasks, Threads(1)
         self._traced, self._late = threading.Event(), late
 
     def __enter__(self) -> "Meanwhile":

@@ -1,6 +1,7 @@
 """FBSNN: the Keras model."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ import tensorflow as tf
 
 from fbsnns import problems
 from fbsnns.analysis.analysis import Analysis, analyse
-from fbsnns.backend import archives, compilation, formats, validation
+from fbsnns.backend import archives, compilation, devices, formats, validation
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checking import uses_xla
@@ -23,14 +24,16 @@ from fbsnns.methods import METHODS
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
+from fbsnns.methods.euler import Discretisation
 from fbsnns.methods.gauss_newton import GaussNewton
 from fbsnns.methods.optimizers import SOAP
+from fbsnns.methods.paper import PaperModel
 from fbsnns.methods.recipe import Recipe
 from fbsnns.problem import Problem, accepted
 from fbsnns.training import building, configs, feeding, fitting, freezing, guards
 from fbsnns.training.guards import Guard, StepLimit, patience_after
-from fbsnns.training.rates import rate_callbacks
-from fbsnns.training.step import Progress, TrainingStep
+from fbsnns.training.rates import rate_callbacks, steps_to_changes
+from fbsnns.training.step import PaperStep, Progress, TrainingStep
 from fbsnns.value import outputs, serving
 from fbsnns.value.function import ValueFunction
 
@@ -50,7 +53,7 @@ def warn_of_refit() -> None:
 
 
 @keras.saving.register_keras_serializable("fbsnns")
-class FBSNN(keras.Model):
+class FBSNN(PaperModel):
     """One network for u(t, x). Calling it on (t, x) gives {"u": (n, 1), "du": (n, d)}.
 
     For a control problem it gives "control" (n, m) too, and with early exercise "stop" (n, 1).
@@ -67,6 +70,8 @@ class FBSNN(keras.Model):
         method: The name of a method, to overrule what "auto" sees in the payoff.
         paths: Paths in a step, over all replicas.
         time_steps: Time steps in a path.
+        width: The units in each hidden layer of the recipe's own network.
+        depth: The number of its hidden layers.
         terminal_gradient: Whether the paper's loss includes Σ‖Z(T) − Dg‖², as its code does.
         dtype: "float32" or "float64". The default is float32, unless a state is too large
             beside its moves for that. Keras's global policy is ignored.
@@ -86,6 +91,8 @@ class FBSNN(keras.Model):
         method: str | None = None,
         paths: int | None = None,
         time_steps: int | None = None,
+        width: int | None = None,
+        depth: int | None = None,
         terminal_gradient: bool = True,
         dtype: Any = None,
         name: str = "fbsnn",
@@ -96,17 +103,20 @@ class FBSNN(keras.Model):
             blueprint, known, analysis = given, None, None
         else:
             dtype, known = building.precision(problem, dtype, own), problem
-            sizes = {"paths": paths, "time_steps": time_steps}
+            sizes = {"paths": paths, "time_steps": time_steps, "width": width, "depth": depth}
             blueprint, analysis = building.plan(
                 problem, recipe, method, effort, terminal_gradient, own, **sizes
             )
+            if self._has_own_loss and blueprint.recipe.gauss_newton:  # That needs the residuals.
+                blueprint = building.for_gradients(blueprint, analysis)
         super().__init__(name=name, dtype=dtype)
         self.seed, self._problem, self._analysis = seed, known, analysis
         self.failure: str | None = None
         self.progress = Progress()
-        self.step: TrainingStep | None = None
+        self.step: TrainingStep | PaperStep | None = None
         self.train_function: Any = None
         self._xla = self._own_optimizer = True
+        self._asked_xla: bool | str = "auto"
         self._freezer = freezing.Freezer()
         # A model that was saved with a form that is gone has no layers, but only these two.
         self._formless: Outline | None = None
@@ -120,7 +130,7 @@ class FBSNN(keras.Model):
     def _build_u(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         chosen = METHODS[blueprint.recipe.method]
         form = chosen.form(blueprint, network)
-        self.u = Ansatz(form, self.seed, network, chosen.loss.pointwise, dtype=self.dtype, name="u")
+        self.u = Ansatz(form, self.seed, network, chosen.pointwise, dtype=self.dtype, name="u")
 
     @property
     def has_form(self) -> bool:
@@ -192,7 +202,7 @@ class FBSNN(keras.Model):
         stored, problem = self.frozen(), self.require_problem()
         warn_of_refit()
         settings = stored.facts.recipe, None, stored.facts.effort, True, False
-        blueprint, self._analysis = building.plan(problem, *settings, paths=None, time_steps=None)
+        blueprint, self._analysis = building.plan(problem, *settings)
         if not self._formless:
             del self.u
         self._formless = self._stored = None
@@ -221,6 +231,53 @@ class FBSNN(keras.Model):
     @property
     def equation(self) -> Equation:
         return self.require_problem().equation
+
+    @property
+    def sde(self) -> Discretisation:  # type: ignore[override]
+        if self.method.loss:
+            raise ValueError('The Euler-Maruyama loop belongs to recipe="paper".')
+        return Discretisation(
+            self.equation, self.analysis, self.u, self.seed, self.progress.variable
+        )
+
+    @property
+    def _has_own_loss(self) -> bool:
+        return type(self).compute_loss is not FBSNN.compute_loss
+
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Any = None,
+        y_pred: Any = None,
+        sample_weight: Any = None,
+        training: bool = True,
+    ) -> tf.Tensor:
+        """Override it to train on another loss.
+
+        Under the paper's recipe, x is the Brownian increments, (paths, time steps, k). Under
+        `auto` it is a batch of the method's own, which is only to be passed on to this function.
+        """
+        if isinstance(step := self._step(), TrainingStep):
+            return step.methods_loss(x).objective
+        return super().compute_loss(tf.cast(x, self.dtype))
+
+    def _step(self) -> TrainingStep | PaperStep:
+        if self.step is None and self.method.loss:
+            own = self.compute_loss if self._has_own_loss else None
+            with self.distribute_strategy.scope():
+                self.step = TrainingStep(
+                    self.analysis(), self, self.method.loss, self.uses_xla(), own
+                )
+        elif self.step is None:
+            xla = self._compiles_whole_steps() and self.uses_xla()
+            self.step = PaperStep(functools.partial(PaperModel.train_step, self), xla)
+        return self.step
+
+    def _compiles_whole_steps(self) -> bool:
+        """For the paper's recipe. On a CPU, XLA's sine is slower, so there it must be asked for."""
+        if self.method.loss or self.distribute_strategy.num_replicas_in_sync > 1:
+            return False
+        return self._xla and (self._asked_xla != "auto" or devices.is_accelerator())
 
     def uses_xla(self) -> bool:
         """Whether XLA is wanted, and has kernels for all that the user wrote."""
@@ -258,12 +315,15 @@ class FBSNN(keras.Model):
             raise ValueError("compile takes no loss or metrics: the recipe fixes the loss.")
         if not self.has_form:
             self._renew()
-        self._own_optimizer, self._xla, self.step = optimizer is None, bool(jit_compile), None
+        self._own_optimizer, self._asked_xla, self.step = optimizer is None, jit_compile, None
+        self._xla = bool(jit_compile) and compilation.keras_allows_xla(self.u)
+        if self._compiles_whole_steps():  # The host then need not wait for each step's logs.
+            kwargs.setdefault("steps_per_execution", self.recipe.steps_per_epoch)
         with self.distribute_strategy.scope():
             optimizer = self.method.optimizer(self.recipe) if optimizer is None else optimizer
             if isinstance(optimizer, SOAP | GaussNewton):
                 optimizer.xla = self._xla and compilation.has_xla()
-            # XLA goes around the loss alone, so that the noise is the same without it.
+            # The step decides for itself which of its parts XLA compiles.
             super().compile(optimizer, jit_compile=False, auto_scale_loss=False, **kwargs)
             if not self.optimizer.built:
                 self.optimizer.build(self.trainable_variables)
@@ -281,7 +341,7 @@ class FBSNN(keras.Model):
             self.train_function = lambda data: {k: v.numpy().item() for k, v in run(data).items()}
 
     def train_step(self, data: tf.Tensor) -> dict[str, tf.Tensor]:
-        return self.step(self.optimizer, data)  # type: ignore[misc]
+        return self._step()(self.optimizer, data)
 
     def train_on_batch(self, x: Any = None, *, return_dict: bool = False) -> Any:
         """One step, on fresh paths or on noise as in `fit`. Returns the loss and Y0."""
@@ -341,15 +401,12 @@ class FBSNN(keras.Model):
         data = feeding.dataset(x, equation.diffusion.motions, self.distribute_strategy)
         stages = self.method.stages(self.recipe) if self._own_optimizer else []
         ours = [Guard(), StepLimit(span.steps), *rate_callbacks(self.optimizer, stages, theirs)]
-        if self.step is None:
-            with self.distribute_strategy.scope():
-                loss, analysis = self.method.loss, self.analysis()
-                self.step = TrainingStep(
-                    analysis, self.u, loss, self.progress, self.seed, self.uses_xla()
-                )
+        self._step()
         # Keras runs whole executions, even past an epoch's end, and keeps a backup's first epoch.
         asked, self._initial_epoch = self.steps_per_execution, None
-        self.steps_per_execution = span.execution(asked)
+        self.steps_per_execution = span.execution(
+            asked, steps_to_changes(self.optimizer, ours + theirs)
+        )
         if self.steps_per_execution != self._traced_execution:
             self.train_function, self._traced_execution = None, self.steps_per_execution
         early = self.method.homotopy_steps(self.blueprint) - self.progress.count
@@ -418,7 +475,7 @@ class FBSNN(keras.Model):
     def from_config(cls, config: dict[str, Any]) -> "FBSNN":
         stored, options = config["blueprint"], {k: config[k] for k in ("name", "dtype", "seed")}
         if not formats.is_current("This model", stored.get("format")):
-            return formats.migrations().model_from(config)
+            return formats.migrations().model_from(config, cls)
         outline: Any = Outline.from_fields(stored)
         if configs.has_form(stored):
             outline, network = configs.from_config(stored), config["network"]
@@ -431,9 +488,10 @@ class FBSNN(keras.Model):
         if not self.compiled:
             return None
         optimizer = keras.saving.serialize_keras_object(self.optimizer)
-        return {"optimizer": optimizer, "own": self._own_optimizer, "xla": self._xla}
+        return {"optimizer": optimizer, "own": self._own_optimizer, "jit_compile": self._asked_xla}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         if self.has_form:
-            self.compile(keras.saving.deserialize_keras_object(config["optimizer"]), config["xla"])
+            optimizer = keras.saving.deserialize_keras_object(config["optimizer"])
+            self.compile(optimizer, config["jit_compile"])
             self._own_optimizer = config["own"]

@@ -20,14 +20,15 @@ class SteppedLearningRate(keras.callbacks.Callback):
         super().__init__()
         if not stages:
             raise ValueError("stages must hold at least one pair (steps, rate).")
-        self._ends = list(itertools.accumulate(validation.integer("steps", n) for n, _ in stages))
+        self.ends = list(itertools.accumulate(validation.integer("steps", n) for n, _ in stages))
         self._rates = [validation.positive("rate", rate) for _, rate in stages]
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._first, self._stage = int(self.model.optimizer.iterations.numpy()), -1
+        self._stage = -1
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
-        stage = min(bisect.bisect_right(self._ends, self._first + batch), len(self._ends) - 1)
+        steps = int(self.model.optimizer.iterations.numpy())
+        stage = min(bisect.bisect_right(self.ends, steps), len(self.ends) - 1)
         if stage != self._stage:
             self.model.optimizer.learning_rate = self._rates[stage]
             self._stage = stage
@@ -59,10 +60,18 @@ def rate_callbacks(
 ) -> list[keras.callbacks.Callback]:
     """A callback for the recipe's stages, unless one of the user's sets the rate."""
     setter = next((callback for callback in theirs if isinstance(callback, _SETTERS)), None)
-    if setter and isinstance(optimizer.get_config()["learning_rate"], dict):
+    inner = getattr(optimizer, "inner_optimizer", optimizer)
+    if setter and isinstance(inner.get_config()["learning_rate"], dict):
         raise ValueError(
             f"{type(setter).__name__} cannot set the rate of an optimiser that follows a schedule, "
             'as that of recipe="auto" does. Build an FBSNN, compile it with an optimiser of your '
             "own, such as keras.optimizers.Adam(1e-3), and pass the callback to its fit."
         )
     return [_RecipeRate(stages)] if stages and not setter else []
+
+
+def steps_to_changes(optimizer: keras.Optimizer, callbacks: Sequence[Any]) -> list[int]:
+    """How many steps of training lie before each coming change of a stepped rate."""
+    each, done = optimizer.gradient_accumulation_steps or 1, int(optimizer.iterations.numpy())
+    stepped = (callback for callback in callbacks if isinstance(callback, SteppedLearningRate))
+    return [(end - done) * each for own in stepped for end in own.ends[:-1] if end > done]

@@ -14,7 +14,7 @@ from fbsnns.training import configs, guards
 from fbsnns.training.model import FBSNN, warn_of_refit
 
 _SECONDS = 15
-_OVERRIDES = ("method", "paths", "time_steps")
+_OVERRIDES = ("method", "paths", "time_steps", "width", "depth")
 
 
 def identity(model: FBSNN, options: dict[str, Any]) -> dict[str, Any]:

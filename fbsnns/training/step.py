@@ -2,17 +2,17 @@
 
 import math
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import keras
 import tensorflow as tf
 
 from fbsnns.analysis.analysis import Analysis
-from fbsnns.backend import compilation
+from fbsnns.backend import compilation, replicas
 from fbsnns.backend.derivatives import ZERO
 from fbsnns.backend.jacobians import RowTape
-from fbsnns.methods.ansatz import Ansatz
-from fbsnns.methods.base import Loss
+from fbsnns.methods.base import Loss, LossValue
 from fbsnns.methods.gauss_newton import GaussNewton, System
 from fbsnns.paths.noise import Noise, Purpose, at_x0
 
@@ -42,26 +42,47 @@ class Linearized(NamedTuple):
     jacobians: list[tf.Tensor]
 
 
+class PaperStep:
+    """Runs the paper's `train_step`. With `xla`, all of it is one program, the noise included."""
+
+    def __init__(self, train_step: Callable[[tf.Tensor], dict[str, tf.Tensor]], xla: bool) -> None:
+        self._plain, self.traced = train_step, threading.Event()
+        self._compiled = compilation.Compiled(train_step, xla=True) if xla else train_step
+
+    def __call__(self, optimizer: keras.Optimizer, data: tf.Tensor) -> dict[str, tf.Tensor]:
+        logs = (self._plain if tf.executing_eagerly() else self._compiled)(data)
+        self.traced.set()
+        return logs
+
+    def new_epoch(self) -> None:
+        """It keeps nothing between steps."""
+
+
 class TrainingStep:
-    """Not a Keras object, so the paths that a loss keeps are never saved with the model."""
+    """That of `recipe="auto"`. It is no Keras object, so the paths that it keeps are never saved.
+
+    `users_loss` is the `compute_loss` of a subclass, which then takes the place of the method's.
+    """
 
     def __init__(
         self,
         analysis: Analysis,
-        u: Ansatz,
+        model: keras.Model,
         loss: type[Loss],
-        progress: Progress,
-        seed: int,
         xla: bool,
+        users_loss: Callable[..., tf.Tensor] | None,
     ) -> None:
-        self._equation, self._u, self._progress, self._seed = analysis.equation, u, progress, seed
-        self._replicas = tf.distribute.get_strategy().num_replicas_in_sync
-        recipe, xla = u.form.blueprint.recipe, xla and loss.fusable
-        self.loss = loss(analysis, u, recipe, math.ceil(recipe.paths / self._replicas), xla)
+        self._equation, self._u, self._model = analysis.equation, model.u, model
+        self._progress, self._seed, self._users_loss = model.progress, model.seed, users_loss
+        paths = math.ceil(model.recipe.paths / replicas.count())
+        self.loss = loss(analysis, model.u, model.recipe, paths, xla)
         self._compiled = compilation.Compiled(self._differentiate, xla)
         self._linearized = compilation.Compiled(self._linearize, xla and self.loss.fusable)
         self._read: list[tuple[int, ...]] = []  # The weights of each system, once it is traced.
         self.traced = threading.Event()
+
+    def new_epoch(self) -> None:
+        self.loss.new_epoch()
 
     def __call__(self, optimizer: keras.Optimizer, data: tf.Tensor) -> dict[str, tf.Tensor]:
         """Update the weights. `data` is the caller's noise (paths, steps, k), or a placeholder."""
@@ -79,8 +100,7 @@ class TrainingStep:
             loss, y0 = self._first_order(optimizer, batch)
         self._progress.variable.assign_add(1)
         self.traced.set()
-        # Keras averages logs over replicas, and across workers that needs a leading axis.
-        return {"loss": loss[None], "y0": y0[0]}
+        return replicas.logs(loss, y0)
 
     def _gauss_newton(self, optimizer: GaussNewton, batch: tuple) -> tuple[tf.Tensor, tf.Tensor]:
         found = (self._linearize if tf.executing_eagerly() else self._linearized)(batch)
@@ -101,26 +121,27 @@ class TrainingStep:
         return self._u(tf.zeros((1, 1), dtype), at_x0(self._equation, 1, dtype))
 
     def _first_order(self, optimizer: keras.Optimizer, batch: tuple) -> tuple[tf.Tensor, tf.Tensor]:
-        context, eager = tf.distribute.get_replica_context(), tf.executing_eagerly()
+        eager = tf.executing_eagerly()
         loss, y0, gradients = (self._differentiate if eager else self._compiled)(batch)
-        clips = optimizer.global_clipnorm or optimizer.clipnorm or optimizer.clipvalue
-        if clips and self._replicas > 1:
-            # Keras clips each replica's gradient before it sums them, so one hands in the sum.
-            first = tf.cast(context.replica_id_in_sync_group == 0, loss.dtype)
-            gradients = [first * total for total in context.all_reduce("SUM", gradients)]
-        optimizer.apply(gradients, self._u.trainable_variables)
+        replicas.apply(optimizer, gradients, self._model.trainable_variables)
         return loss, y0
 
+    def methods_loss(self, batch: tuple) -> LossValue:
+        """With the regularisers in a network of the user's."""
+        objective, logged = self.loss(batch)
+        penalty = sum(tf.cast(term, objective.dtype) for term in self._u.losses)
+        return LossValue(objective + penalty, logged + penalty)
+
     def _differentiate(self, batch: tuple) -> Derivatives:
-        weights = [variable.value for variable in self._u.trainable_variables]
+        weights = [variable.value for variable in self._model.trainable_variables]
         with tf.GradientTape() as tape:
-            objective, logged = self.loss(batch)
-            penalty = sum(tf.cast(term, objective.dtype) for term in self._u.losses)
-            # The optimiser sums the replicas' gradients.
-            if self.loss.summed:
-                logged *= self._replicas
+            if self._users_loss:
+                logged = objective = self._users_loss(
+                    x=batch, y=None, y_pred=None, sample_weight=None
+                )
             else:
-                objective /= self._replicas
-            objective, logged = objective + penalty / self._replicas, logged + penalty
+                objective, logged = self.methods_loss(batch)
+            # The loss is a mean, and the optimiser sums the replicas' gradients.
+            objective = self._model.optimizer.scale_loss(objective / replicas.count())
         gradients = tape.gradient(objective, weights, unconnected_gradients=ZERO)
         return Derivatives(logged, self._y0(), gradients)

@@ -43,10 +43,13 @@ def network_of(start: Solution) -> keras.Model | None:
     return None
 
 
-def warmed(cold: FBSNN, start: Solution) -> FBSNN:
-    """The model to train: one that begins from the start, or `cold` if that would not help."""
+def warmed(cold: FBSNN, start: Solution, sized: bool = False) -> FBSNN:
+    """The model to train: one that begins from the start, or `cold` if that would not help.
+
+    It takes the size of the start's layers, unless the user has `sized` its own.
+    """
     same = start.u.facts.recognises(cold.equation)
-    twin = _with_layers_of(cold, start, same)
+    twin = _with_layers_of(cold, start, same, sized)
     warm = twin or cold.with_recipe(cold.recipe.warmed())
     untrained = [weight.numpy() for weight in warm.u.trainable_weights]
     loss = None if same or not cold.method.corrected else _loss_on_one_batch(warm)
@@ -61,12 +64,13 @@ def warmed(cold: FBSNN, start: Solution) -> FBSNN:
     return cold
 
 
-def _with_layers_of(cold: FBSNN, start: Solution, same: bool) -> FBSNN | None:
+def _with_layers_of(cold: FBSNN, start: Solution, same: bool, sized: bool) -> FBSNN | None:
     """A model that can take the start's weights, if there is one."""
     other = start.model
     if not other.has_form or cold.u.own_layers != other.u.own_layers:
         return None
-    if cold.recipe.method != other.recipe.method:
+    resized = (cold.recipe.width, cold.recipe.depth) != (other.recipe.width, other.recipe.depth)
+    if cold.recipe.method != other.recipe.method or sized and resized:
         return None
     twin = cold.with_recipe(_recipe(cold, other.recipe, start.converged, same))
     ours, theirs = ([w.shape for w in each.u.trainable_weights] for each in (twin, other))
@@ -91,6 +95,7 @@ def _recipe(cold: FBSNN, theirs: Recipe, converged: bool, same: bool) -> Recipe:
 
 def _loss_on_one_batch(model: FBSNN) -> Callable[[], float]:
     """A function that gives the loss of the present weights, always on the same points."""
+    assert model.method.loss
     loss = model.method.loss(model.analysis(), model.u, model.recipe, model.recipe.paths, False)
     with strict_arithmetic():
         batch = loss.draw(Noise(model.seed, Purpose.ANALYSIS, model.dtype, tf.constant(0, "int64")))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend import compilation
+from fbsnns.backend import compilation, devices
 from fbsnns.backend.derivatives import Jet
 from fbsnns.backend.graphs import Graph
 from fbsnns.equation.wrapper import Continuation
@@ -38,8 +38,9 @@ class ValueFunction:
     ) -> None:
         self.facts, self._graphs = facts, graphs
         self.dtype, self.horizon = facts.dtype, facts.horizon
+        self.device = devices.current()
         # They are variables so that the check can be traced and compiled while u still trains.
-        self.weights = compilation.outside_any_scope(
+        self.weights = devices.outside_any_strategy(
             lambda: [tf.Variable(weight, trainable=False) for weight in weights]
         )
 
@@ -100,7 +101,8 @@ class ValueFunction:
             return Jet(self, t, x).times(tf.ones_like(x))
 
         points = tf.zeros((2, 1), self.dtype), tf.ones((2, len(self.facts.x0)), self.dtype)
-        return not self.facts.own_network or compilation.compiles(curvature, *points)
+        with devices.on(self.device):
+            return not self.facts.own_network or compilation.compiles(curvature, *points)
 
     def form_digest(self) -> str:
         """A hash of u without its weights."""

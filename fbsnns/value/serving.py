@@ -9,8 +9,7 @@ from typing import Any
 import tensorflow as tf
 
 from fbsnns.backend import files, graphs, operations
-from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.backend.replay import Replay
+from fbsnns.backend.replay import Replay, float64_products
 from fbsnns.equation.functions import cause_of
 from fbsnns.value.function import ValueFunction
 from fbsnns.value.outputs import outputs, points
@@ -22,8 +21,7 @@ def export(u: ValueFunction, path: str | os.PathLike[str]) -> None:
     specs = [tf.TensorSpec((None, width), u.dtype, name) for name, width in widths.items()]
 
     def call(*inputs: Any) -> dict[str, tf.Tensor]:
-        with strict_arithmetic():
-            return outputs(u, u.facts, *points(inputs, u.facts, u.dtype))
+        return outputs(u, u.facts, *points(inputs, u.facts, u.dtype))
 
     def with_parameters(t: tf.Tensor, x: tf.Tensor, *values: tf.Tensor) -> Any:
         return call(t, x, dict(zip(names, values, strict=True)))
@@ -33,11 +31,8 @@ def export(u: ValueFunction, path: str | os.PathLike[str]) -> None:
     concrete = serve.get_concrete_function()
     kinds = graphs.kinds_in(concrete.graph.as_graph_def())
     graphs.refuse_strangers("This model", kinds & operations.PYTHON_CALLS)
-    if any("_gradient_op_type" in node.attr for node in concrete.graph.as_graph_def().node):
-        serve = tf.function(
-            _without_own_gradients(concrete), input_signature=specs, autograph=False
-        )
-        concrete = serve.get_concrete_function()
+    serve = tf.function(_for_any_device(concrete), input_signature=specs, autograph=False)
+    concrete = serve.get_concrete_function()
     module = tf.Module()  # Only what `serve` reads is stored.
     module.serve, module.weights = serve, list(concrete.variables)  # type: ignore[attr-defined]
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
@@ -57,8 +52,13 @@ def export(u: ValueFunction, path: str | os.PathLike[str]) -> None:
         shutil.copytree(written, files.located(path), dirs_exist_ok=True)
 
 
-def _without_own_gradients(concrete: graphs.Concrete) -> Callable[..., dict[str, tf.Tensor]]:
-    """The same operations. Du is among them, and a loader warns of each gradient that it lacks."""
+def _for_any_device(concrete: graphs.Concrete) -> Callable[..., dict[str, tf.Tensor]]:
+    """The same operations on a CPU, and elsewhere with their matrix products in float64.
+
+    A server leaves TensorFloat-32 on, as it is by default. On a CPU, which has no such rounding,
+    float64 would take two or three times as long. Replaying also drops the custom gradients:
+    Du is already among the operations, and a loader warns of each gradient that it lacks.
+    """
     dtype, variables = concrete.inputs[0].dtype, {id(v.handle): v for v in concrete.variables}
     replay = Replay(concrete.graph.as_graph_def(), dtype, dtype)
     captured = {
@@ -67,7 +67,12 @@ def _without_own_gradients(concrete: graphs.Concrete) -> Callable[..., dict[str,
 
     def serve(t: tf.Tensor, x: tf.Tensor, *values: tf.Tensor) -> dict[str, tf.Tensor]:
         given = {each.op.name: v for each, v in zip(concrete.inputs, (t, x, *values), strict=False)}
-        results = replay({**given, **captured}, [each.name for each in concrete.outputs])
+
+        def plain() -> list[tf.Tensor]:
+            return replay({**given, **captured}, [each.name for each in concrete.outputs])
+
+        device = tf.raw_ops.DeviceIndex(device_names=["CPU"])
+        results = tf.switch_case(device, [plain, float64_products()(plain)])
         return dict(zip(sorted(concrete.structured_outputs), results, strict=True))
 
     return serve

@@ -53,8 +53,7 @@ def numpy_loss(weights, noise, coupled, terminal_gradient, sign=1):
 
 
 @pytest.mark.parametrize(("coupled", "terminal_gradient"), [(0, True), (1, True), (1, False)])
-def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient, monkeypatch):
-    monkeypatch.setattr("fbsnns.methods.euler._ROWS", 10)  # Passes of two, two and one times.
+def test_paper_loss_and_gradient_match_numpy(coupled, terminal_gradient):
     rng = np.random.default_rng(0)
     problem = fbsnns.Problem(x0=X0, horizon=0.7, **equation(coupled, tf, total))
     model = fbsnns.FBSNN(problem, "paper", dtype="float64", terminal_gradient=terminal_gradient)
@@ -83,8 +82,11 @@ def test_every_loss_vanishes_on_the_solution_and_only_there(method, dtype, toler
     def loss(rate):
         problem = linear()
         model = exact_model(problem, lambda t, x: total(x) - rate * (1 - t), dtype, time_steps=12)
+        noise = Noise(0, Purpose.TRAINING, dtype)
+        if method == "euler":
+            return float(model.compute_loss(noise.normal(8, 12, 2) / 12**0.5))
         loss = METHODS[method].loss(model.analysis(), model.u, model.recipe, 8, xla=False)
-        return float(loss(loss.draw(Noise(0, Purpose.TRAINING, dtype))).logged)
+        return float(loss(loss.draw(noise)).logged)
 
     assert loss(2) < tolerance
     assert loss(4) > 1e-2  # What reading z as σ'Du would make the solution.

@@ -13,7 +13,9 @@ from tests.helpers import ENVIRONMENT, ROOT, assert_on_the_device, python
 
 @pytest.mark.slow
 def test_two_logical_cpus_match_one(tmp_path):
-    assert "agreed" in python(ROOT / "tests" / "training" / "two_devices.py", tmp_path).stdout
+    assert (
+        "agreed" in python(ROOT / "tests" / "training" / "two_devices.py", tmp_path / "run").stdout
+    )
 
 
 @contextlib.contextmanager

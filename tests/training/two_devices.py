@@ -1,6 +1,7 @@
 """Run by test_devices.py in its own process, for logical devices are set once a process."""
 
 import sys
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -10,6 +11,7 @@ cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 
 import fbsnns  # noqa: E402
+from fbsnns.backend.devices import Threads  # noqa: E402
 from tests.helpers import call_option, jumps, solve  # noqa: E402
 
 two = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
@@ -56,4 +58,13 @@ pools = two.experimental_local_results(solution.model.step.loss._pool)  # noqa: 
 assert not np.allclose(*pools), "the replicas drew the same paths"
 for weight in solution.model.weights:
     np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
+
+with tf.device("CPU:1"):  # With so many states, the check runs under XLA.
+    scoped = solve(fbsnns.problems.get("bsb", dim=20), 0.2, out=sys.argv[1] + "-scoped")
+    with Threads(1) as thread:
+        assert thread.submit(lambda: tf.identity(1.0).device).result().endswith("CPU:1")
+assert scoped.converged and scoped.u.facts.xla
+assert all(w.device.endswith("CPU:1") for w in (*scoped.u.weights, scoped.model.u.shift.value))
+assert scoped.check(0.9, scoped.problem.x0).converged, "outside the scope, it finds its weights"
+assert b"CPU:1" not in Path(sys.argv[1] + "-scoped", "saved_model", "saved_model.pb").read_bytes()
 print("agreed")
