@@ -1,6 +1,7 @@
 """`check`: bounds on any u, with no reference."""
 
 from collections.abc import Callable
+from typing import Any
 
 import keras
 import numpy as np
@@ -13,10 +14,10 @@ from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.given import GivenFunction
-from fbsnns.checks.verdict import Check, check_point
+from fbsnns.checks.points import Request
 from fbsnns.equation.equation import Equation, probe
 from fbsnns.equation.functions import UserFunction
-from fbsnns.equation.points import checked_points, one_point
+from fbsnns.equation.points import checked_points
 from fbsnns.paths.numerics import Numerics
 from fbsnns.problem import Problem, accepted
 from fbsnns.value.facts import Facts
@@ -27,11 +28,13 @@ from fbsnns.value.function import ValueFunction
 def check(
     problem: Problem,
     u: keras.Model | Callable[..., object],
-    t: float = 0,
+    t: ArrayLike = 0,
     x: ArrayLike | None = None,
+    *,
+    seed: int | None = None,
     **parameters: ArrayLike,
-) -> Check:
-    """The solution's value and derivatives at one point, with 95% bounds, from fresh paths.
+) -> Any:
+    """The solution's value and derivatives at some points, with 95% bounds, from fresh paths.
 
     The bounds hold whatever `u` is, and are the tighter the nearer it is to the solution.
 
@@ -40,13 +43,16 @@ def check(
         u: An `FBSNN`, or a TensorFlow function of t (n, 1) and x (n, d) that returns (n, 1). It
             may name a family's parameters, as the problem's own functions do.
         t: The time.
-        x: The state. x0 if left out.
-        **parameters: A family's. One left out is its range's middle.
+        x: One state, or (n, d) for results with a leading axis of n. x0 if left out.
+        seed: Of the paths. By default they are other paths than those of `solve`.
+        **parameters: A family's. One left out is its range's middle. With `tolerance=`, paths are
+            added until each bound is within that share of the solution's size.
     """
     equation = accepted(problem)
     x, family = problem.x0 if x is None else x, equation.parameters
+    tolerance = family.keyword("tolerance", parameters)
     points = checked_points(t, x, parameters, problem.names, problem.dim, problem.horizon, family)
-    at = one_point(*points, family)
+    request = Request.of(points, x, seed, tolerance)
     if not (isinstance(u, keras.Model) and hasattr(u, "frozen")):
         if not callable(u):
             raise TypeError(
@@ -56,7 +62,7 @@ def check(
         with strict_arithmetic():
             near = probe(problem.x0, equation.horizon, None, "t", "x")
             function = UserFunction("u", u, near, 1, equation.parameters)
-        return check_point(_of_function(problem, function, "float64", function.compiles), *at)
+        return request.answered_by(_of_function(problem, function, "float64", function.compiles))
     stored = u.frozen()
     facts = stored.facts
     if (facts.states, facts.parameters.names) != (problem.dim, equation.parameters.names):
@@ -66,11 +72,10 @@ def check(
         )
     if not facts.recognises(equation):
         # Its form was built around another payoff or boundary, so nothing of it is taken on trust.
-        return check_point(
-            _of_function(problem, stored, stored.dtype, facts.xla and stored.compiles), *at
-        )
+        xla = facts.xla and stored.compiles
+        return request.answered_by(_of_function(problem, stored, stored.dtype, xla))
     analysis = u.analysis() if u.problem is problem else analyse(equation)
-    return check_point(estimator_for(analysis.numerics, stored, 1.0), *at)
+    return request.answered_by(estimator_for(analysis.numerics, stored, 1.0))
 
 
 def estimator_for(numerics: Numerics, u: ValueFunction, effort: float) -> Estimator:

@@ -37,18 +37,13 @@ class Evaluator:
         t, x = checked_points(t, x, parameters, facts.names, dim, facts.last_time, family)
         if warn:
             family.warn_outside(x[:, dim:])
-            if far := self.far(t, x):
+            stray = family.outside(x[:, dim:]).any(1)  # Those have had their warning.
+            if far := int((~self.reliable(t, x) & ~stray).sum()):
                 warnings.warn(far_message(far, len(x)), RuntimeWarning, stacklevel=3)
         return t, x
 
-    def far(self, t: np.ndarray, x: np.ndarray) -> int:
-        """How many points lie far from all paths. A parameter out of range has its own warning."""
-        facts = self.u.facts
-        stray = facts.parameters.outside(x[:, facts.states :]).any(1)
-        far = self.coverage.outside(t[:, 0] / facts.horizon, x) & ~stray
-        if far.any():  # Where a wrapper gives u exactly, no point is far.
-            far &= self.apply("inside", self.u.inside, t, x)[:, 0]
-        return int(far.sum())
+    def reliable(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self.apply("reliable", functools.partial(self.coverage.reliable, self.u), t, x)[:, 0]
 
     def outputs(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
         return self.apply("outputs", functools.partial(outputs, self.u, self.u.facts), t, x)
@@ -87,8 +82,9 @@ class Evaluator:
         return tf.nest.map_structure(lambda *parts: np.concatenate(parts), *batches)
 
 
-def far_message(far: int, total: int) -> str:
+def far_message(far: int, total: int, outcome: str = "") -> str:
     return (
-        f"{far:,} of {total:,} points lie far from where training went, and u is not reliable "
-        "there. Give the problem a `region` that holds them, and solve again."
+        f"{far:,} of {total:,} points lie far from where training went, and the network is not "
+        f"reliable there. {outcome}Give the problem a `region` or ranges that hold them, and solve "
+        "again."
     )

@@ -21,10 +21,10 @@ from fbsnns.checking import estimator_for
 from fbsnns.checks import duality, optimality
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
-from fbsnns.checks.verdict import Check, check_point
+from fbsnns.checks.points import EFFORT_OF_AN_ANSWER, Request, answers
+from fbsnns.checks.verdict import Check
 from fbsnns.equation.names import state_labels
-from fbsnns.equation.points import one_point
-from fbsnns.evaluator import MISSING, Evaluator
+from fbsnns.evaluator import MISSING, Evaluator, far_message
 from fbsnns.paths.numerics import Numerics
 from fbsnns.problem import Problem
 from fbsnns.problems import accuracy
@@ -38,12 +38,16 @@ class Solution:
     family's parameters go by keyword, each a number or (n,). One left out is its range's middle.
 
     Attributes:
-        y0: u(0, x0).
+        y0: The check's estimate of u(0, x0). With a region, parameters or the paper's recipe, it
+            is the network's own value.
         y0_error: A 95% bound on the absolute error of `y0`, found without `exact`.
         y0_bounds: (lower, upper). With early exercise, the rule's value and the dual bound.
         error_parts: The terms whose sum is `y0_error`, by their source.
         z0: Du(0, x0), (d,).
         z0_error: A 95% bound on the absolute error of each entry of `z0`.
+        l2_error: A 95% bound on the relative L2 error of u, over all times of fresh paths that
+            start across the region and the ranges of the parameters.
+        z_l2_error: The same for σ'Du.
         converged: Whether the run can be trusted.
         reason: If not, why, and what to try next.
         note: A caution that goes with a stored result, or None.
@@ -68,6 +72,7 @@ class Solution:
         self.y0, self.y0_error, self.error_parts = verdict.value, verdict.error, verdict.error_parts
         self.y0_bounds = verdict.bounds
         self.z0, self.z0_error = verdict.gradient, verdict.gradient_error
+        self.l2_error, self.z_l2_error = verdict.l2_error, verdict.z_l2_error
         self.converged, self.reason = verdict.converged, verdict.reason
         self.rollout, self.size = verdict.rollout, verdict.size
         self.note: str | None = None
@@ -77,11 +82,11 @@ class Solution:
     def _forget_graphs(self) -> None:
         self.evaluator = Evaluator(self.u, self.coverage)
         self.known_numerics: Numerics | None = None
-        self._estimator: Estimator | None = None
+        self._estimators: dict[float, Estimator] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """Without the traced graphs. Keras pickles the model, which holds no problem."""
-        traced = "evaluator", "known_numerics", "_estimator", "_find_problem", "_open_model"
+        traced = "evaluator", "known_numerics", "_estimators", "_find_problem", "_open_model"
         state = {key: value for key, value in vars(self).items() if key not in traced}
         return {**state, "model": self.model, "problem": self.problem}
 
@@ -134,6 +139,10 @@ class Solution:
         ]
         if duality.PART in self.error_parts:
             lines.insert(1, "{:.8g} ≤ Y0 ≤ {:.8g}".format(*self.y0_bounds))
+        if math.isfinite(self.l2_error):
+            lines.append(
+                f"relative L2 error ≤ {self.l2_error:.2g} in u, and ≤ {self.z_l2_error:.2g} in σ'Du"
+            )
         if self.rollout:
             cost, error, kind = self.rollout.cost, self.rollout.error, "95% bound"
             if math.isinf(error):
@@ -148,13 +157,32 @@ class Solution:
         return "\n".join([*lines, self.note] if self.note else lines)
 
     def value(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
-        """u, (n,)."""
-        return self.evaluator.apply("u", self.u, *self.evaluator.points(t, x, parameters))[:, 0]
+        """u, (n,). Where the network is not `reliable`, it is an estimate from paths, or NaN."""
+        points = self.evaluator.points(t, x, parameters, warn=False)
+        return self._vouched(self.evaluator.apply("u", self.u, *points), *points, False)[:, 0]
 
     def gradient(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
-        """Du, (n, d)."""
-        slopes = self.evaluator.slopes(*self.evaluator.points(t, x, parameters))[1]
-        return slopes[:, : self.u.facts.states]
+        """Du, (n, d). Where the network is not `reliable`, it is an estimate from paths, or NaN."""
+        points = self.evaluator.points(t, x, parameters, warn=False)
+        slopes = self.evaluator.slopes(*points)[1][:, : self.u.facts.states]
+        return self._vouched(slopes, *points, True)
+
+    def reliable(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
+        """Whether each point lies where the network was trained, (n,)."""
+        return self.evaluator.reliable(*self.evaluator.points(t, x, parameters, warn=False))
+
+    def _vouched(self, found: np.ndarray, t: np.ndarray, x: np.ndarray, slopes: bool) -> np.ndarray:
+        far = ~self.evaluator.reliable(t, x)
+        if not far.any():
+            return found
+        found[far] = np.nan
+        if self.problem is not None:
+            with quietly():
+                found[far] = answers(self._checker(EFFORT_OF_AN_ANSWER), t[far], x[far], slopes)
+        if lost := int(np.isnan(found[far]).any(1).sum()):
+            outcome = f"Paths from there gave no answer within 1% for {lost:,}, which hold NaN. "
+            warnings.warn(far_message(far.sum(), len(x), outcome), RuntimeWarning, stacklevel=3)
+        return found
 
     def hessian(
         self, t: ArrayLike, x: ArrayLike, diagonal: bool = False, **parameters: ArrayLike
@@ -191,14 +219,24 @@ class Solution:
         ]
 
     @quietly()
-    def check(self, t: ArrayLike, x: ArrayLike, **parameters: ArrayLike) -> Check:
-        """The check from one point: u, Du and the sensitivities, with their bounds."""
-        points = self.evaluator.points(t, x, parameters, warn=False)
-        at = one_point(*points, self.u.facts.parameters)
-        numerics = self._numerics()
-        if self._estimator is None or self._estimator.numerics is not numerics:
-            self._estimator = estimator_for(numerics, self.u, self.u.facts.effort)
-        return check_point(self._estimator, *at)
+    def check(
+        self, t: ArrayLike, x: ArrayLike, *, seed: int | None = None, **parameters: ArrayLike
+    ) -> Any:
+        """u, Du and the sensitivities, with their bounds, from fresh paths.
+
+        If x is (n, d), each result has a leading axis of n. `seed` and `tolerance=` are as in
+        `fbsnns.check`.
+        """
+        tolerance = self.u.facts.parameters.keyword("tolerance", parameters)
+        request = Request.of(self.evaluator.points(t, x, parameters, False), x, seed, tolerance)
+        return request.answered_by(self._checker(self.u.facts.effort))
+
+    def _checker(self, effort: float) -> Estimator:
+        """The effort decides the size of its batches, and so of its graphs."""
+        numerics, known = self._numerics(), self._estimators.get(effort)
+        if known is None or known.numerics is not numerics:
+            self._estimators[effort] = estimator_for(numerics, self.u, effort)
+        return self._estimators[effort]
 
     def paths(
         self,
@@ -211,11 +249,8 @@ class Solution:
 
         With `times=`, they are read at those instead. With `start=`, they begin there at t = 0.
         """
-        facts, family = self.u.facts, self.u.facts.parameters.names
-        # A family's parameter may have either name, and then keeps it.
-        times, start = (
-            None if k in family else parameters.pop(k, None) for k in ("times", "start")
-        )
+        facts = self.u.facts
+        times, start = (facts.parameters.keyword(name, parameters) for name in ("times", "start"))
         if times is None and facts.endless:
             raise ValueError("With no horizon, paths needs the times to read them at: times=[...].")
         first = None

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import os
 import sys
 import warnings
@@ -14,22 +13,21 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend import compilation, devices, files, validation
+from fbsnns.backend import compilation, devices, files
 from fbsnns.backend.logs import quietly
 from fbsnns.backend.precision import strict_arithmetic
 from fbsnns.checking import estimator_for
 from fbsnns.checks import work
 from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.estimator import Estimator
+from fbsnns.checks.points import checked_tolerance
 from fbsnns.checks.verdict import Check, check_start, unchecked
-from fbsnns.evaluator import Evaluator
 from fbsnns.problem import Problem, accepted
 from fbsnns.problems import accuracy
 from fbsnns.solution import Solution
 from fbsnns.storage import checkpoints, equations, ownership, reading, records, runs
 from fbsnns.training import resuming, warm_start
 from fbsnns.training.bar import ProgressBar, step_counter
-from fbsnns.training.correction import correct
 from fbsnns.training.meanwhile import Meanwhile
 from fbsnns.training.model import FBSNN
 from fbsnns.training.rates import rate_callbacks
@@ -73,7 +71,7 @@ def solve(
         **options: `network`, `method`, `paths`, `time_steps`, `width`, `depth`,
             `terminal_gradient` and `dtype`, as in `FBSNN`.
     """
-    tolerance = _checked_tolerance(tolerance)
+    tolerance = checked_tolerance(tolerance)
     if jit_compile not in (True, False, "auto"):
         raise ValueError(f'jit_compile must be True, False or "auto", got {jit_compile!r}.')
     sized = bool(options.get("width") or options.get("depth"))
@@ -119,17 +117,6 @@ def _checked_start(start: object, problem: Problem) -> Solution:
         raise TypeError(f"start must be a Solution or a run folder, got {start!r:.80}.")
     warm_start.require_like(start, problem)
     return start
-
-
-def _checked_tolerance(tolerance: float | None) -> float | None:
-    if tolerance is None:
-        return None
-    tolerance = validation.positive("tolerance", tolerance)
-    if tolerance >= 1:
-        raise ValueError(
-            f"tolerance is a share of the solution's size, so below 1; got {tolerance}."
-        )
-    return tolerance
 
 
 def _require_reachable(tolerance: float, model: FBSNN) -> None:
@@ -246,8 +233,6 @@ def _train(model: FBSNN, recorder: resuming.Recorder, job: _Job) -> Solution:
     estimator = estimator_for(numerics, u, recipe.effort)
     with strict_arithmetic():
         paths = training_paths(numerics, u)
-    evaluator = Evaluator(u, Coverage.unknown(u))
-    at_start = functools.partial(evaluator.slopes, np.zeros((1, 1)), u.facts.x0[None])
     for number in range(_ROUNDS):
         until = recipe.steps * (2 ** (number + 1) - 1)
         if job.tolerance and until < model.progress.count and number + 1 < _ROUNDS:
@@ -255,7 +240,7 @@ def _train(model: FBSNN, recorder: resuming.Recorder, job: _Job) -> Solution:
         bar = [ProgressBar(until)] if job.verbose else []
         # The graphs of dated events are so large that XLA must not compile two at once.
         late = bool(model.equation.instants)
-        meanwhile = Meanwhile(estimator.warm_up, paths, at_start, late=late)
+        meanwhile = Meanwhile(estimator.warm_up, paths, late=late)
         with strict_arithmetic(), meanwhile:
             model.fit_quietly(callbacks=[recorder, *job.callbacks, *bar, meanwhile], until=until)
         u.take_weights(model.frozen())
@@ -267,22 +252,15 @@ def _train(model: FBSNN, recorder: resuming.Recorder, job: _Job) -> Solution:
     if job.tolerance and not met:
         verdict = dataclasses.replace(verdict, reason=_shortfall(verdict, model, job.tolerance))
     model.steps_per_execution = 1  # For the user's own `fit`.
-    if model.method.corrected:
-        verdict = correct(model, verdict)
-        u.take_weights(model.frozen())
     with strict_arithmetic(), np.errstate(all="ignore"):  # The paths of a failed run overflow.
-        evaluator.coverage = Coverage.of(model.equation, u, paths)
+        coverage = Coverage.of(model.equation, u, paths)
     history, steps, problem = (
         checkpoints.table(recorder.history),
         model.progress.count,
         model.problem,
     )
-    solution = Solution(
-        u, verdict, history, steps, evaluator.coverage, lambda: problem, lambda: model
-    )
-    solution.evaluator, solution.known_numerics = evaluator, numerics
-    # To the last bit what `gradient` gives, which a graph computes in another order.
-    solution.z0 = at_start()[1][0, : u.facts.states].astype(np.float64)
+    solution = Solution(u, verdict, history, steps, coverage, lambda: problem, lambda: model)
+    solution.known_numerics = numerics
     return solution
 
 
@@ -298,11 +276,7 @@ def _check(model: FBSNN, estimator: Estimator, job: _Job) -> Check:
 
 def _shortfall(verdict: Check, model: FBSNN, tolerance: float) -> str:
     stopped = f"The tolerance {tolerance:g} was not met in {model.progress.count:,} steps."
-    return f"{stopped} " + (
-        verdict.reason
-        or f"The bound is {verdict.error / verdict.size:.1e} of the solution's size, and its "
-        f"largest part is from {verdict.obstacle}."
-    )
+    return f"{stopped} {verdict.reason or verdict.shortfall}"
 
 
 def _agree(strategy: tf.distribute.Strategy, number: int) -> bool:

@@ -126,7 +126,7 @@ def solution_of(model):
     u, history = model.frozen(), checkpoints.table([])
     verdict = unchecked(u, 0.0, u.facts.x0, "The test skips the check.")
     sources = (lambda: model.problem), (lambda: model)
-    return fbsnns.Solution(u, verdict, history, 0, Coverage.unknown(u), *sources)
+    return fbsnns.Solution(u, verdict, history, 0, Coverage.around_mean(u, np.inf), *sources)
 
 
 def skip_checks(monkeypatch):
@@ -156,7 +156,7 @@ def contents(folder):
 
 def skip_exports(monkeypatch):
     """For tests that read neither the SavedModel nor the plots, which take seconds to make."""
-    monkeypatch.setattr(serving, "export", lambda u, path: path.mkdir())
+    monkeypatch.setattr(serving, "export", lambda u, path, *_: path.mkdir())
     monkeypatch.setattr(runs, "_write_reports", lambda *_: None)
     monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: path.touch())
 

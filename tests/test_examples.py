@@ -103,7 +103,8 @@ def test_coupled(run):
     solution, rng, x = space["solution"], np.random.default_rng(0), np.full((4000, 4), 0.5)
     hedge = 0
     for t in np.arange(400) / 400:
-        y, z = solution.value(t, x)[:, None], solution.gradient(t, x)
+        outputs = solution.evaluator.outputs(np.full((4000, 1), t), x)
+        y, z = outputs["u"], outputs["du"]
         move = (0.4 + 0.2 * np.tanh(y)) * rng.normal(size=x.shape) / 20
         hedge, x = (
             hedge + np.exp(-0.1 * t) * (z * move).sum(1),

@@ -44,7 +44,8 @@ def test_one_training_prices_the_family_with_its_sensitivities(family):
 @pytest.mark.slow
 def test_bad_values_are_named(family):
     with pytest.warns(RuntimeWarning, match=r"vol = 0.9 is outside its range, \[0.1, 0.6\]"):
-        family[1].value(0, [9.5], vol=0.9)
+        family[1].sensitivity("vol", 0, [9.5], vol=0.9)
+    assert family[1].reliable(0, [9.5], vol=[0.6, 0.9]).tolist() == [True, False]
     with pytest.raises(ValueError, match="Did you mean 'vol'"):
         family[1].value(0, [9.5], vols=0.2)
     with pytest.raises(ValueError, match=r"vol must be a number or have shape \(2,\)"):

@@ -41,7 +41,7 @@ def test_auto_solves_a_smooth_problem(hjb):
     np.testing.assert_allclose(hjb.gradient(0.5, x)[:, 0], slope, atol=1e-2)
     assert "method residual (the payoff is smooth)" in repr(hjb) and "\nDu = " in repr(hjb)
     assert (np.abs(hjb.z0) <= hjb.z0_error).all() and hjb.z0_error.max() < 0.01
-    np.testing.assert_array_equal(hjb.z0, hjb.gradient(0, problem.x0)[0])
+    np.testing.assert_allclose(hjb.gradient(0, problem.x0)[0], 0, atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_points_take_every_documented_shape(hjb):
     assert value.shape == (3,) and hjb.gradient(0.2, x).shape == (3, 6)
     for t in (np.full(3, 0.2), np.full((3, 1), 0.2), [0.2] * 3):
         np.testing.assert_array_equal(hjb.value(t, x), value)
-    assert hjb.value(0, np.zeros(6))[0] == pytest.approx(hjb.y0, rel=1e-6)
+    assert hjb.value(0, np.zeros(6)) == hjb.value([0], np.zeros((1, 6)))
     assert hjb.value(0.2, x[:0]).shape == (0,)
     np.testing.assert_allclose(
         np.einsum("nii->ni", hjb.hessian(0.2, x)), hjb.hessian(0.2, x, diagonal=True), 1e-4, 1e-6
@@ -103,7 +103,7 @@ def test_only_far_points_warn(hjb):
         warnings.simplefilter("error")
         hjb.value(np.tile(along.t, 100), along.x.reshape(-1, 6))
     with pytest.warns(RuntimeWarning, match="far from where training went"):
-        hjb.value(0, np.full(6, 3.0))
+        hjb.hessian(0, np.full(6, 3.0))
 
 
 def test_fewer_paths_are_the_first_of_more(hjb):

@@ -60,7 +60,8 @@ def _at_an_end(draw: Draw, solution: fbsnns.Solution) -> dict[str, float]:
     """The check from x0, with each parameter at an end of its range, and its sensitivities."""
     assert draw.ends is not None
     x0, truth = draw.problem.x0, draw.truth(**draw.ends)
-    check = solution.check(0, x0, **draw.ends)
+    ends: dict[str, Any] = draw.ends
+    check = solution.check(0, x0, **ends)
     off = [
         abs(value - truth[name]) / check.sensitivity_errors[name]
         for name, value in check.sensitivities.items()

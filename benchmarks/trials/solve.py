@@ -90,6 +90,8 @@ def measure(job: Job) -> Record:
         **errors.start_errors(name, solution, problem),
         **(errors.family_errors(solution, problem) if problem.parameters else {}),
     }
+    if hasattr(solution, "l2_error"):  # An earlier commit's has none.
+        row["l2 bound"], row["z l2 bound"] = solution.l2_error, solution.z_l2_error
     if getattr(getattr(problem, "equation", None), "sides", None):
         row["lower"], row["upper"] = lower, upper = solution.y0_bounds
         row["width"], row["outside"] = (upper - lower) / truth, max(lower - high, low - upper, 0)

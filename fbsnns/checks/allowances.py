@@ -57,7 +57,7 @@ PATHWISE_AGREEMENT = 1.5
 
 # Rounding, in units of the last place.
 
-VALUE_ROUNDING = 2  # One for the last sum in u, and one for adding the correction.
+VALUE_ROUNDING = 2  # One for the last product in u, and one for its last sum.
 # Of how far |u| rises along a path. The constants in its derivatives are rounded alike at every
 # point, so that does not average out of the residual. Fitted: `exit-regulator` needs up to 2.5.
 RISE_ROUNDING = 4

@@ -1,4 +1,4 @@
-"""Where training went, so that evaluating far from there can warn."""
+"""Where training went. Far from there the network is not reliable, and gives no answer."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from fbsnns.backend import compilation
 from fbsnns.equation.equation import Equation
+from fbsnns.equation.times import SAME_TIME, within_horizon
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import NATURAL, Steering, as_controlled, mixed_changes
 from fbsnns.paths.noise import Noise, Purpose
@@ -17,11 +18,12 @@ from fbsnns.value.function import ValueFunction
 
 _SPANS, _BREAKS = 10, 64
 _NUMBERS, _PATHS = 2**23, (32, 512)  # The memory for the paths, and the range of their count.
-_MARGIN = 1.6  # Times the furthest path's distance, so that fresh paths do not warn.
+_MARGIN = 1.6  # Times the furthest path's distance, so that fresh paths stay inside.
 # At the start, u holds within so many deviations of the first span's moves, and a share of the
 # scale. Together they stay below the distance between the two values of a state that only jumps.
 _START_REACH, _START_SHARE = 1.7, 0.1
 _AT_START = 1e-3  # Of the horizon.
+_ROUGH = 5  # Scales from a state's mean, where no paths of a finished run are at hand.
 _FLOOR = 1e-4  # Of a state's scale, so that a state that does not move has a box too.
 
 
@@ -62,22 +64,40 @@ class Coverage(NamedTuple):
         )
 
     @classmethod
-    def unknown(cls, u: ValueFunction) -> "Coverage":
-        """For a run that has not finished. No point counts as far."""
+    def around_mean(cls, u: ValueFunction, reach: float = _ROUGH) -> "Coverage":
+        """For a run that has not finished: one box at all times, from the scales of the states."""
         center, spread = (np.tile(v, (_SPANS, 1)) for v in (u.facts.x_mean, u.facts.x_scale))
-        far = np.full_like(center, np.inf)
-        return cls(-far, far, center, spread, np.full(_SPANS, np.inf), np.array([-far[0], far[0]]))
+        low = np.minimum(center, u.facts.x0) - reach * spread
+        high = np.maximum(center, u.facts.x0) + reach * spread
+        return cls(low, high, center, spread, np.full(_SPANS, np.inf), np.array([low[0], high[0]]))
 
     @staticmethod
     def span(share: np.ndarray) -> np.ndarray:
         return np.minimum((share * _SPANS).astype(int), _SPANS - 1)
 
-    def outside(self, share: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Which of the points x (n, d), at shares (n,) of the horizon, lie far from all paths."""
-        span = self.span(share)
-        beyond = ((x < self.low[span]) | (x > self.high[span])).any(1)
-        beyond |= (share < _AT_START) & ((x < self.start[0]) | (x > self.start[1])).any(1)
-        return beyond | (_distance(x, self.center[span], self.spread[span]) > 1 + self.radius[span])
+    def near(self, share: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Which of the points x (n, d), at shares (n, 1) of the horizon, lie near the paths."""
+        span = tf.clip_by_value(tf.cast(share[:, 0] * _SPANS, tf.int32), 0, _SPANS - 1)
+        # The box at the start is an eleventh row, so that one comparison serves for both.
+        row = tf.where(share[:, 0] < _AT_START, _SPANS, span)
+        low = np.vstack([self.low, np.maximum(self.low[0], self.start[0])])
+        high = np.vstack([self.high, np.minimum(self.high[0], self.start[1])])
+
+        def rows(table: np.ndarray, index: tf.Tensor = span) -> tf.Tensor:
+            return tf.gather(tf.cast(table, x.dtype), index)
+
+        boxed = tf.reduce_all((x >= rows(low, row)) & (x <= rows(high, row)), 1)
+        squares = tf.reduce_mean(tf.square((x - rows(self.center)) / rows(self.spread)), 1)
+        return (boxed & (squares <= rows((1 + self.radius) ** 2)))[:, None]
+
+    def reliable(self, u: ValueFunction, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Where the network was trained, or u is exact by its form, (n, 1)."""
+        facts, share = u.facts, t / u.horizon
+        timely = within_horizon(t, facts.last_time) | facts.endless
+        ended = (t >= facts.last_time * (1 - SAME_TIME / 2)) & (facts.recipe != "paper")
+        stray = tf.reduce_any(facts.parameters.outside(x[:, facts.states :]), 1, keepdims=True)
+        finite = tf.reduce_all(tf.math.is_finite(x), 1, keepdims=True)
+        return timely & finite & (self.near(share, x) & ~stray | ended | ~u.inside(t, x))
 
 
 def training_paths(numerics: Numerics, u: ValueFunction) -> Callable[[], tf.Tensor]:

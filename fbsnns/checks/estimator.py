@@ -72,6 +72,7 @@ class PointEstimate:
     asymptotic: bool  # Whether the grids follow one order of convergence.
     backward: float  # The share of the time in which the equation is not parabolic.
     rare: bool  # Whether most of the noise comes from paths far in the tails.
+    by_residual: bool  # Whether the residual's sum was trusted, and was the tighter.
 
 
 class Estimator:
@@ -86,18 +87,22 @@ class Estimator:
         effort: float,
         xla: bool,
     ) -> None:
-        self.numerics, self.equation, self.u, self.seed = numerics, numerics.equation, u, seed
+        self.numerics, self.equation, self.u = numerics, numerics.equation, u
         self.sampler = Sampler(numerics, u, by_residual, seed, effort, xla)
         self._rivals: tuple[tuple[float, ...], Rivals] | None = None
+
+    @property
+    def seed(self) -> int:
+        return self.sampler.seed
 
     def rivals(self, t: float, x: np.ndarray) -> Rivals | None:
         """The routes from a point, unless u is no optimum or is proved to be the only one."""
         search = self.numerics.search
         if not search or search.convex:
             return None
-        if not self._rivals or self._rivals[0] != (t, *x):
+        if not self._rivals or self._rivals[0] != (self.seed, t, *x):
             self._rivals = (
-                (t, *x),
+                (self.seed, t, *x),
                 Rivals(self.numerics, self.sampler.simulate.value, t, x, self.seed),
             )
         return self._rivals[1]
@@ -195,6 +200,7 @@ class Estimator:
             bool(estimate.limit.asymptotic.all()),
             point.first.backward,
             estimates.is_rare(sums),
+            by_residual,
         )
 
     def _audit(self, seen: Points, ends: np.ndarray) -> None:

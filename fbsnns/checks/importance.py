@@ -6,13 +6,17 @@ is at most 1.25.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from fbsnns.paths.noise import Noise
+
 _SHARE = 0.2  # Of the paths. It costs a quarter more variance where no event is rare.
 _RADII = np.array([2.5, 4.5, 6.5, -2.5, -4.5, -6.5])  # Two deviations apart, so their laws overlap.
 _EXTREME, _FEWEST = 20, 8  # One pilot path in twenty is extreme at each end, and at least eight.
+_WIDENING = 3.0  # The variance of a random drift that doubles one motion's deviation at T.
 _PARALLEL = 0.9  # Two directions with a larger cosine count as one.
 
 
@@ -54,3 +58,27 @@ class ImportanceSampling:
         logs = noise.reshape(len(noise), -1) @ shifts.T - (shifts**2).sum(1) / 2
         logs = np.column_stack([np.zeros(len(noise)), logs])
         return np.exp(-special.logsumexp(logs, 1, np.append(1 - shares.sum(), shares)))
+
+
+class Widening(NamedTuple):
+    """Importance sampling of all tails at once: half of the paths' motions get a random drift.
+
+    If that drift is normal with variance c, then after a share s of the horizon the motion W has
+    the density (1 + cs)^(−k/2) exp(c |W|² / 2 (1 + cs)) against its own law.
+    """
+
+    drifts: np.ndarray  # (paths, blocks, k), in deviations of the motion over the whole horizon.
+    variance: float
+
+    @classmethod
+    def drawn(cls, noise: Noise, paths: int, blocks: int, motions: int) -> "Widening":
+        """With several blocks the states forget their noise, so no drift would widen them."""
+        variance = _WIDENING / motions**0.5 * (blocks == 1)
+        moved = noise.uniform(paths, 1, 1).numpy() < 0.5
+        return cls(moved * variance**0.5 * noise.normal(paths, blocks, motions).numpy(), variance)
+
+    def weights(self, motion: np.ndarray, share: float) -> np.ndarray:
+        """The likelihood ratio of each path against the mixture, which is at most 2."""
+        spread = 1 + self.variance * share
+        exponent = self.variance * (motion**2).sum((1, 2)) / spread
+        return 2 / (1 + np.exp((exponent - motion.shape[2] * np.log(spread)) / 2))

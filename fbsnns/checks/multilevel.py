@@ -43,7 +43,8 @@ class Batch(NamedTuple):
     # What the best time to stop would have added to the path sum, and to the residual's.
     duality_gap: np.ndarray
     residual_duality_gap: np.ndarray
-    carried: np.ndarray  # The discount at the end, times the probability of getting there.
+    alive: np.ndarray  # (n,): the probability of getting to the end.
+    carried: np.ndarray  # The discount at the end, times that probability.
     remainder: np.ndarray  # (n,): that, times the size of what the path is then worth.
     backward: float  # The share of the time in which the equation is not parabolic.
     noise: np.ndarray  # (n, blocks, k)
@@ -129,6 +130,10 @@ class MultilevelSimulator:
         self._value = compilation.as_graph(self.value)
         self._field = compilation.as_graph(self.field)
         self._offset = compilation.as_graph(self._settlement)
+
+    @property
+    def shape_of_shifts(self) -> tuple[int, int]:
+        return self.blocks, self.equation.diffusion.motions
 
     def field(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The continuation value, which is u unless the holder may stop."""
@@ -339,6 +344,7 @@ class MultilevelSimulator:
             other,
             gap,
             residual_gap,
+            sums.weight[:, -1],
             carried,
             np.where(carried == 0, 0, carried * np.abs(worth))[:, -1],
             float(np.nanmean(backward[: len(earned) // 2, -1]) / length),

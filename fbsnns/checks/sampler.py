@@ -42,7 +42,7 @@ _FADED_CHANGE = 5e-3  # And they have faded only below this share of u's changes
 _REFINEMENT = 8  # On the steps, before paths that blow up are taken not to fade.
 _STEPS_A_SCALE = 6  # Of the coarsest level, in each time scale, so that it follows the discount.
 _LEAST_SIZE = 0.1  # Of u's scale, where u itself is near zero.
-_WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
+WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
 
 
 @dataclasses.dataclass
@@ -100,16 +100,16 @@ class Sampler:
 
     def restart(self) -> None:
         """So that the same point gets the same answer."""
-        self._batches, self._work = itertools.count(), 0.0
+        self._batches, self.spent = itertools.count(), 0.0
         self._faded = False  # Whether the paths' length has been chosen, where there is no horizon.
         self._refinement = 1
         self.expect(0.0)
 
     def expect(self, more: float) -> None:
         """Count work that is about to be done, and compile the step once that would repay it."""
-        self._work += more
+        self.spent += more
         least = _FEWEST_BATCHES * self._batch_work(0.0, self.fewest_steps(0.0))
-        repays = self._larger > 1 or work.repays_compiling(self.equation, least, self._work)
+        repays = self._larger > 1 or work.repays_compiling(self.equation, least, self.spent)
         self.simulate.compile(self._xla and repays)
 
     def noise(self) -> Noise:
@@ -248,4 +248,4 @@ class Sampler:
 def without_lost_tails(weights: np.ndarray, batch: Batch) -> np.ndarray:
     """A path sent so far out that it weighs nothing may meet a NaN there, and is dropped."""
     lost = ~np.isfinite(batch.earned + batch.hedge + batch.residual + batch.other_residual).all(1)
-    return np.where(lost & (weights < _WEIGHTLESS), 0, weights)
+    return np.where(lost & (weights < WEIGHTLESS), 0, weights)

@@ -12,7 +12,7 @@ from fbsnns.backend import devices
 from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import Jet, value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import allowances, duality, minimization, optimality, ranges
+from fbsnns.checks import allowances, duality, minimization, norms, optimality, ranges
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import REMAINDER, Estimator, PointEstimate
 from fbsnns.equation import audit
@@ -24,7 +24,7 @@ TOLERANCE, POOR, GRADIENT_TOLERANCE = 0.01, 0.02, 0.05
 # The network has diverged if it is off by so many times u's size, or if u seems to be so many times
 # all that the pilot paths earn.
 _DIVERGED, _RUNAWAY = 10, 1e3
-# A correction is put into u only past this share of its bound, which is about one standard error.
+# A correction is reported only past this share of its bound, which is about one standard error.
 # For Du it is the mean square of that share.
 _SIGNIFICANT, _SIGNIFICANT_SQUARE = 0.4, 0.3
 _TOO_NONLINEAR = 0.5  # Of the size. Past it, linearising around the network says nothing.
@@ -83,6 +83,9 @@ class Check:
     # By the name of each parameter, and by "t". Only a check from a point has them.
     sensitivities: dict[str, float] = dataclasses.field(default_factory=dict)
     sensitivity_errors: dict[str, float] = dataclasses.field(default_factory=dict)
+    # Bounds on the relative L2 errors of u and of σ'Du. Only the verdict on a run has them.
+    l2_error: float = math.inf
+    z_l2_error: float = math.inf
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -98,6 +101,13 @@ class Check:
         """The largest part of the error, in words."""
         largest = max(self.error_parts, key=self.error_parts.__getitem__)
         return _ADVICE.get(largest, largest)
+
+    @property
+    def shortfall(self) -> str:
+        return (
+            f"The bound is {self.error / self.size:.1e} of the solution's size, and its largest "
+            f"part is from {self.obstacle}."
+        )
 
 
 def network_at(u: ValueFunction, t: float, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -123,16 +133,26 @@ def _checking(estimator: Estimator) -> Iterator[None]:
         yield
 
 
-def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
-    """The best estimate of u, of Du and of the sensitivities at a point."""
+def check_point(
+    estimator: Estimator,
+    t: float,
+    x: np.ndarray,
+    tolerance: float | None = None,
+    sensitive: bool = True,
+) -> Check:
+    """The best estimate of u and Du at a point, and with `sensitive` of the sensitivities."""
     u, equation = estimator.u, estimator.equation
     with _checking(estimator):
         at = tf.constant([[t]], "float64"), tf.constant(x[None])
         outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
         if t < u.horizon * (1 - 2 * SAME_TIME) and not outside:
             t = estimator.numerics.grid.snapped(t)
-            found = _judge(estimator, estimator.estimate(t, x, sensitive=True), t, x, corrects=True)
-            return _against_rivals(estimator, found, t, x)
+            estimate = estimator.estimate(t, x, tolerance, sensitive)
+            found = _against_rivals(estimator, _judge(estimator, estimate, t, x, True), t, x)
+            if tolerance and found.converged and found.error > tolerance * found.size:
+                reason = f"The tolerance {tolerance:g} was not met. {found.shortfall}"
+                return dataclasses.replace(found, reason=reason)
+            return found
         # Nothing is left but a payment, or too little time for a path.
         final = equation.terminal if t >= u.horizon else equation.final_value
         known = Jet(outside.value_outside if outside else lambda t, x: final(x), *at)
@@ -153,11 +173,11 @@ def check_point(estimator: Estimator, t: float, x: np.ndarray) -> Check:
 
 
 def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) -> Check:
-    """The verdict on a run. Where `corrected` allows it, `correct` must then bring u into line."""
+    """The verdict on a run. Only where `corrected` allows it can its value differ from u's."""
     equation = estimator.equation
     with _checking(estimator):
         estimate = estimator.estimate(0.0, equation.x0, tolerance)
-        # A correction found at x0 says nothing of other starts, unless the network is lost anyway.
+        # Over a region, x0 is one start among many, and its value stays the network's if it can.
         corrects = corrected and (equation.starts is None or _is_poor(estimate, equation.sides))
         check = _judge(estimator, estimate, 0.0, equation.x0, corrects)
         if equation.control and math.isfinite(check.error):
@@ -165,7 +185,24 @@ def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) 
         check = _against_rivals(estimator, check, 0.0, equation.x0)
         if equation.starts is not None and check.converged:
             check = dataclasses.replace(check, reason=_elsewhere(estimator, check.size))
-    return check
+        return _with_norms(estimator, estimate, check) if math.isfinite(check.error) else check
+
+
+def _with_norms(estimator: Estimator, estimate: PointEstimate, check: Check) -> Check:
+    """What the sums along paths do not show is taken to be as large everywhere as at the start."""
+    seen = "sampling", "time_steps", "network"
+    unseen = sum(part for name, part in check.error_parts.items() if name not in seen)
+    found = norms.relative_errors(
+        estimator.sampler, estimate.by_residual, unseen, check.size, TOLERANCE
+    )
+    reason = check.reason
+    if check.converged and found.u > TOLERANCE:
+        reason = (
+            f"The bounds at the start hold, but the relative L2 error of u along its paths is "
+            f"between {found.least:.2g} and {found.u:.2g}, and must be shown to be within "
+            f"{TOLERANCE:.0%}. {_MORE_EFFORT}"
+        )
+    return dataclasses.replace(check, reason=reason, l2_error=found.u, z_l2_error=found.z)
 
 
 def _is_poor(estimate: PointEstimate, sides: frozenset[int]) -> bool:
@@ -184,7 +221,7 @@ def _judge(
     if not np.isfinite([e.correction, bound, *e.gradient.correction, *e.gradient.error]).all():
         cause = source_of_nan(estimator.numerics, u)
         return unchecked(u, t, x, f"The check met a NaN. {cause}")
-    # A difference that may be the check's own noise is not put into u.
+    # A difference that may be the check's own noise is not corrected for.
     shifted = corrects and abs(e.correction) > _SIGNIFICANT * (
         e.parts["sampling"] + e.parts["time_steps"]
     )
@@ -256,7 +293,7 @@ def _with_rollout(
 ) -> Check:
     cost, found = estimator.rollout(estimate.steps)
     apart, bound = abs(cost - check.value) - check.error, found.bound.item()
-    beyond = float(np.nan_to_num(max(apart - allowances.ROLLOUT * bound, 0)))
+    beyond = float(np.nan_to_num(np.maximum(apart - allowances.ROLLOUT * bound, 0), nan=np.inf))
     parts = {**check.error_parts, "rollout": beyond}
     # Either may be the one at fault, so each bound reaches the other.
     error = (apart if beyond else bound) + check.error_parts["rounding"]
@@ -337,7 +374,7 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
             )
         return (
             f"Training stalled: the network gives {e.y:.6g}, but {found}. {used}"
-            f"Do not trust the network at other points. {more}"
+            f"Do not trust the network's own values. {more}"
         )
     errors = check.gradient_error[e.checked]
     worst = int(np.argmax(errors / slopes.size))

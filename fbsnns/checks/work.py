@@ -13,6 +13,7 @@ WORK = 4e6  # At full effort: a small part of a solve.
 OVERTIME = 8  # Times the usual work, while a bound is still wide.
 MOST_STEPS = 4096  # Of the coarsest level.
 BATCH_OVERHEAD = 400  # Of calling one step from Python.
+POINT_OVERHEAD = 3e5  # Of the pilot, the audit and the allowances at each point that is checked.
 WITHOUT_XLA = 2.5  # The factor on a step's time.
 # XLA takes seconds to compile a step, and on few states saves half of its time. So it repays only
 # this much work, or the second number if it can compile during training.

@@ -1,4 +1,4 @@
-"""What each command does. Each returns False only for a solve or a check that did not converge."""
+"""What each command does. Each returns False only if a run or a check did not converge."""
 
 import codecs
 import contextlib
@@ -164,7 +164,7 @@ def _opened(options: Namespace, solution: Solution) -> Iterator[tuple[tables.Tab
         yield table, output
 
 
-def check(options: Namespace) -> bool:
+def _for_checking(options: Namespace) -> Solution:
     problem = options.problem and _problem(options.problem, _parameters(options.set))
     solution = load(options.folder, problem or None)
     if solution.problem is None:
@@ -172,19 +172,25 @@ def check(options: Namespace) -> bool:
             f"{options.folder} does not hold its whole equation, which a check needs. "
             "Name it with --problem FILE.py."
         )
+    return solution
+
+
+def check(options: Namespace) -> bool:
+    solution = _for_checking(options)
     with _opened(options, solution) as (table, output):
         return evaluation.check(solution, table, output)
 
 
 def evaluate(options: Namespace) -> bool:
-    solution = load(options.folder)
+    solution = _for_checking(options) if options.check else load(options.folder)
     with _opened(options, solution) as (table, output):
-        total, far = evaluation.evaluate(solution, table, output)
+        total, far = evaluation.evaluate(solution, table, output, options.check)
     if far:
-        warnings.warn(far_message(far, total), stacklevel=1)
+        outcome = "Their u is NaN, and --check estimates it from paths. "
+        warnings.warn(far_message(far, total, outcome), stacklevel=1)
     if not solution.converged:
         warnings.warn(f"This run did not converge. {solution.reason}", stacklevel=1)
-    return True
+    return solution.converged
 
 
 COMMANDS = {"list": list_problems, "solve": solve, "evaluate": evaluate, "check": check}

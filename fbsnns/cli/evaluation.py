@@ -8,12 +8,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from fbsnns.checks.points import MAX_POINTS
+from fbsnns.checks.verdict import Check
 from fbsnns.cli.tables import Table
 from fbsnns.equation.names import numbered
 from fbsnns.events.term_sheet import MAX_EVENTS
 from fbsnns.solution import Solution
 
-MAX_CHECKED_ROWS = 1000
 _SIGNED_NUMBER = re.compile(r"[+-][0-9.,]*[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
 
 
@@ -46,11 +47,16 @@ class _Writer:
         (self._quoted if fragile else self._plain).writerow([*row, *results])
 
 
-def _rows(table: Table) -> int:
+def _rows(table: Table, checked: bool) -> int:
     """A first reading finds any fault before a line is written."""
     count = sum(len(chunk.rows) for chunk in table.chunks())
     if not count:
         raise ValueError(f"{table.label} has a header, but no rows.")
+    if checked and count > MAX_POINTS:
+        raise ValueError(
+            f"{table.label} has {count:,} rows, and the limit is {MAX_POINTS:,}, for a "
+            "check takes seconds a row. `fbsnns evaluate` alone has no limit."
+        )
     return count
 
 
@@ -67,9 +73,16 @@ def _arguments(table: Table, points: np.ndarray) -> tuple[Any, Any, dict[str, An
     return points[:, 0], points[:, 1 : 1 + table.dim], values
 
 
-def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int]:
-    """Stream u and Du as CSV. Returns the rows written, and how many lie far from training."""
-    total, far, evaluator = _rows(table), 0, solution.evaluator
+def _check_of(solution: Solution, table: Table, point: Sequence[float]) -> Check:
+    t, x, values = _arguments(table, np.array([point]))
+    return solution.check(t, x[0], **values)
+
+
+def evaluate(
+    solution: Solution, table: Table, output: TextIO, checked: bool = False
+) -> tuple[int, int]:
+    """Stream u and Du as CSV. Returns the rows written, and how many of them are not reliable."""
+    total, far, evaluator = _rows(table, checked), 0, solution.evaluator
     empty = evaluator.outputs(np.zeros((0, 1)), np.zeros((0, len(solution.u.facts.x0))))
     keys = ["u", "du", "control", *(f"du_{name}" for name in ("t", *table.parameters))]
     keys = [key for key in keys if key in empty]
@@ -77,44 +90,42 @@ def evaluate(solution: Solution, table: Table, output: TextIO) -> tuple[int, int
     if "control" in empty:
         columns["control"] = numbered("control", empty["control"].shape[1])
     choices = [key for key in ("stop", *numbered("take", MAX_EVENTS)) if key in empty]
-    writer = _Writer(table, [n for key in keys for n in columns.get(key, [key])] + choices, output)
+    names = [*(name for key in keys for name in columns.get(key, [key])), *choices, "reliable"]
+    writer = _Writer(table, names + ["u_checked", "u_error"] * checked, output)
     style = "%.9g" if solution.u.dtype == "float32" else "%.17g"
     for rows, points in table.chunks():
         t, x = evaluator.points(*_arguments(table, points), warn=False)
         solution.u.facts.parameters.warn_outside(x[:, table.dim :])
-        outputs = evaluator.outputs(t, x)
-        results = np.hstack([outputs[key] for key in keys])
-        chosen = np.hstack([results[:, :0], *(outputs[key] for key in choices)])
-        stops = np.where(chosen, "true", "false").tolist()
-        for row, point, result, stop in zip(
-            rows, points.tolist(), results.tolist(), stops, strict=True
+        outputs, reliable = evaluator.outputs(t, x), evaluator.reliable(t, x)[:, None]
+        results = np.where(reliable, np.hstack([outputs[key] for key in keys]), np.nan)
+        flags = np.where(np.hstack([*(outputs[key] for key in choices), reliable]), "true", "false")
+        for row, point, result, words in zip(
+            rows, points.tolist(), results.tolist(), flags.tolist(), strict=True
         ):
-            writer.write(row, point, [style % value for value in result] + stop)
-        far += evaluator.far(t, x)
+            if checked:
+                found = _check_of(solution, table, point)
+                words += [f"{found.value:.12g}", f"{found.error:.12g}"]
+            writer.write(row, point, [style % value for value in result] + words)
+        far += int((~reliable).sum())
     return total, far
 
 
 def check(solution: Solution, table: Table, output: TextIO) -> bool:
     """Stream the check from each row as CSV. Returns whether all of them converged."""
-    if (count := _rows(table)) > MAX_CHECKED_ROWS:
-        raise ValueError(
-            f"{table.label} has {count:,} rows, and the limit is {MAX_CHECKED_ROWS:,}, for a "
-            "check takes seconds a row. `fbsnns evaluate` has no limit."
-        )
+    _rows(table, checked=True)
     slopes = [*_by_state(table, "du", "du_{}"), *_by_state(table, "du_error", "du_{}_error")]
     named = "t", *table.parameters
     others = [f"du_{name}{suffix}" for name in named for suffix in ("", "_error")]
     names = ["u", "u_error", *slopes, "converged", "reason", *others]
     writer, sound = _Writer(table, names, output), True
     for rows, points in table.chunks():
-        for row, point in zip(rows, points, strict=True):
-            t, x, values = _arguments(table, point[None])
-            found = solution.check(t, x, **values)
+        for row, point in zip(rows, points.tolist(), strict=True):
+            found = _check_of(solution, table, point)
             numbers = [found.value, found.error, *found.gradient, *found.gradient_error]
             verdict = [str(found.converged).lower(), found.reason or ""]
             pairs = found.sensitivities, found.sensitivity_errors
             more = [f"{each.get(name, math.nan):.12g}" for name in named for each in pairs]
-            writer.write(row, point.tolist(), [*(f"{v:.12g}" for v in numbers), *verdict, *more])
+            writer.write(row, point, [*(f"{v:.12g}" for v in numbers), *verdict, *more])
             output.flush()
             sound &= found.converged
     return sound

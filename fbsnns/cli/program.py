@@ -51,10 +51,8 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = commands.add_parser("evaluate", help="add u and Du to a table of t and x1..xd")
     check = commands.add_parser("check", help="add u, Du and their bounds to each row of a table")
-    check.add_argument(
-        "--problem", metavar="FILE.py[:VARIABLE]", help="if the run lacks its equation"
-    )
-    for each in (solve, check):
+    evaluate.add_argument("--check", action="store_true", help="add a checked u and its bound")
+    for each in (solve, evaluate, check):
         each.add_argument(
             "--set",
             action="extend",
@@ -66,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     for each in (evaluate, check):
         each.add_argument("folder", type=Path, metavar="DIR")
         each.add_argument("points", metavar="POINTS.csv", help="or - for standard input")
+        each.add_argument("--problem", metavar="FILE.py[:VARIABLE]", help="if a check lacks it")
         each.add_argument("--out", type=Path, metavar="FILE", help="write a file for a spreadsheet")
         each.add_argument("--encoding", help="such as cp1251, if the guess is wrong")
         each.add_argument("--decimal", choices=("point", "comma"), help="if the table is ambiguous")

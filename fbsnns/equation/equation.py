@@ -182,6 +182,10 @@ class Equation:
             return reads | {"z", "gamma"} if self.hessian else reads
         return self.given_generator.reads if self.given_generator else set()
 
+    def clock(self, t: float) -> float:
+        """The time from which a path at t has all of its future ahead. With no horizon it is 0."""
+        return 0.0 if self.endless else t
+
     def admits(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """Whether a path can be alive at (t, x), (n, 1)."""
         admitted = tf.ones_like(t, tf.bool)

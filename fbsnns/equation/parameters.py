@@ -80,6 +80,10 @@ class Parameters:
             raise ValueError(f"This problem has no parameters, so none is named {name!r}.")
         return self.names.index(validation.choice("A parameter", name, self.names))
 
+    def keyword(self, name: str, keywords: dict[str, Any]) -> Any:
+        """Take an option out of a call's keywords. A parameter of that name keeps it."""
+        return None if name in self.names else keywords.pop(name, None)
+
     def beside(self, x: np.ndarray, values: Mapping[str, Any], rows: int = 1) -> np.ndarray:
         """States (n, d), with the parameters after them. One left out is its range's middle.
 

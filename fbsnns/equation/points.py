@@ -59,11 +59,3 @@ def checked_points(
         raise ValueError(f"t must lie in [0, {horizon}], got {t[late][0]}.")
     x = family.beside(x, parameters, t.size)
     return np.broadcast_to(t.reshape(-1, 1), (len(x), 1)).clip(0, horizon), x
-
-
-def one_point(t: np.ndarray, x: np.ndarray, family: Parameters) -> tuple[float, np.ndarray]:
-    """The arguments of a check, from `checked_points`."""
-    if len(x) != 1:
-        raise ValueError(f"check takes one point, got {len(x)}.")
-    family.warn_outside(x[:, x.shape[1] - len(family) :])
-    return t.item(), x[0]

@@ -62,7 +62,7 @@ class Form(abc.ABC):
 
 
 class Tilt:
-    """The check's correction of Du at the start. It is not among the layer's weights."""
+    """The slope of `Ansatz.correction`. It is not among the layer's weights."""
 
     def __init__(self, dim: int, dtype: str) -> None:
         self.variable = keras.Variable(
@@ -153,7 +153,7 @@ class Ansatz(keras.layers.Layer):
         return (self.horizon - t) / self.horizon
 
     def correction(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """What the check adds to u. It fades to nothing at T, and its slope much sooner."""
+        """Zero, but in a stored u that an earlier release shifted and tilted after its check."""
         fade = self.left(t) ** 2
         moved = dot(x - self.form.blueprint.x0, like(self.tilt.variable, x)[None])
         if self.form.blueprint.endless:  # Only its distance then tells a point from the start.

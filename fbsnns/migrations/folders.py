@@ -69,6 +69,7 @@ def finished(folder: Path, summary: dict[str, Any], problem: Problem | None) -> 
         _give_problem(folder, model, problem, version)
         hashes.warn_of_unseen_edits(folder, summary["format"], problem.equation)
     absent = {"z0_error": [None] * len(z0), "size": None, "y0_bounds": [None, None]}
+    absent |= dict.fromkeys(["l2_error", "z_l2_error"])
     upgraded = {**absent, **summary, "steps_taken": model.progress.count}
     upgraded["rollout"] = summary.get("rollout") and {"error": None, **summary["rollout"]}
     if summary["format"] == 1:

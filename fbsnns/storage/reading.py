@@ -104,7 +104,7 @@ def _unfinished(folder: Path, problem: Problem | None) -> Solution:
         return untrained.restored(last.u, last.state)
 
     verdict, history = unchecked(last.u, 0.0, last.u.facts.x0, reason), last.history
-    coverage = Coverage.unknown(last.u)
+    coverage = Coverage.around_mean(last.u)
     return Solution(
         last.u, verdict, checkpoints.table(history), last.steps, coverage, source, model
     )
@@ -175,18 +175,22 @@ def _verdict(summary: dict[str, Any]) -> Check:
     def numbers(values: Any, missing: float) -> np.ndarray:
         return np.nan_to_num(np.array(values, float), nan=missing)
 
+    def number(record: dict[str, Any], name: str) -> float:
+        return numbers(record[name], math.inf if name.endswith("error") else math.nan).item()
+
     rollout, bounds = summary["rollout"], summary["y0_bounds"]
     return Check(
-        numbers(summary["y0"], math.nan).item(),
-        numbers(summary["y0_error"], math.inf).item(),
+        number(summary, "y0"),
+        number(summary, "y0_error"),
         numbers(summary["z0"], math.nan),
         numbers(summary["z0_error"], math.inf),
         summary["reason"],
         {name: numbers(part, math.inf).item() for name, part in summary["error_parts"].items()},
-        numbers(summary["size"], math.nan).item(),
-        rollout
-        and Rollout(rollout["cost"], rollout["standard_error"], rollout["error"] or math.inf),
+        number(summary, "size"),
+        rollout and Rollout(**{name: number(rollout, name) for name in rollout}),
         None if None in bounds else tuple(bounds),
+        l2_error=number(summary, "l2_error"),
+        z_l2_error=number(summary, "z_l2_error"),
     )
 
 

@@ -34,7 +34,7 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
     with files.atomic(folder / "model.keras") as partial:
         model.save(partial)
     with files.atomic(folder / "saved_model") as partial:
-        serving.export(solution.u, partial)
+        serving.export(solution.u, partial, solution.coverage.reliable)
     with files.atomic(folder / "coverage.npz") as partial:
         np.savez(partial, **solution.coverage._asdict())
     with files.atomic(folder / "history.csv") as partial:
@@ -51,12 +51,14 @@ def write(folder: Path, solution: Solution, record: dict[str, Any], notes: dict[
         "y0_bounds": [_finite(value) for value in solution.y0_bounds],
         "z0": [_finite(value) for value in solution.z0.tolist()],
         "z0_error": [_finite(value) for value in solution.z0_error.tolist()],
+        "l2_error": _finite(solution.l2_error),
+        "z_l2_error": _finite(solution.z_l2_error),
         "size": _finite(solution.size),
         "converged": solution.converged,
         "reason": solution.reason,
         "error_parts": {name: _finite(value) for name, value in solution.error_parts.items()},
         "rollout": solution.rollout
-        and {**vars(solution.rollout), "error": _finite(solution.rollout.error)},
+        and {name: _finite(value) for name, value in vars(solution.rollout).items()},
         "saved_model": digests(folder / "saved_model"),
         "files": {n: digest(folder / n) if (folder / n).exists() else None for n in RESULT},
         "steps_taken": solution.steps,

@@ -1,5 +1,6 @@
 """What a model gives at some points: u, its derivatives, the control and the decisions."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -59,3 +60,10 @@ def outputs(u: Solved, outline: Outline, t: tf.Tensor, x: tf.Tensor) -> dict[str
         slopes = rate, *tf.split(z[:, states:], len(names), 1)
         found |= {f"du_{name}": slope for name, slope in zip(("t", *names), slopes, strict=True)}
     return found | u.decisions(t, x)
+
+
+def masked(found: dict[str, tf.Tensor], reliable: tf.Tensor) -> dict[str, tf.Tensor]:
+    """The outputs and `reliable`, (n, 1), with NaN for each number of a row that is not."""
+    numbers = {name: value for name, value in found.items() if value.dtype.is_floating}
+    hidden = {name: tf.where(reliable, value, math.nan) for name, value in numbers.items()}
+    return {**found, **hidden, "reliable": reliable}

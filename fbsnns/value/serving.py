@@ -12,16 +12,21 @@ from fbsnns.backend import files, graphs, operations
 from fbsnns.backend.replay import Replay, float64_products
 from fbsnns.equation.functions import cause_of
 from fbsnns.value.function import ValueFunction
-from fbsnns.value.outputs import outputs, points
+from fbsnns.value.outputs import masked, outputs, points
 
 
-def export(u: ValueFunction, path: str | os.PathLike[str]) -> None:
+def export(
+    u: ValueFunction, path: str | os.PathLike[str], reliable: Callable[..., tf.Tensor] | None = None
+) -> None:
+    """`reliable(u, t, x)` becomes an output, and where it is false every number is NaN."""
     names = u.facts.parameters.names
     widths = {"t": 1, "x": u.facts.states, **dict.fromkeys(names, 1)}
     specs = [tf.TensorSpec((None, width), u.dtype, name) for name, width in widths.items()]
 
     def call(*inputs: Any) -> dict[str, tf.Tensor]:
-        return outputs(u, u.facts, *points(inputs, u.facts, u.dtype))
+        at = points(inputs, u.facts, u.dtype)
+        found = outputs(u, u.facts, *at)
+        return masked(found, reliable(u, *at)) if reliable else found
 
     def with_parameters(t: tf.Tensor, x: tf.Tensor, *values: tf.Tensor) -> Any:
         return call(t, x, dict(zip(names, values, strict=True)))
@@ -67,9 +72,11 @@ def _for_any_device(concrete: graphs.Concrete) -> Callable[..., dict[str, tf.Ten
 
     def serve(t: tf.Tensor, x: tf.Tensor, *values: tf.Tensor) -> dict[str, tf.Tensor]:
         given = {each.op.name: v for each, v in zip(concrete.inputs, (t, x, *values), strict=False)}
+        # Variables are read outside the branches, for only then can they be made constants.
+        given |= {name: tf.convert_to_tensor(value) for name, value in captured.items()}
 
         def plain() -> list[tf.Tensor]:
-            return replay({**given, **captured}, [each.name for each in concrete.outputs])
+            return replay(given, [each.name for each in concrete.outputs])
 
         device = tf.raw_ops.DeviceIndex(device_names=["CPU"])
         results = tf.switch_case(device, [plain, float64_products()(plain)])

@@ -68,7 +68,7 @@ def test_a_model_is_checked_against_the_problem_that_is_given_and_not_its_own():
         (lambda x: x, {}, r"u must take 2 arguments"),
         (lambda t, x: x, {}, r"u\(t, x\) returned shape \(n, 2\)"),
         (lambda t, x: t, {"t": 2}, r"t must lie in \[0, 1.0\]"),
-        (lambda t, x: t, {"x": np.zeros((3, 2))}, "one point, got 3"),
+        (lambda t, x: t, {"x": np.zeros((1001, 2))}, "1 to 1,000 points.*got 1,001"),
     ],
 )
 def test_bad_arguments_are_named(u, where, message):

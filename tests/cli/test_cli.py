@@ -49,7 +49,11 @@ def test_users_file_is_solved_then_evaluated_without_it(tmp_path, capsys):
     source.unlink()
     points.write_text("t,x1\n1,2\n0,100\n")
     result = python("-m", "fbsnns", "evaluate", run, "-", input=points.read_text())
-    assert result.stdout.splitlines()[:2] == ["t,x1,u,du1", "1,2,4,4"]
+    assert result.stdout.splitlines() == [
+        "t,x1,u,du1,reliable",
+        "1,2,4,4,true",
+        "0,100,nan,nan,false",
+    ]
     assert (
         result.stderr.startswith("fbsnns: 1 of 2 points lie far") and result.stderr.count("\n") == 1
     )

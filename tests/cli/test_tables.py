@@ -39,9 +39,8 @@ def run(solution, tmp_path):
 
 def test_clean_file_gives_the_solutions_values(run, solution):
     first = run(CLEAN)[0]
-    assert (
-        list(first)[:-1] == ["name", "t", "x1", "x2", "u", "du1", "du2"] and first["name"] == "Zoë"
-    )
+    assert list(first) == ["name", "t", "x1", "x2", "u", "du1", "du2", "control1", "reliable"]
+    assert first["name"] == "Zoë" and first["reliable"] == "true"
     assert float(first["u"]) == pytest.approx(solution.value(0.0, [1, 0.5])[0], rel=1e-6)
 
 

@@ -79,8 +79,8 @@ def test_a_rate_that_reads_the_state_shows_in_paths_and_in_coverage():
     ends = accuracy.sample(model.analysis().numerics, model.frozen(), 4000, 200, 0).x[:, -1]
     assert ends.mean() == pytest.approx(np.e, rel=0.05)
     assert np.abs(ends - ends.round()).max() < 0.1
-    far = coverage_of(model).outside(np.ones(2), np.array([[6.0], [200.0]]))
-    assert far.tolist() == [False, True]
+    near = coverage_of(model).near(tf.ones((2, 1)), tf.constant([[6.0], [200.0]]))
+    assert near.numpy().ravel().tolist() == [True, False]
 
 
 def test_a_bank_has_the_mean_of_a_far_longer_stream_and_the_check_draws_its_own():
@@ -140,8 +140,8 @@ def test_coverage_knows_that_no_path_has_jumped_at_the_start():
     flip = jumps(3, lambda rng, n: np.ones((n, 1)), lambda t, x, mark: (1 - 2 * x) * [0, 1])
     model = fbsnns.FBSNN(linear(diffusion=[1, 0], generator=None, jumps=flip))
     seen = coverage_of(model)
-    far = seen.outside(np.array([0, 0, 0.05]), np.array([[0.3, 0], [0, 1], [0, 1]]))
-    assert far.tolist() == [False, True, False]
+    near = seen.near(tf.constant([[0], [0], [0.05]]), tf.constant([[0.3, 0], [0, 1], [0, 1]]))
+    assert near.numpy().ravel().tolist() == [True, False, True]
 
 
 @pytest.mark.slow

@@ -163,7 +163,8 @@ def test_it_is_saved_served_and_tabled_with_its_names_as_text(note, tmp_path):
         path.write_text(f"t,{header}\n0.5,125\n")
         evaluate(note, Table(path, "p", 1, 1.0, "utf-8", states=loaded.blueprint.names), output)
         first, row = csv.reader(io.StringIO(output.getvalue()))
-        assert first == ["t", names[0], "u", names[1], "take3"] and row[2:] == ["14", "0", "true"]
+        assert first == ["t", names[0], "u", names[1], "take3", "reliable"]
+        assert row[2:] == ["14", "0", "true", "true"]
     assert note.plot_slice(t=0.4).get_xlabel() == r"=spot \$1\$" and "(=spot $1$)" in repr(note)
 
 

@@ -317,10 +317,10 @@ def test_awkward_home_path_failing_exact_and_missing_activation(tmp_path, monkey
     assert fbsnns.load("~/run[1]").y0 == solution.y0
     saved = tf.saved_model.load(str(tmp_path / "run[1]" / "saved_model"))
     served = saved.signatures["serving_default"](t=[[0.0]], x=[[0.0, 0.0]])
-    assert served["u"].numpy().item() == pytest.approx(solution.y0, rel=1e-5)
+    assert served["u"].numpy()[0] == pytest.approx(solution.value(0, [0, 0]), rel=1e-5)
     monkeypatch.delitem(keras.saving.get_custom_objects(), "tests>wobble")
     loaded = fbsnns.load("~/run[1]")
-    assert loaded.value(0, [0, 0]) == pytest.approx(solution.y0, rel=1e-5)
+    assert loaded.value(0, [0, 0]) == pytest.approx(solution.value(0, [0, 0]), rel=1e-5)
     with pytest.raises(ValueError, match="wobble.*not registered") as refusal:
         loaded.model.summary()
     assert "delete" not in str(refusal.value)

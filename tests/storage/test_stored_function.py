@@ -44,8 +44,10 @@ def test_a_run_of_each_kind_is_evaluated_checked_and_served_without_the_training
     for name, (build, options) in KINDS.items():
         options = {key: value() if callable(value) else value for key, value in options.items()}
         problem = build()
-        model = solve(problem, 1e-3, out=tmp_path / name, **options).model
-        t, x = 0.5, (problem.x0 * 1.02 + 0.1).tolist()
+        solution = solve(problem, 1e-3, out=tmp_path / name, **options)
+        model, t, x = solution.model, 0.5, (problem.x0 * 1.02 + 0.1).tolist()
+        if name == "tube":  # Its paths keep to a route, and off it the served model gives NaN.
+            x = solution.coverage.center[5].tolist()
         parameters = {
             key: low + (high - low) / 4 for key, (low, high) in problem.parameters.items()
         }
@@ -56,7 +58,8 @@ def test_a_run_of_each_kind_is_evaluated_checked_and_served_without_the_training
         (tmp_path / f"{name}.json").write_text(json.dumps(expected))
     before = contents(tmp_path)
     printed = python(ROOT / "tests" / "storage" / "without_training.py", tmp_path).stdout.split()
-    assert printed[: len(KINDS)] == sorted(KINDS) and printed[len(KINDS)] == "t,x1,u,du1,stop,take2"
+    assert printed[: len(KINDS)] == sorted(KINDS)
+    assert printed[len(KINDS)] == "t,x1,u,du1,stop,take2,reliable"
     assert (
         before.items() <= contents(tmp_path).items() and len(contents(tmp_path)) == len(before) + 1
     )

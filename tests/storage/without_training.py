@@ -23,6 +23,7 @@ for folder in sorted(Path(sys.argv[1]).glob("*/")):
     serve = tf.saved_model.load(str(folder / "saved_model")).signatures["serving_default"]
     served = serve(**{name: tf.constant(value, dtype) for name, value in inputs.items()})
     found = solution.evaluator.outputs(*solution.evaluator.points(t, x, parameters))
+    assert served.pop("reliable").numpy().item(), folder
     assert set(served) == set(found) == set(outputs)
     for name, value in outputs.items():
         for each in (found, served):
@@ -34,4 +35,4 @@ for folder in sorted(Path(sys.argv[1]).glob("*/")):
     print(folder.name)
 
 (table := Path(sys.argv[1], "points.csv")).write_text("t,x1\n0.5,100\n")
-assert main(["evaluate", str(Path(sys.argv[1], "note")), str(table)]) == 0
+assert main(["evaluate", str(Path(sys.argv[1], "note")), str(table)]) == 3  # It is untrained.
