@@ -213,10 +213,9 @@ class Solution:
         if not self.u.facts.events:
             raise ValueError("Only the solution of a problem with `events` has any to take.")
         event = validation.integer("event", event, 0, self.u.facts.events - 1)
-        points, happens = self.evaluator.points(t, x, parameters), self.u.happens
-        return self.evaluator.apply(f"event {event}", functools.partial(happens, event), *points)[
-            :, 0
-        ]
+        points = self.evaluator.points(t, x, parameters)
+        happens = functools.partial(self.u.happens, event)
+        return self.evaluator.apply(f"event {event}", happens, *points)[:, 0]
 
     @quietly()
     def check(

@@ -254,11 +254,8 @@ def _train(model: FBSNN, recorder: resuming.Recorder, job: _Job) -> Solution:
     model.steps_per_execution = 1  # For the user's own `fit`.
     with strict_arithmetic(), np.errstate(all="ignore"):  # The paths of a failed run overflow.
         coverage = Coverage.of(model.equation, u, paths)
-    history, steps, problem = (
-        checkpoints.table(recorder.history),
-        model.progress.count,
-        model.problem,
-    )
+    history = checkpoints.table(recorder.history)
+    steps, problem = model.progress.count, model.problem
     solution = Solution(u, verdict, history, steps, coverage, lambda: problem, lambda: model)
     solution.known_numerics = numerics
     return solution

@@ -29,20 +29,12 @@ from tests.helpers import (
     total,
 )
 from tests.storage.format_3_calls import tube
+from tests.storage.kinds import control
 
 
 def steering(**changes):
     """Without changes, u is x² / (2 − t) + σ² ln(2 − t)."""
-    definition = {
-        "x0": [1],
-        "horizon": 1,
-        "controls": 1,
-        "dynamics": lambda t, x, a: a,
-        "running_cost": lambda t, x, a: a**2,
-        "terminal_cost": tf.square,
-        "diffusion": 0.5,
-    }
-    return fbsnns.ControlProblem(**{**definition, **changes})
+    return control(**{"diffusion": 0.5, **changes})
 
 
 def two_wells(x):

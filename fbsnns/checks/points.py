@@ -104,7 +104,7 @@ def answers(estimator: Estimator, t: np.ndarray, x: np.ndarray, slopes: bool) ->
     for i, (time, state) in enumerate(zip(t[:, 0].tolist(), x, strict=True)):
         if spent > work.WORK:
             break
-        sampler.restart()
+        sampler.restart()  # A point that needs no paths must not be charged the last one's work.
         check = check_point(estimator, time, state, sensitive=False)
         spent += sampler.spent + work.POINT_OVERHEAD
         if slopes:
@@ -118,4 +118,4 @@ def answers(estimator: Estimator, t: np.ndarray, x: np.ndarray, slopes: bool) ->
 def _other_seed(estimator: Estimator) -> int:
     """So that the paths are not those of the verdict, which `solve` drew with u's own seed."""
     facts = estimator.u.facts
-    return facts.seed + facts.trained
+    return facts.seed + 1 if facts.trained else facts.seed
