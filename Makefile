@@ -62,7 +62,7 @@ lint: $(VENV)/.test ## Run ruff and mypy alone
 
 bench: ## Solve the catalogue on SEEDS="0 1 2"; ONLY="bsb hjb" picks problems
 generality: ## Solve problems unlike the catalogue, with the same defaults
-honesty: ## Test the bounds on 350 random problems; SEED=1 draws others
+honesty: ## Test the bounds on 380 random problems; SEED=1 draws others
 allowances: ## Take away each of the check's allowances in turn, on 60 of those
 contracts: ## Solve contracts with dates, tables and walls, on SEEDS
 speed: ## Time solves beside an earlier commit's, COMMIT=a93604e, on SEEDS

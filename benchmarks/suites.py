@@ -107,7 +107,7 @@ _HONESTY = [
         "first-draws",
         {"Payoffs": range(120), "Events": range(120, 180), "Hidden features": range(180, 240)},
     ),
-    Table("coverage", _drawn(range(240)), summaries.coverage),
+    Table("coverage", _drawn(range(len(DRAWS))), summaries.coverage),
     _draws(
         "several-optima",
         {
@@ -118,7 +118,12 @@ _HONESTY = [
     ),
     _draws(
         "last-draws",
-        {"No horizon": range(270, 290), "Walls": range(290, 310), "Term sheets": range(310, 350)},
+        {
+            "No horizon": range(270, 290),
+            "Walls": range(290, 310),
+            "Term sheets": range(310, 350),
+            "A discrete state, or an event at t = 0": range(350, 380),
+        },
     ),
 ]
 

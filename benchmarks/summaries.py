@@ -48,7 +48,7 @@ def by_draws(groups: Mapping[str, range]) -> Rows:
 def _in_bounds(runs: pd.DataFrame) -> dict[str, pd.Series]:
     """The errors of the converged runs, each over its bound."""
     names = {"y0": "Y0", "z0": "Du", "sensitivities": "Sensitivities"}
-    names["end"] = "u and Du at an end of a range"
+    names |= {"end": "u and Du at an end of a range", "l2": "u in L2", "z l2": "σ'Du in L2"}
     return {
         name: runs[f"{key} bounds off"][runs["converged"]].dropna()
         for key, name in names.items()

@@ -73,14 +73,14 @@ def check(
     if not facts.recognises(equation):
         # Its form was built around another payoff or boundary, so nothing of it is taken on trust.
         xla = facts.xla and stored.compiles
-        return request.answered_by(_of_function(problem, stored, stored.dtype, xla))
+        return request.answered_by(_of_function(problem, stored.in_float64(), stored.dtype, xla))
     analysis = u.analysis() if u.problem is problem else analyse(equation)
     return request.answered_by(estimator_for(analysis.numerics, stored, 1.0))
 
 
 def estimator_for(numerics: Numerics, u: ValueFunction, effort: float) -> Estimator:
-    by_residual = u.facts.by_residual and (u.facts.softens or numerics.smooth_payoff)
-    return Estimator(numerics, u, by_residual, u.facts.seed, effort, uses_xla(numerics.equation, u))
+    trusted = u.facts.by_residual and (u.facts.softens or numerics.smooth_payoff)
+    return Estimator(numerics, u, trusted, u.facts.seed, effort, uses_xla(numerics.equation, u))
 
 
 def uses_xla(equation: Equation, u: ValueFunction) -> bool:
@@ -106,6 +106,7 @@ def given_function(analysis: Analysis, function: Field, dtype: str) -> GivenFunc
         u_scale=float(sizes[2]),
         natural_size=float(np.abs(sizes).sum()),
         trained=False,
+        layer_dates=equation.dates,
         refinement=analysis.scheme.refinement,
         # Its cost is not known, so it counts as that of a model with no weights but its scales.
         weights=2 * equation.dim + 4,
@@ -115,7 +116,7 @@ def given_function(analysis: Analysis, function: Field, dtype: str) -> GivenFunc
 
 
 def _of_function(problem: Problem, function: Field, dtype: str, xla: bool) -> Estimator:
-    """Its residual may hide a kink, or another value at T, so only the path sums are used."""
+    """Nothing is known of its form, so its limits at T and on dates are measured."""
     analysis = analyse(problem.equation)
     u = given_function(analysis, function, dtype)
     return Estimator(analysis.numerics, u, False, 0, 1.0, xla and _compiles(problem.equation))

@@ -18,9 +18,9 @@ from fbsnns.backend import validation
 from fbsnns.backend.derivatives import gradient_drift
 from fbsnns.backend.logs import quietly
 from fbsnns.checking import estimator_for
-from fbsnns.checks import duality, optimality
+from fbsnns.checks import optimality
 from fbsnns.checks.coverage import Coverage
-from fbsnns.checks.estimator import Estimator
+from fbsnns.checks.estimator import EXERCISE, Estimator
 from fbsnns.checks.points import EFFORT_OF_AN_ANSWER, Request, answers
 from fbsnns.checks.verdict import Check
 from fbsnns.equation.names import state_labels
@@ -82,11 +82,11 @@ class Solution:
     def _forget_graphs(self) -> None:
         self.evaluator = Evaluator(self.u, self.coverage)
         self.known_numerics: Numerics | None = None
-        self._estimators: dict[float, Estimator] = {}
+        self.known_estimator: Estimator | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """Without the traced graphs. Keras pickles the model, which holds no problem."""
-        traced = "evaluator", "known_numerics", "_estimators", "_find_problem", "_open_model"
+        traced = "evaluator", "known_numerics", "known_estimator", "_find_problem", "_open_model"
         state = {key: value for key, value in vars(self).items() if key not in traced}
         return {**state, "model": self.model, "problem": self.problem}
 
@@ -137,7 +137,7 @@ class Solution:
             f"Y0 = {self.y0:.8g} ± {self.y0_error:.2g} (95% bound)",
             f"Du = {', '.join(slopes)}",
         ]
-        if duality.PART in self.error_parts:
+        if EXERCISE in self.error_parts:
             lines.insert(1, "{:.8g} ≤ Y0 ≤ {:.8g}".format(*self.y0_bounds))
         if math.isfinite(self.l2_error):
             lines.append(
@@ -231,11 +231,11 @@ class Solution:
         return request.answered_by(self._checker(self.u.facts.effort))
 
     def _checker(self, effort: float) -> Estimator:
-        """The effort decides the size of its batches, and so of its graphs."""
-        numerics, known = self._numerics(), self._estimators.get(effort)
+        numerics, known = self._numerics(), self.known_estimator
         if known is None or known.numerics is not numerics:
-            self._estimators[effort] = estimator_for(numerics, self.u, effort)
-        return self._estimators[effort]
+            self.known_estimator = known = estimator_for(numerics, self.u, effort)
+        known.sampler.effort = effort
+        return known
 
     def paths(
         self,

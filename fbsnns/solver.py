@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import sys
 import warnings
@@ -21,7 +22,7 @@ from fbsnns.checks import work
 from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.points import checked_tolerance
-from fbsnns.checks.verdict import Check, check_start, unchecked
+from fbsnns.checks.verdict import Check, check_start, surely_wrong, unchecked
 from fbsnns.problem import Problem, accepted
 from fbsnns.problems import accuracy
 from fbsnns.solution import Solution
@@ -34,7 +35,7 @@ from fbsnns.training.rates import rate_callbacks
 
 # A run with less effort, and fewer steps, ends before XLA has paid for itself.
 _WORTH_COMPILING, _MANY_STEPS = 0.2, 300
-_CHEAP_POINT = 8  # In the check's work. A Gauss-Newton step on dearer points counts as several.
+_CHEAP_POINT = 4  # In the check's work. A Gauss-Newton step on dearer points counts as several.
 _ROUNDS = 4  # With a tolerance. Each trains twice as long as the last, and checks thrice as hard.
 
 
@@ -220,7 +221,7 @@ def _compiled(model: FBSNN, job: _Job) -> FBSNN:
 
 def _repays_compiling(model: FBSNN) -> bool:
     recipe = model.recipe
-    dearer = work.point_cost(model.equation, model.frozen(), False) / _CHEAP_POINT
+    dearer = work.step_cost(model.equation, model.frozen(), True) / _CHEAP_POINT
     steps = recipe.steps * (max(1, dearer) if recipe.gauss_newton else 1)
     return recipe.effort >= _WORTH_COMPILING or steps >= _MANY_STEPS / devices.batch_factor()
 
@@ -253,11 +254,13 @@ def _train(model: FBSNN, recorder: resuming.Recorder, job: _Job) -> Solution:
         verdict = dataclasses.replace(verdict, reason=_shortfall(verdict, model, job.tolerance))
     model.steps_per_execution = 1  # For the user's own `fit`.
     with strict_arithmetic(), np.errstate(all="ignore"):  # The paths of a failed run overflow.
-        coverage = Coverage.of(model.equation, u, paths)
+        is_wrong = functools.partial(surely_wrong, estimator, verdict.size)
+        coverage = Coverage.of(model.equation, u, paths, is_wrong if verdict.converged else None)
     history = checkpoints.table(recorder.history)
     steps, problem = model.progress.count, model.problem
     solution = Solution(u, verdict, history, steps, coverage, lambda: problem, lambda: model)
-    solution.known_numerics = numerics
+    estimator.sampler.effort, estimator.sampler.progress = recipe.effort, lambda: None
+    solution.known_numerics, solution.known_estimator = numerics, estimator
     return solution
 
 
@@ -267,7 +270,7 @@ def _check(model: FBSNN, estimator: Estimator, job: _Job) -> Check:
     if job.verbose:
         print("Checking on fresh paths", file=sys.stderr)
     with step_counter(bool(job.verbose)) as counter:
-        estimator.sampler.simulate.progress = counter.update
+        estimator.sampler.progress = counter.update
         return check_start(estimator, model.method.corrected, job.tolerance)
 
 

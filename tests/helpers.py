@@ -17,7 +17,8 @@ from fbsnns.backend.graphs import nodes_of
 from fbsnns.checking import given_function
 from fbsnns.checks.coverage import Coverage
 from fbsnns.checks.estimator import Estimator
-from fbsnns.checks.verdict import unchecked
+from fbsnns.checks.schedule import schedule
+from fbsnns.checks.verdict import check_points, unchecked
 from fbsnns.storage import checkpoints, runs
 from fbsnns.training.guards import snapshot
 from fbsnns.value import serving
@@ -80,11 +81,21 @@ def exact_model(problem, formula, dtype="float64", **options):
     return fbsnns.FBSNN(problem, "paper", network=Formula(formula, dtype), dtype=dtype, **options)
 
 
-def judge(problem, formula, by_residual=False, effort=0.05):
-    """The check of a closed form."""
+def judge(problem, formula, trusted=False, effort=0.05):
+    """The check of a closed form. A `trusted` one is taken to be exact at T and on faces."""
     analysis = analyse(problem.equation)
     u = given_function(analysis, formula, "float64")
-    return Estimator(analysis.numerics, u, by_residual, 0, effort, xla=False)
+    return Estimator(analysis.numerics, u, trusted, 0, effort, xla=False)
+
+
+def check_point(estimator, t, x):
+    return check_points(estimator, np.array([t], float), np.array([x], float))[0]
+
+
+def schedule_of(grid, start, strata, paths=1, coarse=False):
+    rows = np.full(paths, float(start))
+    layout = np.arange(paths), np.full(paths, coarse)
+    return schedule(grid, rows, strata, 1, 4, np.random.default_rng(0), *layout)
 
 
 def covers(found, value, gradient, bound, gradient_bound):

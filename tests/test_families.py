@@ -8,7 +8,7 @@ import fbsnns
 from fbsnns.checks.estimator import Estimator
 from fbsnns.checks.verdict import check_start
 from fbsnns.cli import main
-from tests.helpers import exact_model, judge, linear, skip_checks, solve, total
+from tests.helpers import check_point, exact_model, judge, linear, skip_checks, solve, total
 
 POINT = {"vol": 0.25, "strike": 10.5}
 
@@ -93,19 +93,16 @@ def test_the_verdict_looks_beyond_the_middle():
     found = check_start(
         Estimator(model.analysis().numerics, model.frozen(), False, 0, 0.05, False), True, None
     )
-    assert (
-        found.value == pytest.approx(2) and "not at other starts: at x = [1.], c =" in found.reason
-    )
+    assert found.value == pytest.approx(2) and "relative L2 error of u" in found.reason
 
 
-def test_the_end_of_a_range_is_judged_on_its_own_scale():
+def test_the_end_of_a_range_is_checked_on_its_own_scale():
     """An error of 0.02 is small beside u = 5 at the middle, but a fifth of u at the low end."""
     terms = {"generator": lambda t, x, y, z, c: -c, "parameters": {"c": (0.1, 9.9)}}
     problem = linear(x0=[0], diffusion=0.01, **terms)
-    found = check_start(
-        judge(problem, lambda t, x: x[:, :1] + (x[:, 1:] + 0.02) * (1 - t)), 1, None
-    )
-    assert "not at other starts: at x = [0.], c = 0.1 it gives 0.12," in found.reason
+    estimator = judge(problem, lambda t, x: x[:, :1] + (x[:, 1:] + 0.02) * (1 - t))
+    assert 0.02 / 6.2 <= check_start(estimator, True, None).l2_error < 0.01
+    assert "not the solution: it gives 0.12," in check_point(estimator, 0, [0, 0.1]).reason
 
 
 @pytest.mark.slow

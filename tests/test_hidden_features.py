@@ -159,7 +159,7 @@ def test_du_just_beside_an_exercise_boundary():
         diffusion=lambda t, x, y: 0.2 * x,
         generator=lambda t, x, y, z: 0.05 * y,
     )
-    found = fbsnns.solve(problem, verbose=0).check(0, [81.41], seed=0)
+    found = fbsnns.solve(problem, verbose=0).check(0, [81.41])
     assert found.converged and abs(found.gradient.item() + 0.9797) <= found.gradient_error < 0.04
 
 

@@ -87,7 +87,7 @@ def test_the_check_is_handed_only_these_findings_of_the_analysis():
     """Most are guesses from sample points. They may choose steps and allowances, and no more."""
     handed = {field.name for kind in (Numerics, Scheme) for field in dataclasses.fields(kind)}
     assert handed - {"scheme", "equation", "events"} == {
-        *("grid", "hutchinson", "degenerate", "discontinuous", "smooth_payoff", "differentiable"),
+        *("grid", "hutchinson", "discontinuous", "smooth_payoff", "differentiable"),
         *("search", "stiff_rates", "other_rate", "refinement", "feller"),
     }
     for path, tree in TREES.items():

@@ -13,8 +13,7 @@ from fbsnns.analysis.analysis import analyse, choose_scheme
 from fbsnns.analysis.stationary import rough_value
 from fbsnns.checking import given_function
 from fbsnns.checks.estimator import Estimator
-from fbsnns.checks.verdict import check_point
-from tests.helpers import assert_on_the_device, covers, judge, python, solve
+from tests.helpers import assert_on_the_device, check_point, covers, judge, python, solve
 
 ROOT = (1 + 5**0.5) / 2  # Of p² = 1 + p. The other root is 1 − ROOT.
 
@@ -126,11 +125,11 @@ def test_a_regulator_with_no_first_guess_is_refused_before_training():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by_residual", [False, True])
-def test_the_check_rejects_the_wrong_root_though_its_residual_is_zero(by_residual):
+@pytest.mark.parametrize("trusted", [False, True])
+def test_the_check_rejects_the_wrong_root_though_its_residual_is_zero(trusted):
     problem = regulator()
     right, wrong = (
-        check_point(judge(problem, lambda t, x, p=p: p * (x**2 + 1), by_residual), 0, problem.x0)
+        check_point(judge(problem, lambda t, x, p=p: p * (x**2 + 1), trusted), 0, problem.x0)
         for p in (ROOT, 1 - ROOT)
     )
     assert covers(right, 2 * ROOT, 2 * ROOT, 0.1, 0.3) and right.sensitivities == {"t": 0}

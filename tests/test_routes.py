@@ -12,11 +12,12 @@ import fbsnns
 from fbsnns import Event, Reflection
 from fbsnns.analysis import exploration
 from fbsnns.analysis.analysis import analyse
-from fbsnns.checks.verdict import check_point, check_start
+from fbsnns.checks.verdict import check_start
 from fbsnns.equation import convexity
 from fbsnns.paths.routes import RouteSearch
 from tests.helpers import (
     assert_on_the_device,
+    check_point,
     covers,
     judge,
     jumps,
@@ -210,7 +211,7 @@ def test_without_noise_the_bounds_cover_a_policy_that_is_nearly_the_best():
 
 
 @pytest.mark.slow
-def test_a_rollout_under_a_high_gain_begins_on_the_grid_that_the_value_needed():
+def test_a_rollout_under_a_high_gain_shortens_its_steps():
     """The gain reaches 300 at T, which is unstable on the first grids."""
     problem = steering(x0=[1], terminal_cost=lambda x: 300 * x**2, diffusion=0.3)
 
@@ -219,8 +220,6 @@ def test_a_rollout_under_a_high_gain_begins_on_the_grid_that_the_value_needed():
         return 300 * x**2 / left + 0.09 * tf.math.log(left)
 
     estimator, truth = judge(problem, u, True), 300 / 301 + 0.09 * np.log(301)
-    (_, coarse), (cost, fine) = estimator.rollout(1), estimator.rollout(128)
-    assert abs(cost - truth) <= fine.bound < coarse.bound
     rollout = check_start(estimator, False, None).rollout
     assert abs(rollout.cost - truth) <= rollout.error < 0.1 * truth
 

@@ -203,8 +203,8 @@ def test_nan_stops_early_and_names_the_function(tmp_path):
 
 def test_tolerance_goes_on_resumes_and_says_what_stood_in_the_way(tmp_path, monkeypatch):
     skip_exports(monkeypatch)
-    problem = linear(x0=[1], generator=None, diffusion=1, terminal=tf.sin)
-    truth = np.sin(1) * np.exp(-0.5)
+    problem = linear(x0=[1], generator=None, diffusion=1, terminal=lambda x: tf.sin(2 * x))
+    truth = np.sin(2) * np.exp(-2)
     first = solve(problem, 0.01, out=tmp_path)
     tolerance = first.y0_error / truth / 3
     second = solve(problem, 0.01, out=tmp_path, tolerance=tolerance)

@@ -108,8 +108,10 @@ def boundary(rng: Random) -> Problem:
     start, speed = rng.uniform(0.3, 1.5), rng.uniform(-1, 1)
 
     def exact(t: Any, x: np.ndarray) -> np.ndarray:
-        room = start + x @ normal
-        return special.ndtr(room + speed) - np.exp(-2 * room * speed) * special.ndtr(speed - room)
+        share = np.ravel(t) / horizon
+        room, root = start + x @ normal + speed * share, np.sqrt(1 - share)
+        ahead, behind = (special.ndtr(speed * root + side * room / root) for side in (1, -1))
+        return ahead - np.exp(-2 * room * speed) * behind
 
     return Problem(
         x0=np.zeros(dim),
@@ -134,7 +136,12 @@ def jumps(rng: Random) -> Problem:
     dim, horizon, count = int(rng.choice([1, 4, 25])), between(rng, 0.1, 10), between(rng, 0.05, 8)
     wave = rng.normal(size=dim) / dim**0.5
     sizes = 1.5 * rng.normal(size=(3, dim)) / max(count, 1) ** 0.5
-    decay = np.exp(count * (np.exp(1j * sizes @ wave).mean() - 1) - 0.25 * wave @ wave / 2)
+
+    def exact(t: Any, x: np.ndarray) -> np.ndarray:
+        share = np.ravel(t) / horizon
+        by_jumps = count * (1 - share**2) * (np.exp(1j * sizes @ wave).mean() - 1)
+        return 2 + np.exp(by_jumps - (1 - share) * 0.25 * (wave @ wave) / 2 + 1j * x @ wave).imag
+
     return Problem(
         x0=rng.normal(size=dim),
         horizon=horizon,
@@ -145,7 +152,7 @@ def jumps(rng: Random) -> Problem:
             lambda rng, n: sizes[rng.integers(3, size=n)],
             lambda t, x, mark: mark,
         ),
-        exact=lambda t, x: 2 + (decay * np.exp(1j * x @ wave)).imag,
+        exact=exact,
     )
 
 

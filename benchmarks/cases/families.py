@@ -1,6 +1,6 @@
 """Families of problems with known answers, each a function from a random generator to a problem.
 
-Only `exact` at t = 0, near x0, is read, so it need not hold elsewhere.
+An `exact` that does not read t holds only at t = 0, near x0. One that does holds everywhere.
 """
 
 from collections.abc import Callable
@@ -53,15 +53,21 @@ def _basket(
     """A payoff on a geometric mean, with a strike about `far` deviations above the forward."""
     spot, rate, rho = between(rng, 0.01, 1e4), rng.uniform(0, 0.06), rng.uniform(0, 0.7)
     own, correlation = rng.uniform(0.7, 1.3, dim), rho + (1 - rho) * np.eye(dim)
-    variance = contracts.integral(volatility, horizon, horizon, 2)
-    spread = (variance * own @ correlation @ own) ** 0.5 / dim
-    growth = rate * horizon - contracts.integral(dividends, horizon, horizon)
-    growth += spread**2 / 2 - variance * np.mean(own**2) / 2
+
+    def law(left: Any) -> tuple[Any, Any]:
+        """The logarithm of the mean's expected growth in the time left, and its deviation."""
+        variance = contracts.integral(volatility, horizon, left, 2)
+        spread = (variance * (own @ correlation @ own)) ** 0.5 / dim
+        growth = rate * left - contracts.integral(dividends, horizon, left)
+        return growth + spread**2 / 2 - variance * np.mean(own**2) / 2, spread
+
+    growth, spread = law(horizon)
     strike = float(spot * np.exp(growth + spread * (far + rng.uniform(-0.7, 0.5))))
     payoff, mean = _payoff(rng, strike)
 
     def exact(t: Any, x: np.ndarray) -> np.ndarray:
-        return np.exp(-rate * horizon) * mean(np.exp(np.log(x).mean(1) + growth), spread)
+        growth, spread = law(left := horizon - np.ravel(t))
+        return np.exp(-rate * left) * mean(np.exp(np.log(x).mean(1) + growth), spread)
 
     return Problem(
         x0=np.full(dim, spot),
@@ -126,7 +132,8 @@ def absorbing_power(rng: Random) -> Problem:
 
     def exact(t: Any, x: np.ndarray) -> np.ndarray:
         a, c = (
-            v ** (2 - 2 * beta) / ((1 - beta) * sigma) ** 2 / horizon for v in (strike, x[:, 0])
+            v ** (2 - 2 * beta) / ((1 - beta) * sigma) ** 2 / (horizon - np.ravel(t))
+            for v in (strike, x[:, 0])
         )
         b = 1 / (1 - beta)
         return strike * stats.ncx2.sf(c, b, a) - x[:, 0] * stats.ncx2.cdf(a, b + 2, c)
@@ -216,7 +223,7 @@ def nonlinear(rng: Random) -> Problem:
         horizon=horizon,
         diffusion=lambda t, x, y: high * x,
         terminal=lambda x: tf.maximum(x - strike, 0),
-        exact=lambda t, x: black_scholes(x[:, 0], strike, horizon, rate, rate, high),
+        exact=lambda t, x: black_scholes(x[:, 0], strike, horizon - np.ravel(t), rate, rate, high),
         **terms,
     )
 
@@ -227,15 +234,19 @@ def waves(rng: Random) -> Problem:
     unit, size, seasons = between(rng, 1e-3, 1e3), between(rng, 1e-3, 1e3), rng.uniform(0.2, 3)
     sigma = unit * rng.uniform(0.5, 1.5, dim) / horizon**0.5
     wave, pace = rng.normal(size=dim) / (unit * dim**0.5), 2 * np.pi * seasons / horizon
-    decay = np.exp(-horizon * np.sum((sigma * wave) ** 2) / 2)
-    paid = np.sin(pace * horizon) / (pace * horizon)
+
+    def exact(t: Any, x: np.ndarray) -> np.ndarray:
+        decay = np.exp((np.ravel(t) - horizon) * np.sum((sigma * wave) ** 2) / 2)
+        paid = (np.sin(pace * horizon) - np.sin(pace * np.ravel(t))) / (pace * horizon)
+        return size * (2 + decay * np.sin(x @ wave) + paid)
+
     return Problem(
         x0=unit * rng.normal(size=dim),
         horizon=horizon,
         diffusion=sigma,
         generator=lambda t, x, y, z: -size / horizon * tf.cos(pace * t),
         terminal=lambda x: size * (2 + tf.sin(total(x * wave))),
-        exact=lambda t, x: size * (2 + decay * np.sin(x @ wave) + paid),
+        exact=exact,
     )
 
 

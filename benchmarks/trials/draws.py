@@ -42,6 +42,8 @@ def measure(job: Job) -> Record:
         "z0 bounds off": float(np.max(misses / solution.z0_error)),
         "reason": solution.reason,
     }
+    if solution.converged:
+        row |= errors.norm_errors(solution, draw.problem if isinstance(draw, Draw) else draw)
     if isinstance(draw, Draw) and draw.ends is not None:
         row.update(_at_an_end(draw, solution), kind=draw.kind)
     return row

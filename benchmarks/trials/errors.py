@@ -107,6 +107,36 @@ def field_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str
     }
 
 
+def norm_errors(solution: fbsnns.Solution, problem: fbsnns.Problem) -> dict[str, float]:
+    """The errors that `l2_error` and `z_l2_error` bound, on fresh paths at 12 times.
+
+    A thousandth of the points often holds most of the squared error, so the paths must be many.
+    """
+    if problem.exact is None or problem.region is not None or problem.parameters:
+        return {}
+    early = np.array([[0], [solution.u.horizon / 2]]), np.tile(problem.x0, (2, 1))
+    if np.ptp(problem.exact(*early)) == 0:
+        return {}  # It is known only at t = 0.
+    times, n = (np.arange(12) + 0.5) / 12 * solution.u.horizon, 4000 if problem.dim <= 5 else 1000
+    along = solution.paths(n, 48, 1, times=times)
+    alive = along.alive.ravel()
+    t, y = np.tile(times, n)[alive, None], along.y.ravel()[alive]
+    x, z = (each.reshape(-1, problem.dim)[alive].astype(float) for each in (along.x, along.z))
+    u, diffusion = np.ravel(problem.exact(t, x)), problem.equation.diffusion
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(t), diffusion.motions))
+    sigma = diffusion(*map(tf.constant, (t, x, u[:, None])))
+    step = 1e-4 * solution.u.horizon**0.5 * sigma(tf.constant(signs)).numpy()
+    slope = np.ravel(problem.exact(t, x + step) - problem.exact(t, x - step)) / 2
+    l2, z_l2 = (
+        np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in ((y, u), ((z * step).sum(1), slope))
+    )
+    return {
+        "l2": l2,
+        "l2 bounds off": l2 / solution.l2_error,
+        "z l2 bounds off": z_l2 / solution.z_l2_error,
+    }
+
+
 def weights_error(solution: fbsnns.Solution, problem: Any) -> float:
     """The largest miss on fresh paths, over the largest of Merton's constant weights."""
     terms, unit = problem.origin["parameters"], np.eye(problem.controls)

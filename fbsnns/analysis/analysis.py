@@ -165,7 +165,6 @@ def _analyse(equation: Equation) -> Analysis:
         scheme,
         timing.time_grid(equation, scanned, layer, early),
         Hutchinson(curvature.noise_axes(shape, payoff, x[-1, :_FEW_POINTS]), payoff.pooled),
-        degenerate,
         discontinuous,
         payoff.smooth,
         not degenerate and _is_differentiable(equation, payoff),

@@ -84,26 +84,6 @@ class Jet:
         return self.hessian(form) + (sketch - tf.stop_gradient(sketch))
 
 
-class TiledJet(Jet):
-    """A jet on several copies of each point, whose one product with D²u serves as many directions.
-
-    A product for each would make the graph that many times as large.
-    """
-
-    def __init__(self, u: Field, t: tf.Tensor, x: tf.Tensor, copies: int) -> None:
-        self._whole = whole = Jet(u, *(tf.tile(part, (copies, 1)) for part in (t, x)))
-        self.u, self.t, self.x, self._copies, n = u, t, x, copies, x.shape[0]
-        self.y, self.rate, self.z = whole.y[:n], whole.rate[:n], whole.z[:n]
-
-    def times(self, direction: tf.Tensor) -> tf.Tensor:
-        return self.times_each(tf.stack([direction] * self._copies))[0]
-
-    def times_each(self, directions: tf.Tensor) -> tf.Tensor:
-        """D²u times directions (copies, n, d)."""
-        products = self._whole.times(tf.reshape(directions, self._whole.x.shape))
-        return tf.reshape(products, directions.shape)
-
-
 def policy_input(jet: Jet, hessian: str | None) -> tf.Tensor:
     """Du, and after it in one row the form of D²u that a policy reads, if it reads one."""
     return in_one_row(jet.z, jet.hessian(hessian)) if hessian else jet.z

@@ -36,6 +36,7 @@ _ON_VALUES: dict[str, Callable[..., tf.Tensor]] = {
 
 
 _widens = contextvars.ContextVar("widens", default=False)
+_multiplies = contextvars.ContextVar("multiplies", default=False)
 
 
 @contextlib.contextmanager
@@ -46,6 +47,19 @@ def float64_products() -> Iterator[None]:
         yield
     finally:
         _widens.reset(token)
+
+
+@contextlib.contextmanager
+def powers_as_products() -> Iterator[None]:
+    """Within it, small whole powers are replayed as products, as XLA would compute them.
+
+    Without XLA, a general power of float64 numbers takes longer than a whole layer of a network.
+    """
+    token = _multiplies.set(True)
+    try:
+        yield
+    finally:
+        _multiplies.reset(token)
 
 
 @functools.cache
@@ -178,6 +192,9 @@ class Replay:
         if node.op in operations.PRODUCTS and _widens.get() and inputs[-1].dtype == tf.float32:
             wide = [tf.cast(v, tf.float64) if v.dtype == tf.float32 else v for v in inputs]
             return [tf.cast(result, tf.float32) for result in self._apply(node, wide)]
+        whole = node.op == "Pow" and _multiplies.get() and inputs[1].shape.rank == 0
+        if whole and (exponent := tf.get_static_value(inputs[1])) in (1, 2, 3, 4):
+            return [functools.reduce(tf.multiply, [inputs[0]] * int(exponent))]
         description, parameters = _description(node.op)
         named = dict(zip(parameters, _grouped(node, description.input_arg, inputs), strict=False))
         named |= {key: attrs[key] for key in parameters[len(named) :] if key in attrs}

@@ -12,15 +12,16 @@ import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.compilation import as_graph
-from fbsnns.checks import estimates, work
-from fbsnns.checks.coupling import LEVELS, PARTS
-from fbsnns.checks.sampler import EvaluationPoint, Sampler
+from fbsnns.checks import work
+from fbsnns.checks.driver import Driver, Layout
+from fbsnns.checks.findings import Value
+from fbsnns.checks.interval import quantile
+from fbsnns.checks.sample import Sampler
+from fbsnns.checks.schedule import Kind, Schedule
 from fbsnns.equation.event import PathEvent
-from fbsnns.paths.linearization import STEERED
-from fbsnns.paths.noise import Noise
 
 BRANCHES = 16  # Of each path. The first follows u's rule, and the others are the best so far.
-_FEWEST = 128  # Paths.
+_PATHS = 120  # In a batch.
 _SAME = 1e-9  # Branches whose states and discounts agree to this share have the same future.
 
 
@@ -32,68 +33,63 @@ class _Branches(NamedTuple):
     score: np.ndarray  # What it is ahead of u by, for whoever chooses.
 
 
-def gap(sampler: Sampler, point: EvaluationPoint, fork: PathEvent, by_residual: bool) -> float:
-    """What u's rule loses at most."""
-    grid, (side,) = sampler.grid(point.t, sampler.fewest_steps(point.t)), fork.sides
-    simulate, n = sampler.simulate, sampler.paths // BRANCHES
-    cuts = [i for i, times in enumerate(grid) if np.ptp(times) == 0]
-    spans = [grid[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, None], strict=True)]
+def gap(sampler: Sampler, t: float, x: np.ndarray, fork: PathEvent, value: Value) -> float:
+    """What u's rule loses at most from a point, at which the check has found this `value`."""
+    simulate, n, (side,) = sampler.simulate, _PATHS, fork.sides
+    layout = Layout.copies(n, BRANCHES * n)
 
     @as_graph
     def choices(t: tf.Tensor, x: tf.Tensor) -> list[tf.Tensor]:
-        paid, survival, moved = map(tf.stack, zip(*fork.outcomes(t, x), strict=True))
-        later = simulate.field(tf.tile(t, (paid.shape[0], 1)), tf.reshape(moved, (-1, x.shape[1])))
-        return [paid + survival * tf.reshape(later, tf.shape(paid)), survival, moved]
+        return list(map(tf.stack, zip(*fork.outcomes(t, x), strict=True)))
 
     def on_date(t: float, now: _Branches) -> _Branches:
         x = now.x.reshape(BRANCHES * n, -1)
         found = choices(tf.constant(0 * x[:, :1] + t), tf.constant(x))
-        worth, survival, moved = (
-            each.numpy().reshape(len(each), BRANCHES, n, -1) for each in found
-        )
-        score = now.score + side * _discounted(now.discount, worth[..., 0])
+        paid, survival, moved = (each.numpy().reshape(len(each), BRANCHES, n, -1) for each in found)
+        later = simulate.after(np.full(paid.size, t), moved.reshape(paid.size, -1))
+        worth = paid[..., 0] + survival[..., 0] * later.reshape(paid.shape[:-1])
+        score = now.score + side * _discounted(now.discount, worth)
         return _Branches(moved, now.discount * survival[..., 0], score)
 
-    def across(
-        span: list[np.ndarray], now: _Branches, noise: Noise
-    ) -> tuple[_Branches, np.ndarray]:
+    def across(span: Schedule, now: _Branches, driver: Driver) -> tuple[_Branches, np.ndarray]:
         """The branches before the next date's events, and the network's error on each."""
-        x, (t, end) = now.x.reshape(BRANCHES * n, -1), (span[0][0], span[-1][-1])
-        finest = range(LEVELS - 1, LEVELS)
-        batch = simulate(span, x, STEERED, noise, levels=finest, copies=BRANCHES, continues=True)
-        if by_residual:
-            error = (batch.residual + batch.other_residual) / 2
-        else:
-            error = batch.earned - batch.hedge - simulate.values(t, x, continues=True)
+        x = now.x.reshape(BRANCHES * n, -1)
+        outcome = simulate(span, x, driver).outcome
+        error = outcome.sums[:, value.column] - simulate.after(span.t[0], x)
         # The next date adds what follows it.
-        owed = batch.carried * simulate.values(end, batch.end) * (span is not spans[-1])
-        error, owed, carried = (v.reshape(BRANCHES, n) for v in (error, owed, batch.carried))
-        error, owed = (side * _discounted(now.discount, v) for v in (error, owed))
-        score = now.score + error - owed
-        return _Branches(batch.end.reshape(now.x.shape), now.discount * carried, score), error
+        owed = outcome.worth * (span.end[-1] < sampler.equation.horizon)
+        error, owed, carried, end = (
+            each.reshape(BRANCHES, n, *each.shape[1:])
+            for each in (error, owed, outcome.discount, outcome.end)
+        )
+        error, owed = (side * _discounted(now.discount, each) for each in (error, owed))
+        return _Branches(end, now.discount * carried, now.score + error - owed), error
 
-    def one(noises: list[Noise]) -> np.ndarray:
+    def one(steps: Schedule, driver: Driver) -> np.ndarray:
         score = np.where(np.arange(BRANCHES)[:, None] < 2, np.zeros(n), -np.inf)
-        now = _Branches(np.tile(point.x, (BRANCHES, n, 1)), np.ones((BRANCHES, n)), score)
-        dropped = np.full(n, -np.inf)
-        for i, (span, noise) in enumerate(zip(spans, noises, strict=True)):
-            if i:
-                now, best = _kept(on_date(grid[cuts[i - 1]][0], now))
+        now = _Branches(np.tile(x, (BRANCHES, n, 1)), np.ones((BRANCHES, n)), score)
+        dropped, dates = np.full(n, -np.inf), np.flatnonzero(steps.kind == Kind.DATE).tolist()
+        for date, following in zip([-1, *dates], [*dates, len(steps.kind)], strict=True):
+            if date >= 0:
+                now, best = _kept(on_date(steps.t[date, 0], now))
                 dropped = np.maximum(dropped, best)
-            if span:
-                now, error = across(span, now, noise)
+            if following > date + 1:
+                own = Driver((*driver.key, following), layout)
+                now, error = across(steps.part(slice(date + 1, following)), now, own)
                 # One that had no room is taken to gain as much as any other does.
                 dropped += np.where(np.isinf(now.score), 0, error).max(0).clip(0)
         return np.maximum(now.score.max(0), dropped) - now.score[0]
 
-    gaps, each = np.zeros(0), len(grid) * PARTS * sampler.paths * sampler.cost
+    gaps, first = np.zeros(0), sampler.spent
     while True:
-        noises = [[sampler.noise() for _ in spans] for _ in range(2)]
-        gaps = np.concatenate([gaps, *sampler.side_by_side(one, noises)])
-        bound, error = estimates.rare_gap(gaps)
-        spent = each * len(gaps) / n > work.OVERTIME * work.WORK * sampler.effort
-        if len(gaps) >= _FEWEST and (spent or not error > estimates.TIGHT_GAP * point.size):
-            return bound
+        drivers = [sampler.driver(layout) for _ in range(2)]
+        schedules = [sampler.schedule(np.full(BRANCHES * n, t), each) for each in drivers]
+        gaps = np.concatenate([gaps, *sampler.side_by_side(one, schedules, drivers)])
+        # A gap is rare, so the largest one counts once more.
+        error = (quantile(len(gaps)) * gaps.std() * len(gaps) ** 0.5 + gaps.max()) / len(gaps)
+        spent = 2 * (sampler.spent - first) > work.OVERTIME * sampler.budget
+        if spent or not error > max(value.error.bound, gaps.mean() / 2):
+            return float(np.nan_to_num(gaps.mean() + error, nan=np.inf))
 
 
 def _discounted(discount: np.ndarray, values: np.ndarray) -> np.ndarray:

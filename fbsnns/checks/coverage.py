@@ -24,6 +24,8 @@ _MARGIN = 1.6  # Times the furthest path's distance, so that fresh paths stay in
 _START_REACH, _START_SHARE = 1.7, 0.1
 _AT_START = 1e-3  # Of the horizon.
 _ROUGH = 5  # Scales from a state's mean, where no paths of a finished run are at hand.
+_LINES, _TRIALS = 16, 8  # Along so many lines out of the paths, u is tried at so many points.
+_OUTER = 200  # One point of the paths in this many lies beyond the start of such a line.
 _FLOOR = 1e-4  # Of a state's scale, so that a state that does not move has a box too.
 
 
@@ -41,8 +43,14 @@ class Coverage(NamedTuple):
     start: np.ndarray
 
     @classmethod
-    def of(cls, equation: Equation, u: ValueFunction, paths: Callable[[], tf.Tensor]) -> "Coverage":
-        """`paths` is from `training_paths`."""
+    def of(
+        cls,
+        equation: Equation,
+        u: ValueFunction,
+        paths: Callable[[], tf.Tensor],
+        is_wrong: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+    ) -> "Coverage":
+        """`paths` is from `training_paths`. The box stops short of where u `is_wrong` at (t, x)."""
         x = paths().numpy().astype(np.float64)
         x = np.where(np.isfinite(x), x, equation.x0)
         reach = _START_REACH * (x[1] - x[0]).std(0) + _START_SHARE * u.facts.x_scale
@@ -59,9 +67,40 @@ class Coverage(NamedTuple):
         margin = _MARGIN * np.maximum(np.stack([below / above, above / below]), 1) ** 0.5
         spread = x.std(1) + floor
         radius = _MARGIN * _distance(x, center[:, None], spread[:, None]).max(1)
-        return cls(
-            center - margin[0] * below, center + margin[1] * above, center, spread, radius, first
-        )
+        low, high = center - margin[0] * below, center + margin[1] * above
+        found = cls(low, high, center, spread, radius, first)
+        return found.narrowed(x, floor, equation, is_wrong) if is_wrong else found
+
+    def narrowed(
+        self,
+        x: np.ndarray,
+        floor: np.ndarray,
+        equation: Equation,
+        is_wrong: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ) -> "Coverage":
+        """Try u on lines from the outer ones of the paths' points x (10, n, d) to the faces.
+
+        Each face is then drawn in to the last point of its line before one at which u is wrong.
+        """
+        side, span, state = np.indices((2, _SPANS, equation.states)).reshape(3, -1)
+        rank = x.shape[1] // _OUTER
+        starts = x[span, x.argsort(1)[span, np.where(side, -1 - rank, rank), state]]
+        sign, outer = 2 * side - 1, starts[np.arange(len(side)), state]
+        faces, reach = np.stack([self.low, self.high]), (1 + self.radius[span]) * equation.dim**0.5
+        centre, spread = self.center[span, state], self.spread[span, state]
+        # Beyond this, a point is outside the box or the radius.
+        room = np.minimum(sign * (faces[side, span, state] - centre), reach * spread)
+        moves = centre + sign * room - outer
+        lines = np.argsort(-np.abs(moves) / spread, kind="stable")[:_LINES]
+        shares = np.arange(1, _TRIALS + 1) / _TRIALS
+        along = (state[lines, None] == np.arange(equation.dim)) * moves[lines, None]
+        points = starts[lines, None] + shares[:, None] * along[:, None]
+        t = ((span[lines] + 0.5) / _SPANS * equation.horizon).repeat(_TRIALS)
+        wrong = is_wrong(t, points.reshape(len(t), -1)).reshape(-1, _TRIALS)
+        kept, lines = wrong.argmax(1)[wrong.any(1)] / _TRIALS, lines[wrong.any(1)]
+        edges = outer[lines] + kept * moves[lines] + sign[lines] * floor[state[lines]]
+        faces[side[lines], span[lines], state[lines]] = edges
+        return self._replace(low=faces[0], high=faces[1])
 
     @classmethod
     def around_mean(cls, u: ValueFunction, reach: float = _ROUGH) -> "Coverage":

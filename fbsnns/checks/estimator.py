@@ -1,13 +1,12 @@
-"""A second opinion on u and Du at one point, from fresh paths. It needs no reference.
+"""A second opinion on u and its derivatives at some points, from fresh paths.
 
-The paths are steered, so errors in the network count at second order only. Two sums along them
-estimate the network's error: the hedged Feynman-Kac sum, and the integral of the PDE's residual.
-The second is far less noisy, but it is blind to whatever the form of u hides, so the first must
-confirm it. Where the holder may stop, both follow the learned rule, and `duality` adds the rest.
+It needs no reference. One sample gives the error of u and of Du, and `inquiry` reads them off.
+The parts of the error that no sum along a path shows are measured at points of the same paths.
 """
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,44 +14,28 @@ import tensorflow as tf
 
 from fbsnns.backend.derivatives import Jet
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import (
-    allowances,
-    duality,
-    estimates,
-    gradients,
-    minimization,
-    nonlinearity,
-    sensitivities,
-    unhedged,
-    values,
-)
-from fbsnns.checks.estimates import Estimate, Sums
-from fbsnns.checks.moments import weighted_mean
+from fbsnns.checks import allowances, branching, fading, findings, minimization, norms
+from fbsnns.checks.adjoint import Adjoint
+from fbsnns.checks.defects import Visits
+from fbsnns.checks.findings import Value
+from fbsnns.checks.inquiry import VALUE_GOALS, Differences, Inquiry, Slopes
+from fbsnns.checks.interval import Interval, quantile
+from fbsnns.checks.nonlinearity import is_linear, second_order
 from fbsnns.checks.optimality import Rivals
-from fbsnns.checks.sampler import EvaluationPoint, Sampler
+from fbsnns.checks.pilot import pilot
+from fbsnns.checks.sample import Need, Sampler, Starts, Table, joined, rows_of
 from fbsnns.equation import audit
 from fbsnns.equation.event import Points
-from fbsnns.paths.linearization import NATURAL, steers_noise
+from fbsnns.paths.linearization import steers_noise
 from fbsnns.paths.noise import Purpose
 from fbsnns.paths.numerics import Numerics
 from fbsnns.value.function import ValueFunction
 
-REMAINDER = "remainder"  # With no horizon, the part of the error from beyond the paths' last time.
-_EVENTS_ERROR = 1e-4  # The share of u's size that an event's own sample may cost, at full effort.
-_NO_HEDGE = 1e-100  # A hedge this small belongs to an equation with no noise.
-_STILL = 1e-9  # A state whose deviation is below this share of its size does not move.
-# Du's typical size is at least this share of u's: where some payment reads x, and where none does.
-_LEAST_SLOPE, _NO_SLOPE = 1e-6, 1e-2
-
-
-class Slopes(NamedTuple):
-    """Derivatives of the network, the `correction` that each needs, and the bound on that."""
-
-    network: np.ndarray
-    correction: np.ndarray
-    error: np.ndarray
-    size: np.ndarray  # What each would be if it moved u as much as the largest does.
-    noise: np.ndarray  # The part of the `error` that is the estimate's own: sampling and steps.
+EXERCISE, REMAINDER = "exercise", "remainder"  # The names of two parts of the error.
+# A policy's cost is only compared with u. These are the goal for its bound, and a wide one.
+_ROLLOUT, _WIDE_ROLLOUT = 2e-3, 0.04
+_NEGLIGIBLE = 1e-3  # The solution's size at any point is at least this share of u at x0.
+_POINTS = 16, 2048  # At which the second-order term is measured: for each start, and in all.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,247 +46,241 @@ class PointEstimate:
     correction: float
     parts: dict[str, float]
     gradient: Slopes  # In the `checked` states.
-    checked: np.ndarray  # The indices of all states but flags, in which u has no derivative.
+    checked: np.ndarray  # The indices of all states but the discrete ones.
     slopes: np.ndarray  # The network's Du, in all states.
     sensitivities: Slopes | None  # In t, and then in the parameters.
-    size: float  # |u|, or a tenth of its standard deviation along the paths if that is larger.
-    height: float  # The largest discounted |u| that a path meets, on average.
-    steps: int  # Of the coarsest grid, in the end.
-    asymptotic: bool  # Whether the grids follow one order of convergence.
+    size: float
     backward: float  # The share of the time in which the equation is not parabolic.
-    rare: bool  # Whether most of the noise comes from paths far in the tails.
-    by_residual: bool  # Whether the residual's sum was trusted, and was the tighter.
+    column: int  # Of the sum that was used.
+    plain: Interval  # u by the Feynman-Kac sum alone.
+
+
+class _Result(NamedTuple):
+    """What the sample has shown at one point."""
+
+    inquiry: Inquiry
+    table: Table
+    value: Value
+    differences: Differences
 
 
 class Estimator:
-    """With `by_residual`, the form of u is exact at T and smooth before it."""
+    """With `trusted`, the form of u is exact at T, on dates and on the faces of a domain."""
 
     def __init__(
         self,
         numerics: Numerics,
         u: ValueFunction,
-        by_residual: bool,
+        trusted: bool,
         seed: int,
         effort: float,
         xla: bool,
     ) -> None:
         self.numerics, self.equation, self.u = numerics, numerics.equation, u
-        self.sampler = Sampler(numerics, u, by_residual, seed, effort, xla)
+        self.sampler = Sampler(numerics, u, trusted, seed, effort, xla)
+        self.read, self.adjoint = self.sampler.simulate.read, Adjoint(self.sampler)
         self._rivals: tuple[tuple[float, ...], Rivals] | None = None
-
-    @property
-    def seed(self) -> int:
-        return self.sampler.seed
 
     def rivals(self, t: float, x: np.ndarray) -> Rivals | None:
         """The routes from a point, unless u is no optimum or is proved to be the only one."""
-        search = self.numerics.search
+        search, key = self.numerics.search, (self.sampler.seed, t, *x)
         if not search or search.convex:
             return None
-        if not self._rivals or self._rivals[0] != (self.seed, t, *x):
-            self._rivals = (
-                (self.seed, t, *x),
-                Rivals(self.numerics, self.sampler.simulate.value, t, x, self.seed),
-            )
+        if not self._rivals or self._rivals[0] != key:
+            self._rivals = key, Rivals(self.numerics, self.read.settled, t, x, self.sampler.seed)
         return self._rivals[1]
 
     def warm_up(self) -> None:
-        """Trace and compile, which another thread can do while the network trains."""
-        start = np.tile(self.equation.x0, (self.sampler.paths, 1))
-        grid = [np.array([0, self.equation.horizon])]
+        """Trace the graphs, which another thread can do while the network trains."""
         with strict_arithmetic(), np.errstate(all="ignore"):
-            self.sampler.simulate(grid, start, NATURAL, self.sampler.noise(), levels=range(1))
+            self.sampler.warm_up()
             self.rivals(0.0, self.equation.x0)
 
     def estimate(
-        self, t: float, x: np.ndarray, tolerance: float | None = None, sensitive: bool = False
-    ) -> PointEstimate:
-        """Until the bound is within `tolerance` of the solution's size, or is not worth more.
+        self, t: np.ndarray, x: np.ndarray, tolerance: float | None, sensitive: bool
+    ) -> Sequence[PointEstimate | None]:
+        """At the points (m,) and (m, d). Each is None if paths with no horizon do not fade.
 
         With `sensitive`, the derivatives in t and in the parameters are estimated too.
         """
-        sampler = self.sampler
-        sampler.restart()
-        point = sampler.visit(t, x)
-        self._renew_events(point, tolerance)
-        estimate, sums = values.estimate_value(sampler, point, tolerance)
-        assert point.first and point.first.points
-        seen, states = point.first.points, self.equation.states
-        self._audit(seen, point.first.end)
-        own = {"sampling": estimate.sampling.item(), "time_steps": estimate.time_steps.item()}
-        sampled = {
-            name: allowances.SIGMAS * error
-            for event in sampler.simulate.events
-            for name, error in event.standard_errors(sampler.simulate.field, seen).items()
-        }
-        if point.remainders:
-            sampled[REMAINDER] = math.fsum(point.remainders.values()) / len(point.remainders)
-        if control := self.equation.control:
-            gap = minimization.gap(control, sampler.simulate.field, seen, self.seed)
-            sampled[minimization.PART] = allowances.MINIMIZATION * gap
-        dual = duality.excess(sampler, point, estimate, sums) if self.equation.sides else {}
-        # What these parts may add to a slope, for each deviation of a state.
-        added = allowances.VALUE_TO_GRADIENT * sum(sampled.values())
-        carried = added + allowances.VALUE_TO_GRADIENT * sum(dual.values())
-        if not (estimate.by_residual or self.numerics.smooth_payoff):
-            # Too few pairs of paths part across a step that is far out.
-            carried += allowances.FAR_STEP * estimates.from_the_tails(sums)
-        deviation, by_residual = self._deviation(point), estimate.by_residual
-        share = estimates.misfit(sums, by_residual) / estimates.hedge_size(sums)
-        if not self.numerics.search:  # With one, the bend is known only after Du's error is.
-            own["nonlinearity"] = self._bend(estimate, sums, seen, min(1.0, share))
-            added += allowances.VALUE_TO_GRADIENT * own["nonlinearity"]
+        sampler, equation = self.sampler, self.equation
+        sampler.restart(len(t))
+        unfaded = fading.cut_off(sampler, x) if equation.endless else 0.0
+        if math.isinf(unfaded):
+            return [None] * len(t)
+        jet = Jet(self.u, tf.constant(t[:, None], self.u.dtype), tf.constant(x, self.u.dtype))
+        inquiries = self._inquiries(t, x, jet, tolerance or 1.0, sensitive)
+        later, apart = ([getattr(each, name) for each in inquiries] for name in ("later", "apart"))
+        starts = Starts(t, x, np.array(later), np.array(apart))
+        tables, results = sampler.gather(starts, lambda i, table: inquiries[i].need(table)), []
+        for inquiry, table in zip(inquiries, tables, strict=True):
+            value = inquiry.value(table)
+            results.append(_Result(inquiry, table, value, inquiry.differences(table, value)))
 
-        def slopes(moving: np.ndarray) -> Slopes:
-            typical = self._typical_slope(point, seen, deviation, moving)
-            found = gradients.estimate_gradient(
-                sampler, point, deviation, moving, typical, by_residual, added
+        visits = joined(map(findings.visits_of, tables))
+        # The paths that were pushed far out may leave the domain of a user's table.
+        usual = np.concatenate([table.weights.ravel() for table in tables]) >= 1
+        seen = rows_of(visits.points, usual & (visits.points.weight > 0))
+        audit.along_paths(equation, seen.t, seen.x, self.read.field)
+        shared, networks = self._shared_parts(visits.points), jet.y.numpy()[:, 0].tolist()
+        return [
+            self._concluded(result, y, shared, unfaded, share, bend, sensitive)
+            for result, y, share, bend in zip(
+                results, networks, *self._second_order(results, visits), strict=True
             )
-            error = found.bound + allowances.GRADIENT_MISS * np.abs(found.correction) + carried
-            if dual:
-                error += gradients.stopping_allowance(
-                    sampler, point, deviation, moving, by_residual
-                )
-            unit = deviation[moving]
-            parts = found.correction, error, typical, found.bound
-            return Slopes(point.z[moving], *(part / unit for part in parts))
+        ]
 
-        checked = self._checked_states()
-        gradient, others = slopes(checked), []
-        if self.numerics.search:
-            share, hidden = self._share_wrong(share, sums, gradient), 0.0
-            if estimates.hedge_size(sums) > _NO_HEDGE:
-                hidden = min(1.0, unhedged.share_wrong(sampler, point, seen, by_residual))
-            own["nonlinearity"] = self._bend(estimate, sums, seen, max(share, hidden))
-        own["rounding"] = allowances.CANCELLATION * self.u.cancellation(seen.x[len(seen.x) // 2])
-        bent = allowances.VALUE_TO_GRADIENT * own["nonlinearity"]
-        error = bent / deviation[checked]
-        if self.numerics.search:
-            # Evaluating a policy is Newton's step, which leaves Du no further off than it was.
-            error = np.minimum(error, allowances.NONLINEARITY * share * gradient.size)
-        gradient, carried = gradient._replace(error=gradient.error + error), carried + bent
-        if sensitive and math.isfinite(estimate.bound.item()):
-            others = [self._in_time(point, by_residual, carried)]
-            if self.equation.parameters:
-                others.append(slopes(np.arange(states, self.equation.dim)))
-        return PointEstimate(
-            point.y,
-            estimate.correction.item(),
-            own | sampled | dual,
-            gradient,
-            checked,
-            point.z[:states],
-            Slopes(*map(np.concatenate, zip(*others, strict=True))) if others else None,
-            point.size,
-            _height(seen),
-            point.steps,
-            bool(estimate.limit.asymptotic.all()),
-            point.first.backward,
-            estimates.is_rare(sums),
-            by_residual,
+    def rollout(self, start: PointEstimate) -> Interval:
+        """The cost of a control problem's policy from x0, by the Feynman-Kac sum alone."""
+        t, x = np.zeros(1), self.equation.x0[None]
+        y = self.read.value(t[:, None], x).item()
+
+        def need(found: Interval) -> Need:
+            share = found.bound / start.size
+            return Need(share / _ROLLOUT, not share < _WIDE_ROLLOUT, found.is_biased)
+
+        if need(start.plain).excess <= 1:
+            return start.plain
+        refinement = self.sampler.refinement
+        (table,) = self.sampler.gather(
+            Starts(t, x, t, 0 * x), lambda _, table: need(findings.plain_value(table, y)), False
         )
+        self.sampler.refinement = refinement  # The plain sum needs shorter steps than Dynkin's.
+        return findings.plain_value(table, y)
 
-    def _audit(self, seen: Points, ends: np.ndarray) -> None:
-        """On the first half of the paths, for the others are pushed far into the tails."""
-        alive = (seen.weight[..., 0] > 0) & (np.arange(seen.x.shape[1]) < len(ends) // 2)
-        audit.along_paths(self.equation, seen.t[alive], seen.x[alive], self.sampler.simulate.field)
-        audit.at_the_end(self.equation, ends[: len(ends) // 2])
-
-    def _checked_states(self) -> np.ndarray:
-        every = np.arange(self.equation.states)
-        others = np.setdiff1d(every, self.u.facts.flags)
-        return others if len(others) else every
-
-    def _in_time(self, point: EvaluationPoint, by_residual: bool, carried: float) -> Slopes:
-        if self.equation.endless:
-            return Slopes(*np.zeros((5, 1)))
-        at = tf.constant([[point.t]], "float64"), tf.constant(point.x[None])
-        slope, left = (
-            Jet(self.sampler.simulate.value, *at).rate.numpy().item(),
-            self.u.horizon - point.t,
-        )
-        correction, error = sensitivities.error_in_time(self.sampler, point, slope, by_residual)
-        parts = slope, correction, error + carried / left, point.size / left, error
-        return Slopes(*np.array(parts)[:, None])
-
-    def rollout(self, steps: int) -> tuple[float, Estimate]:
-        """The cost of a control problem's policy, on the paths that it controls.
-
-        A high gain is unstable on long steps, so these begin at the `steps` that u's check needed.
-        """
-        point = self.sampler.visit(0.0, self.equation.x0)
-        point.steps = max(point.steps, steps)
-        estimate = values.estimate_value(self.sampler, point, None, rollout=True)[0]
-        return point.y + estimate.correction.item(), estimate
-
-    def _renew_events(self, point: EvaluationPoint, tolerance: float | None) -> None:
-        """So that they share no sample with training."""
-        effort, seed = self.sampler.effort, [self.seed, int(Purpose.CHECK)]
-        size = max(abs(point.y), values.LEAST_SIZE * self.u.facts.g_scale)
-        error = size * min(_EVENTS_ERROR / effort**0.5, (tolerance or 1) / 10)
-        self.sampler.simulate.events = tuple(
-            event.for_check(self.equation, seed, error, effort)
+    def _inquiries(
+        self, t: np.ndarray, x: np.ndarray, jet: Jet, tolerance: float, sensitive: bool
+    ) -> list[Inquiry]:
+        """It runs the pilot, on events that share no sample with training."""
+        sampler, equation, grid = self.sampler, self.equation, self.sampler.grid
+        y = self.read.value(t[:, None], x)
+        size = max(np.abs(y).mean(), fading.LEAST_SIZE * self.u.facts.g_scale)
+        error = size * min(VALUE_GOALS[1] / sampler.effort**0.5, tolerance) / 4
+        sampler.simulate.events = tuple(
+            event.for_check(equation, [sampler.seed, int(Purpose.CHECK)], error, sampler.effort)
             for event in self.numerics.scheme.events
         )
+        deviations, discrete, recorded = pilot(sampler, t, x)
+        discrete[list(self.u.facts.flags)] = True
+        is_state = np.arange(equation.dim) < equation.states
+        moving = np.flatnonzero(np.where(is_state, ~discrete | discrete[is_state].all(), sensitive))
+        clearances = self.read.clearance(*map(tf.constant, (t[:, None], x, y))).numpy()
+        edges = np.sort([*grid.brackets().ravel(), *grid.dates, grid.horizon])
+        later = norms.APART**2 * (edges[np.searchsorted(edges, t, "right")] - t)
+        least = _NEGLIGIBLE * abs(self.read.value(np.zeros((1, 1)), equation.x0[None]).item())
+        z, rates = (each.numpy().astype(float) for each in (jet.z, jet.rate))
+        return [
+            Inquiry(
+                sampler,
+                t[i],
+                x[i],
+                y[i, 0],
+                z[i],
+                rates[i, 0],
+                deviations[i],
+                clearances[i, 0],
+                moving,
+                ~recorded[moving],
+                later[i] * (sensitive and not equation.endless),
+                least,
+                tolerance,
+                self.adjoint if self.numerics.differentiable and len(t) == 1 else None,
+            )
+            for i in range(len(t))
+        ]
 
-    def _share_wrong(self, hedged: float, sums: Sums, gradient: Slopes) -> float:
-        """A policy's error in Du along the paths, as a share of Du.
+    def _shared_parts(self, points: Points) -> dict[str, float]:
+        """The parts of the error that are measured once, on the paths from all the points."""
+        parts = {
+            name: quantile(len(points.t)) * error
+            for event in self.sampler.simulate.events
+            for name, error in event.standard_errors(self.read.field, points).items()
+        }
+        if control := self.equation.control:
+            gap = minimization.gap(control, self.read.field, points, self.sampler.seed)
+            parts[minimization.PART] = allowances.MINIMIZATION * gap
+        return parts
 
-        The hedge shows the share `hedged`. But a control may act where no noise does.
-        """
-        off, doubt = np.abs(gradient.correction) / gradient.size, gradient.error / gradient.size
-        if estimates.hedge_size(sums) > _NO_HEDGE:
-            return min(1.0, max(hedged, (off - doubt).max()))
-        # No hedge shows the error, so it is the root mean square of what Du may be off.
-        return min(1.0, np.hypot(off, doubt / allowances.SIGMAS).max())
-
-    def _bend(self, estimate: Estimate, sums: Sums, seen: Points, share: float) -> float:
-        """What linearising the equation around the network misses."""
-        misfit, correction = (
-            estimates.misfit(sums, estimate.by_residual),
-            estimate.correction.item(),
+    def _second_order(
+        self, results: list[_Result], visits: Visits
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each start: Du's relative error along its paths, and what linearising misses."""
+        equation, m = self.equation, len(results)
+        if is_linear(equation) or not visits.points.weight.sum() > 0:
+            return np.zeros(m), np.zeros(m)
+        inquiries, tables, values, differences = zip(*results, strict=True)
+        misfits, hedges = np.transpose(list(map(findings.misfit, tables, values)))
+        shares = np.nan_to_num(misfits / hedges, posinf=0)
+        corrections = np.array([value.error.mean for value in values])
+        if self.numerics.search:  # A control may act where no noise does.
+            surely = [
+                np.max((np.abs(found.mean) - found.bound - missed) / typical)
+                for found, missed, typical, _ in differences
+            ]
+            hidden = norms.hidden_share(self.sampler, visits, values[0].column)
+            shares = np.maximum(shares, np.maximum(surely, hidden))
+        shares, count = np.minimum(shares, 1), max(_POINTS[0], _POINTS[1] // m)
+        own = [findings.visits_of(table).points for table in tables]
+        masses = np.array([each.weight.mean() for each in own])
+        own = [each if mass else visits.points for each, mass in zip(own, masses, strict=True)]
+        points = joined(rows_of(each, each.drawn(count)) for each in own)
+        times = np.transpose([(each.t, each.left) for each in inquiries])
+        error, share, start, left = (
+            each.repeat(count)[:, None] for each in (np.hypot(misfits, corrections), shares, *times)
         )
-        error = math.hypot(misfit, correction)
-        bend = nonlinearity.allowance(
-            self.equation, self.sampler.simulate.field, seen, error, share
+        error *= np.sqrt(1 - (points.t - start) / left * (not equation.endless))
+        terms = second_order(equation, self.read.field, points, error, share)
+        bends = np.where(masses > 0, masses * terms.reshape(m, count).mean(1), 0)
+        if equation.hessian and not steers_noise(equation):
+            bends += allowances.UNSTEERED * np.abs(corrections)
+        return shares, allowances.NONLINEARITY * bends
+
+    def _concluded(
+        self,
+        result: _Result,
+        network: float,
+        shared: dict[str, float],
+        unfaded: float,
+        share: float,
+        bend: float,
+        sensitive: bool,
+    ) -> PointEstimate:
+        """`network` is u in its own type. `share` and `bend` are those of `_second_order`."""
+        (inquiry, table, value, differences), equation = result, self.equation
+        unseen, outcomes, visits = dict(shared), table.outcomes, findings.visits_of(table)
+        if equation.endless:
+            # If the defects fade at all, those beyond the last time are below these.
+            unseen[REMAINDER] = findings.path_mean(table, outcomes.late) + unfaded * value.size
+        if fork := next((event for event in self.sampler.simulate.events if event.forks), None):
+            unseen[EXERCISE] = branching.gap(self.sampler, inquiry.t, inquiry.x, fork, value)
+        elif equation.sides:
+            unseen[EXERCISE] = value.gap
+        carried, bent = (allowances.VALUE_TO_GRADIENT * v for v in (sum(unseen.values()), bend))
+        # Evaluating a policy is Newton's step, which leaves Du no further off than it was.
+        most = allowances.NONLINEARITY * share if self.numerics.search else math.inf
+        slopes = inquiry.in_space(
+            differences, carried + np.minimum(bent, most * differences.typical)
         )
-        if self.equation.hessian and not steers_noise(self.equation):
-            bend += allowances.UNSTEERED * abs(correction)
-        return allowances.NONLINEARITY * bend
-
-    def _deviation(self, point: EvaluationPoint) -> np.ndarray:
-        """The standard deviation of each state at T, or its scale if it stays or there is no T."""
-        assert point.first
-        plain = slice(len(point.first.end) // 2)  # The later paths are pushed into the tails.
-        ends, carried = point.first.end[plain], point.first.carried
-        weights = np.ones((len(ends), 1))
-        if self.equation.is_nonlocal:  # Rare jumps were made frequent.
-            weights = np.where(carried[plain, -1:] > 0, carried[plain, -1:], carried.mean())
-        deviation = np.sqrt(
-            weighted_mean((ends - weighted_mean(ends, weights, 0)) ** 2, weights, 0)
+        is_state = inquiry.moving < equation.states
+        others = joined([inquiry.in_time(table, value, carried + bent), rows_of(slopes, ~is_state)])
+        paid = findings.path_mean(table, outcomes.earned**2) ** 0.5
+        own = {
+            "sampling": float(value.error.sampling),
+            "time_steps": float(value.error.time_steps),
+            "nonlinearity": float(bend),
+            # The form of u holds the constants of the payments in its own type.
+            "rounding": allowances.ROUNDING * float(np.finfo(self.u.dtype).eps) * paid,
+        }
+        return PointEstimate(
+            network,
+            float(inquiry.y - network + value.error.mean),
+            own | unseen,
+            rows_of(slopes, is_state),
+            inquiry.moving[is_state],
+            inquiry.z[: equation.states],
+            others if sensitive else None,
+            value.size,
+            findings.average(1 - visits.parabolic[:, 0], visits.presence),
+            value.column,
+            findings.plain_value(table, inquiry.y),
         )
-        # In a transient, u changes over the distance that the noise covers in that time.
-        deviation *= math.sqrt(self.numerics.grid.transient or 1)
-        if self.numerics.search and point.first.points:  # A control gathers its paths before T.
-            deviation = np.fmax(deviation, point.first.points.x.std(1).max(0))
-        scale, family = self.u.facts.x_scale.astype(float), self.equation.parameters
-        # A parameter that keeps its sign is moved by a share of itself, where that is less.
-        own, signed = slice(self.equation.states, None), np.multiply(family.low, family.high) > 0
-        scale[own] = np.where(signed, np.minimum(scale[own], np.abs(point.x[own])), scale[own])
-        moves = deviation > _STILL * np.maximum(np.abs(point.x), scale)
-        return np.where(moves & (not self.equation.endless), deviation, scale)
-
-    def _typical_slope(
-        self, point: EvaluationPoint, seen: Points, deviation: np.ndarray, moving: np.ndarray
-    ) -> float:
-        """The usual size along the paths of Du's largest entry, in units of the `deviation`."""
-        largest = np.abs(seen.z * deviation)[..., moving].max(-1, keepdims=True)
-        typical = math.sqrt(weighted_mean(largest**2, values.likelihoods(self.equation, seen)))
-        least = _LEAST_SLOPE if self.equation.pays_by_state else _NO_SLOPE
-        return max(typical, least * point.size, 1e-300)
-
-
-def _height(seen: Points) -> float:
-    lengths = np.diff(seen.t, axis=0)
-    discounted = np.abs(seen.y * seen.weight)[:-1] / np.where(lengths > 0, lengths, np.inf)
-    return float(np.nan_to_num(discounted, posinf=0).max(0, initial=0).mean())

@@ -23,7 +23,7 @@ class GivenFunction(ValueFunction):
 
     def __call__(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         t, x = tf.cast(t, self.dtype), tf.cast(x, self.dtype)
-        return self._function(tf.zeros_like(t) if self.facts.endless else t, x)
+        return tf.cast(self._function(tf.zeros_like(t) if self.facts.endless else t, x), x.dtype)
 
     def continuation(self, t: tf.Tensor, x: tf.Tensor) -> Continuation:
         dates, choice, same = self._equation.dates, self._equation.choice, SAME_TIME * self.horizon

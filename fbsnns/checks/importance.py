@@ -1,84 +1,99 @@
 """Importance sampling, so that the check sees events far too rare for its number of paths.
 
-A fifth of the paths get a drift in their noise, towards the most extreme payoffs of a pilot,
-and up to 6.5 standard deviations out. Each path is weighted by its likelihood ratio, which
-is at most 1.25.
+A pilot with tripled noise shows in which directions, and by which times, paths meet their most
+extreme payments, defects and exits. A quarter of the later paths get a drift in one such direction
+until that time. Its size is normal, with variance c in units of the noise's own. If P is the
+noise's projection on that drift, and s the variance of P, then such a path has the density
+
+    (1 + cs)^(−½) exp(c P² / 2 (1 + cs))
+
+against the true law. Each path is weighted by its likelihood ratio against the whole mixture,
+which is at most 4/3.
 """
 
-import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from fbsnns.paths.noise import Noise
-
-_SHARE = 0.2  # Of the paths. It costs a quarter more variance where no event is rare.
-_RADII = np.array([2.5, 4.5, 6.5, -2.5, -4.5, -6.5])  # Two deviations apart, so their laws overlap.
-_EXTREME, _FEWEST = 20, 8  # One pilot path in twenty is extreme at each end, and at least eight.
-_WIDENING = 3.0  # The variance of a random drift that doubles one motion's deviation at T.
-_PARALLEL = 0.9  # Two directions with a larger cosine count as one.
+_EVERY = 4  # One path in this many is shifted.
+_VARIANCE = 16.0  # One shift in ten is then past 6.5 standard deviations.
+_EXTREME = 20  # One pilot path in twenty is extreme at each end.
+_PARALLEL = 0.9  # Two drifts with a larger cosine count as one.
+WEIGHTLESS = 1e-4  # A likelihood ratio this small cannot move a mean.
 
 
-@dataclasses.dataclass(frozen=True)
-class ImportanceSampling:
-    """`shifts` (m, blocks, k) are means of the noise, summed and normalised by block of time."""
+class Targets(NamedTuple):
+    """Unit `directions` (m, k) of the noise, and the `times` (m,) until which each acts.
 
-    shifts: np.ndarray
-
-    @classmethod
-    def towards(cls, noise: np.ndarray, payoffs: np.ndarray) -> "ImportanceSampling":
-        """From a pilot's noise (n, blocks, k), and what each of its paths earned (n,)."""
-        flat = noise.reshape(len(noise), -1)
-        surprise = np.nan_to_num(payoffs - np.nanmedian(payoffs))
-        order, count = np.argsort(surprise, kind="stable"), max(_FEWEST, len(flat) // _EXTREME)
-        low, high = (rows[surprise[rows] != 0] for rows in (order[:count], order[-count:]))
-        directions = [flat[rows].mean(0) for rows in (low, high) if len(rows)]
-        if directions:  # An event on both sides has a mean of zero, but still an axis.
-            directions.append(np.linalg.svd(flat[np.append(low, high)], full_matrices=False)[2][0])
-        units = [each / np.linalg.norm(each) for each in directions or [np.ones(flat.shape[1])]]
-        units = [u for i, u in enumerate(units) if all(abs(u @ v) < _PARALLEL for v in units[:i])]
-        shifts = _RADII[:, None, None] * np.array(units)
-        return cls(shifts.reshape(-1, *noise.shape[1:]))
-
-    def assigned(self, paths: int) -> np.ndarray:
-        """How many of a batch's last paths take each shift."""
-        count = len(self.shifts)
-        return np.bincount(np.arange(int(_SHARE * paths)) % count, minlength=count)
-
-    def of(self, paths: int) -> np.ndarray:
-        """Each path's shift, (paths, blocks, k)."""
-        shifted = np.repeat(self.shifts, self.assigned(paths), 0)
-        return np.concatenate([np.zeros((paths - len(shifted), *shifted.shape[1:])), shifted])
-
-    def weights(self, noise: np.ndarray) -> np.ndarray:
-        """The likelihood ratios of a batch, from its shifted noise (paths, blocks, k)."""
-        shares = self.assigned(len(noise)) / len(noise)
-        shifts = self.shifts.reshape(len(shares), -1)
-        logs = noise.reshape(len(noise), -1) @ shifts.T - (shifts**2).sum(1) / 2
-        logs = np.column_stack([np.zeros(len(noise)), logs])
-        return np.exp(-special.logsumexp(logs, 1, np.append(1 - shares.sum(), shares)))
-
-
-class Widening(NamedTuple):
-    """Importance sampling of all tails at once: half of the paths' motions get a random drift.
-
-    If that drift is normal with variance c, then after a share s of the horizon the motion W has
-    the density (1 + cs)^(−k/2) exp(c |W|² / 2 (1 + cs)) against its own law.
+    Where the states forget their noise at some `rate`, the drift fades as fast into the past.
     """
 
-    drifts: np.ndarray  # (paths, blocks, k), in deviations of the motion over the whole horizon.
-    variance: float
+    directions: np.ndarray
+    times: np.ndarray
+    rate: float
 
     @classmethod
-    def drawn(cls, noise: Noise, paths: int, blocks: int, motions: int) -> "Widening":
-        """With several blocks the states forget their noise, so no drift would widen them."""
-        variance = _WIDENING / motions**0.5 * (blocks == 1)
-        moved = noise.uniform(paths, 1, 1).numpy() < 0.5
-        return cls(moved * variance**0.5 * noise.normal(paths, blocks, motions).numpy(), variance)
+    def of(
+        cls, motion: np.ndarray, times: np.ndarray, scores: Iterable[np.ndarray], rate: float
+    ) -> "Targets":
+        """From pilot paths' `scores` (n,), with each one's `motion` (n, k) by its decisive time."""
+        found: list[tuple[np.ndarray, float]] = []
+        for score in scores:
+            surprise = np.nan_to_num(score - np.nanmedian(score))
+            order, count = np.argsort(surprise, kind="stable"), 1 + len(score) // _EXTREME
+            for side, rows in ((-1, order[:count]), (1, order[-count:])):
+                if not len(rows := rows[side * surprise[rows] > 0]):
+                    continue
+                # An event on both sides has a mean motion of zero, but still a principal axis.
+                axis = np.linalg.svd(motion[rows], full_matrices=False)[2][0]
+                for direction in (motion[rows].mean(0), axis):
+                    new = direction / np.linalg.norm(direction), float(np.median(times[rows]))
+                    if all(_cosine(new, old) < _PARALLEL for old in found) and new[0] @ new[0] > 0:
+                        found.append(new)
+        directions = np.reshape([direction for direction, _ in found], (-1, motion.shape[1]))
+        return cls(directions, np.array([time for _, time in found]), rate)
 
-    def weights(self, motion: np.ndarray, share: float) -> np.ndarray:
-        """The likelihood ratio of each path against the mixture, which is at most 2."""
-        spread = 1 + self.variance * share
-        exponent = self.variance * (motion**2).sum((1, 2)) / spread
-        return 2 / (1 + np.exp((exponent - motion.shape[2] * np.log(spread)) / 2))
+
+def _cosine(one: tuple[np.ndarray, float], other: tuple[np.ndarray, float]) -> float:
+    """Between two drifts, as functions of time."""
+    shorter, longer = sorted([one[1], other[1]])
+    return abs(one[0] @ other[0]) * ((shorter / longer) ** 0.5 if longer else 1)
+
+
+class Shifts:
+    """The drifts of one batch, whose paths begin at the times `start` (n,)."""
+
+    def __init__(self, targets: Targets, start: np.ndarray, rng: np.random.Generator) -> None:
+        self._targets, count, n = targets, len(targets.times), len(start)
+        # Which path of each four is shifted is random, for only the first of them has a twin.
+        shifted = np.arange(n) % _EVERY == rng.integers(_EVERY, size=n)[np.arange(n) // _EVERY]
+        chosen = (rng.random(n) * count).astype(int)[:, None] == np.arange(count)
+        self._sizes = (shifted * rng.normal(0, _VARIANCE**0.5, n))[:, None] * chosen
+        span = (targets.times - start[:, None]).clip(0)
+        self._norms = np.sqrt(_faded(2 * targets.rate, span))
+        self._projections, self._variances = np.zeros((2, n, count))
+
+    def applied(self, t: np.ndarray, end: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """The shifted unit noise (steps, n, k) of the steps from `t` to `end`, each (steps, n)."""
+        directions, times, rate = self._targets
+        before, after = (_faded(rate, (times - each[..., None]).clip(0)) for each in (t, end))
+        scale = np.sqrt(end - t)[..., None] * self._norms
+        shares = np.divide(before - after, scale, out=np.zeros_like(scale), where=scale > 0)
+        normal = normal + np.einsum("snm,mk->snk", shares * self._sizes, directions)
+        self._projections += (shares * np.einsum("snk,mk->snm", normal, directions)).sum(0)
+        self._variances += (shares**2).sum(0)
+        return normal
+
+    def weights(self) -> np.ndarray:
+        """Each path's likelihood ratio, once all its steps have been shifted."""
+        if not self._sizes.size:
+            return np.ones(len(self._sizes))
+        spread = 1 + _VARIANCE * self._variances
+        densities = np.exp(_VARIANCE * self._projections**2 / (2 * spread)) / np.sqrt(spread)
+        return _EVERY / (_EVERY - 1 + densities.mean(1))
+
+
+def _faded(rate: float, time: np.ndarray) -> np.ndarray:
+    """The integral of exp(−rate s) from 0 to `time`."""
+    return -np.expm1(-rate * time) / rate if rate else time

@@ -28,19 +28,16 @@ _ROUNDING = 1e-11  # A gap below this share of the Hamiltonian is none.
 
 def gap(control: Control, u: Field, seen: Points, seed: int) -> float:
     """The mean over paths of the integral above."""
-    rng, weight = np.random.default_rng(seed), np.nan_to_num(seen.weight, posinf=0).ravel()
+    rng, weight = np.random.default_rng(seed), seen.weight
     if not weight.sum() > 0:
         return 0.0
-    count = int(np.clip(_NUMBERS // max(control.numbers_a_point, seen.x.shape[2]), *_POINTS))
-    rows = np.searchsorted(
-        np.cumsum(weight) / weight.sum(), (np.arange(count) + rng.random()) / count
-    )
-    t, x, z = (tf.constant(v.reshape(len(weight), -1)[rows]) for v in (seen.t, seen.x, seen.z))
+    count = int(np.clip(_NUMBERS // max(control.numbers_a_point, seen.x.shape[1]), *_POINTS))
+    t, x, z = (tf.constant(v[seen.drawn(count)]) for v in (seen.t, seen.x, seen.z))
     if control.hessian:
         z = policy_input(Jet(u, t, x), control.hessian)
     cost, action = control.objective(t, x, z), control.policy(t, x, z).numpy()
     gaps = excess(cost, action, rng) * control.has_minimum(action)
-    return float(gaps.mean() * weight.sum() / seen.weight.shape[1])
+    return float(gaps.mean() * weight.mean())
 
 
 def excess(cost: Objective, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,39 +1,48 @@
-"""What linearising misses: the Hamiltonian's bend over errors as large as the network's."""
+"""What linearising misses: the equation's second-order term, over errors as large as u's."""
 
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import Field, Jet
+from fbsnns.backend.derivatives import Field, Jet, dot
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Points
 
-_TIMES = 32  # Of the paths, which is enough for a mean of the bend.
 _NUMBERS = 2**20  # The memory for a batch.
 
 
-def allowance(equation: Equation, u: Field, points: Points, error: float, share: float) -> float:
-    """For errors of size `error` in u, and of a `share` of their own size in its derivatives."""
-    stride = -(-len(points.t) // _TIMES)
-    if not (equation.drift_reads | equation.generator_reads) & {"y", "z", "gamma"}:
-        return 0.0
-    weight = np.add.reduceat(points.weight, np.arange(0, len(points.t), stride))
-    t, x, y, z = (
-        part[::stride].reshape(-1, part.shape[-1])
-        for part in (points.t, points.x, points.y, points.z)
-    )
-    state = [y, z]
-    if equation.hessian:
-        state.append(Jet(u, tf.constant(t), tf.constant(x)).hessian(equation.hessian).numpy())
-    rng = np.random.default_rng(0)
-    left = 1 + 0 * t if equation.endless else (equation.horizon - t) / (equation.horizon - t.min())
-    moves = [error * np.sqrt(left)]
-    for part in state[1:]:
-        size = np.sqrt(np.nanmean(part**2, 0))
-        moves.append(share * size * rng.choice([-1, 1], part.shape))
-    sides, batches = [], min(1 + len(t) * equation.numbers_a_point // _NUMBERS, len(t))
-    for sign in (1, 0, -1):
-        moved = [part + sign * move for part, move in zip(state, moves, strict=True)]
-        pieces = zip(*(np.array_split(part, batches) for part in (t, x, *moved)), strict=True)
-        sides.append(np.concatenate([equation.hamiltonian(*map(tf.constant, p)) for p in pieces]))
-    bend = (sides[0] + sides[2]) / 2 - sides[1]
-    return float(np.nansum(weight.reshape(-1, 1) * np.abs(bend)) / weight.shape[1])
+def second_order(
+    equation: Equation, u: Field, points: Points, error: np.ndarray, share: np.ndarray
+) -> np.ndarray:
+    """Its size (n,) at some points, from a second difference of the equation.
+
+    `error` (n, 1) is that of u, and `share` (n, 1) is the relative error of its derivatives. An
+    error that takes a function out of its domain has no bound.
+    """
+    rng, found = np.random.default_rng(0), []
+    batches = min(1 + len(error) * equation.numbers_a_point // _NUMBERS, len(error))
+    sizes = np.sqrt(np.mean(points.z**2, 0))
+    for rows in np.array_split(np.arange(len(error)), batches):
+        t, x, y, z = (tf.constant(part[rows]) for part in points[:4])
+        jet = Jet(u, t, x) if equation.hessian or "y" in equation.diffusion.reads else None
+        state, moves = [y, z], [error[rows], share[rows] * sizes * rng.choice([-1, 1], z.shape)]
+        if jet and equation.hessian:
+            state.append(gamma := jet.hessian(equation.hessian))
+            signed = np.sqrt(np.mean(gamma**2, 0)) * rng.choice([-1, 1], gamma.shape)
+            moves.append(np.einsum("n,n...->n...", share[rows, 0], signed))
+        noise = tf.constant(rng.choice([-1.0, 1.0], (len(rows), equation.diffusion.motions)))
+        sides = []
+        for sign in (1, 0, -1):
+            moved = [part + sign * move for part, move in zip(state, moves, strict=True)]
+            sides.append(equation.hamiltonian(t, x, *moved))
+            if jet and "y" in equation.diffusion.reads:
+                column = equation.diffusion(t, x, moved[0])(noise)
+                sides[-1] += (1 + sign * share[rows]) * dot(column, jet.times(column)) / 2
+        found.append(np.abs((sides[0] + sides[2]) / 2 - sides[1])[:, 0])
+    return np.nan_to_num(np.concatenate(found), nan=np.inf)
+
+
+def is_linear(equation: Equation) -> bool:
+    """Whether it is proved to be linear in u, so that paths do not depend on u."""
+    reads = equation.drift_reads | equation.diffusion.reads | equation.generator_reads - {"y"}
+    generator = equation.given_generator
+    return not reads & {"y", "z", "gamma"} and (not generator or generator.has_degree("y", 1))

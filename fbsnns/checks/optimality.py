@@ -19,6 +19,7 @@ from scipy import special
 from fbsnns.backend import compilation
 from fbsnns.backend.derivatives import Field, value_and_gradient
 from fbsnns.checks import allowances
+from fbsnns.checks.interval import quantile
 from fbsnns.paths.linearization import STEERED, Steering
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.paths.numerics import Numerics
@@ -71,10 +72,8 @@ class Rivals:
             if not first + noise < limit:
                 continue
             cost, noise = self._mean(route, _FINER[1])
-            if (
-                cost + allowances.SPOT_SIGMAS * noise + allowances.SPOT_STEPS * abs(cost - first)
-                < limit
-            ):
+            bound = allowances.AGREEMENT * quantile(_PATHS[1]) * noise
+            if cost + bound + (1 + allowances.SLOWER_ORDER) * abs(cost - first) < limit:
                 return sense * cost
         return None
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from fbsnns.backend import validation
-from fbsnns.checks import work
 from fbsnns.checks.estimator import Estimator
-from fbsnns.checks.verdict import TOLERANCE, Check, check_point
+from fbsnns.checks.findings import TOLERANCE
+from fbsnns.checks.verdict import Check, check_points
 
 MAX_POINTS = 1000
+_MOST_ANSWERS = 256  # The points that one call of `value` or `gradient` sends paths from.
 EFFORT_OF_AN_ANSWER = 0.1  # It has only to be within 1%.
 
 
@@ -64,9 +65,7 @@ class Request:
     ) -> "Request":
         t, x = points
         if not 0 < len(x) <= MAX_POINTS:
-            raise ValueError(
-                f"check takes 1 to {MAX_POINTS:,} points, for each takes seconds; got {len(x):,}."
-            )
+            raise ValueError(f"check takes 1 to {MAX_POINTS:,} points; got {len(x):,}.")
         seed = None if seed is None else validation.integer("seed", seed, low=0)
         single = len(x) == 1 and np.ndim(given_x) < 2
         return cls(t[:, 0], x, single, seed, checked_tolerance(tolerance))
@@ -75,10 +74,7 @@ class Request:
         facts = estimator.u.facts
         facts.parameters.warn_outside(self.x[:, facts.states :])
         estimator.sampler.seed = _other_seed(estimator) if self.seed is None else self.seed
-        checks = [
-            check_point(estimator, t, x, self.tolerance)
-            for t, x in zip(self.t.tolist(), self.x, strict=True)
-        ]
+        checks = check_points(estimator, self.t, self.x, self.tolerance)
         return checks[0] if self.single else Checks.of(checks, ("t", *facts.parameters.names))
 
 
@@ -96,17 +92,11 @@ def checked_tolerance(tolerance: Any) -> float | None:
 def answers(estimator: Estimator, t: np.ndarray, x: np.ndarray, slopes: bool) -> np.ndarray:
     """u (n, 1), or with `slopes` Du (n, d), from paths that start at each point.
 
-    A row is NaN if its bound is over 1% of its size, or if the work ran out before its turn.
+    A row is NaN if its bound is over 1% of its size, or if too many come before it.
     """
-    sampler, spent = estimator.sampler, 0.0
-    sampler.seed = _other_seed(estimator)
+    estimator.sampler.seed, rows = _other_seed(estimator), slice(_MOST_ANSWERS)
     found = np.full((len(x), estimator.equation.states if slopes else 1), np.nan)
-    for i, (time, state) in enumerate(zip(t[:, 0].tolist(), x, strict=True)):
-        if spent > work.WORK:
-            break
-        sampler.restart()  # A point that needs no paths must not be charged the last one's work.
-        check = check_point(estimator, time, state, sensitive=False)
-        spent += sampler.spent + work.POINT_OVERHEAD
+    for i, check in enumerate(check_points(estimator, t[rows, 0], x[rows], sensitive=False)):
         if slopes:
             close = check.gradient_error <= TOLERANCE * np.abs(check.gradient).max()
             found[i] = np.where(close, check.gradient, np.nan)

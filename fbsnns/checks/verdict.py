@@ -12,39 +12,37 @@ from fbsnns.backend import devices
 from fbsnns.backend.compilation import as_graph
 from fbsnns.backend.derivatives import Jet, value_and_gradient
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.checks import allowances, duality, minimization, norms, optimality, ranges
+from fbsnns.checks import allowances, minimization, norms, optimality
+from fbsnns.checks.defects import DYNKIN
 from fbsnns.checks.diagnosis import source_of_nan
-from fbsnns.checks.estimator import REMAINDER, Estimator, PointEstimate
+from fbsnns.checks.estimator import EXERCISE, REMAINDER, Estimator, PointEstimate
+from fbsnns.checks.findings import GRADIENT_TOLERANCE, TOLERANCE
+from fbsnns.checks.sample import Starts
 from fbsnns.equation import audit
 from fbsnns.equation.times import SAME_TIME
 from fbsnns.value.function import ValueFunction
 
-# What `converged` promises, as shares of the sizes: u's bound, the network's error, and Du's bound.
-TOLERANCE, POOR, GRADIENT_TOLERANCE = 0.01, 0.02, 0.05
+POOR = 2 * TOLERANCE  # Of u's size: the most that the network of a converged run is off.
 # The network has diverged if it is off by so many times u's size, or if u seems to be so many times
 # all that the pilot paths earn.
 _DIVERGED, _RUNAWAY = 10, 1e3
-# A correction is reported only past this share of its bound, which is about one standard error.
-# For Du it is the mean square of that share.
-_SIGNIFICANT, _SIGNIFICANT_SQUARE = 0.4, 0.3
+_SIGNIFICANT = 0.5  # A correction is made only past this share of its bound, a standard error.
 _TOO_NONLINEAR = 0.5  # Of the size. Past it, linearising around the network says nothing.
 _BACKWARD = 0.05  # The share of the time for which a network's noisy Γ may seem not parabolic.
-_NEAR, _NEIGHBOURS = 2e-5, 64  # Points so near, in the states' scales, differ mostly by rounding.
 _MORE_EFFORT = "Try a larger effort, such as four times this one."
-_UNFADED = 1.0  # Of u's size. Paths that are still worth so much when they are cut off do not fade.
 _NOT_FADING = (
-    "u is not the value of its own paths: along them, the discounted u grows or meets a NaN "
-    "instead of fading. An equation with no horizon can have several solutions, and only the one "
-    "that fades is the value. If the discount is too small for the growth, there is none."
+    "u is not the value of its own paths: along them, the discounted u or cost grows or meets a "
+    "NaN instead of fading. An equation with no horizon can have several solutions, and only the "
+    "one that fades is the value. If the discount is too small for the growth, there is none."
 )
 _ADVICE = {
-    "sampling": "the check's sampling: its hedged sums are too noisy",
+    "sampling": "the check's sampling: the sums along its paths are too noisy",
     "time_steps": "the check's time steps, which are still too long for these coefficients",
     "nonlinearity": "the equation's nonlinearity, which lets the network's error into the check",
     "network": "the network, which differs from the check",
     "rounding": 'rounding, which dtype="float64" removes',
     "marks": "the jumps' marks, whose law has a heavy tail",
-    duality.PART: "the gap between the stopping rule's value and the dual bound",
+    EXERCISE: "the gap between the stopping rule's value and the dual bound",
     REMAINDER: "the paths that have neither ended nor been discounted away when the check stops",
     minimization.PART: "the control, which does not minimise the Hamiltonian: give a `minimizer` "
     "that does, or bounds that hold only the best minimum",
@@ -133,102 +131,136 @@ def _checking(estimator: Estimator) -> Iterator[None]:
         yield
 
 
-def check_point(
+def check_points(
     estimator: Estimator,
-    t: float,
+    t: np.ndarray,
     x: np.ndarray,
     tolerance: float | None = None,
     sensitive: bool = True,
-) -> Check:
-    """The best estimate of u and Du at a point, and with `sensitive` of the sensitivities."""
+) -> list[Check]:
+    """The best estimates of u and Du at points (m,) and (m, d), which share one sample.
+
+    With `sensitive`, there are also those of the derivatives in t and in the parameters.
+    """
     u, equation = estimator.u, estimator.equation
     with _checking(estimator):
-        at = tf.constant([[t]], "float64"), tf.constant(x[None])
-        outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
-        if t < u.horizon * (1 - 2 * SAME_TIME) and not outside:
-            t = estimator.numerics.grid.snapped(t)
-            estimate = estimator.estimate(t, x, tolerance, sensitive)
-            found = _against_rivals(estimator, _judge(estimator, estimate, t, x, True), t, x)
-            if tolerance and found.converged and found.error > tolerance * found.size:
-                reason = f"The tolerance {tolerance:g} was not met. {found.shortfall}"
-                return dataclasses.replace(found, reason=reason)
-            return found
-        # Nothing is left but a payment, or too little time for a path.
-        final = equation.terminal if t >= u.horizon else equation.final_value
-        known = Jet(outside.value_outside if outside else lambda t, x: final(x), *at)
-        value, (gradient, others) = float(known.y[0, 0]), np.split(known.z[0], [equation.states])
-        y, z = network_at(u, t, x)
-        slopes = dict(zip(equation.parameters.names, others.tolist(), strict=True))
-        # At T, u's derivative in t may be infinite.
-        rate, error = (float(known.rate[0, 0]), 0.0) if outside else (math.nan, math.inf)
-        return Check(
-            value,
-            abs(y - value),
-            gradient,
-            np.abs(z - gradient),
-            None,
-            sensitivities={"t": rate, **slopes},
-            sensitivity_errors={"t": error, **dict.fromkeys(slopes, 0.0)},
-        )
+        inside = equation.admits(tf.constant(t[:, None]), tf.constant(x)).numpy()[:, 0]
+        paths = inside & (t < u.horizon * (1 - 2 * SAME_TIME))
+        others = np.flatnonzero(~paths).tolist()
+        checks = {i: _without_paths(estimator, t[i], x[i]) for i in others}
+        t = np.array([estimator.numerics.grid.snapped(time) for time in t.tolist()])
+        if len(rows := np.flatnonzero(paths)):
+            estimates = estimator.estimate(t[rows], x[rows], tolerance, sensitive)
+            for i, estimate in zip(rows.tolist(), estimates, strict=True):
+                found = _judge(estimator, estimate, t[i], x[i], True)
+                checks[i] = found = _against_rivals(estimator, found, t[i], x[i])
+                if tolerance and found.converged and found.error > tolerance * found.size:
+                    reason = f"The tolerance {tolerance:g} was not met. {found.shortfall}"
+                    checks[i] = dataclasses.replace(found, reason=reason)
+        return [checks[i] for i in range(len(t))]
+
+
+def _without_paths(estimator: Estimator, t: float, x: np.ndarray) -> Check:
+    """Nothing is left but a payment, or there is too little time for a path."""
+    u, equation = estimator.u, estimator.equation
+    at = tf.constant([[t]], "float64"), tf.constant(x[None])
+    outside = next((e for e in equation.events if not e.admits(*at).numpy().item()), None)
+    final = equation.terminal if t >= u.horizon else equation.final_value
+    known = Jet(outside.value_outside if outside else lambda t, x: final(x), *at)
+    value, (gradient, others) = float(known.y[0, 0]), np.split(known.z[0], [equation.states])
+    y, z = network_at(u, t, x)
+    slopes = dict(zip(equation.parameters.names, others.tolist(), strict=True))
+    # At T, u's derivative in t may be infinite.
+    rate, error = (float(known.rate[0, 0]), 0.0) if outside else (math.nan, math.inf)
+    return Check(
+        value,
+        abs(y - value),
+        gradient,
+        np.abs(z - gradient),
+        None,
+        sensitivities={"t": rate, **slopes},
+        sensitivity_errors={"t": error, **dict.fromkeys(slopes, 0.0)},
+    )
 
 
 def check_start(estimator: Estimator, corrected: bool, tolerance: float | None) -> Check:
     """The verdict on a run. Only where `corrected` allows it can its value differ from u's."""
-    equation = estimator.equation
+    x0 = estimator.equation.x0
     with _checking(estimator):
-        estimate = estimator.estimate(0.0, equation.x0, tolerance)
-        # Over a region, x0 is one start among many, and its value stays the network's if it can.
-        corrects = corrected and (equation.starts is None or _is_poor(estimate, equation.sides))
-        check = _judge(estimator, estimate, 0.0, equation.x0, corrects)
-        if equation.control and math.isfinite(check.error):
-            check = _with_rollout(estimator, estimate, check, corrects)
-        check = _against_rivals(estimator, check, 0.0, equation.x0)
-        if equation.starts is not None and check.converged:
-            check = dataclasses.replace(check, reason=_elsewhere(estimator, check.size))
-        return _with_norms(estimator, estimate, check) if math.isfinite(check.error) else check
+        (estimate,) = estimator.estimate(np.zeros(1), x0[None], tolerance, False)
+        check = _judge(estimator, estimate, 0.0, x0, corrected)
+        if estimate and estimator.equation.control and math.isfinite(check.error):
+            check = _with_rollout(estimator, estimate, check, corrected)
+        check = _against_rivals(estimator, check, 0.0, x0)
+        if estimate and math.isfinite(check.error):
+            check = _with_norms(estimator, estimate, check)
+        return check
+
+
+def surely_wrong(estimator: Estimator, size: float, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Whether all of a few paths from each point find u off by over 2% of its size, (m,).
+
+    That is |u| there, or the `size` at the start if that is larger. It follows `check_start`.
+    """
+    equation, t = estimator.equation, t * (not estimator.equation.endless)
+    with _checking(estimator):
+        admitted = equation.admits(tf.constant(t[:, None]), tf.constant(x)).numpy()
+        x = np.where(admitted, x, equation.x0)
+        table = estimator.sampler.table(Starts(t, x, 0 * t, 0 * x), np.arange(len(t)))
+        errors, y = table.outcomes.sums[: len(t), :, 0, DYNKIN], estimator.read.value(t[:, None], x)
+        least = POOR * np.maximum(np.abs(y), size)
+        return admitted[:, 0] & ((errors > least).all(1) | (errors < -least).all(1))
 
 
 def _with_norms(estimator: Estimator, estimate: PointEstimate, check: Check) -> Check:
-    """What the sums along paths do not show is taken to be as large everywhere as at the start."""
-    seen = "sampling", "time_steps", "network"
+    """What the sums along paths do not show is taken to be as large a share as at the start."""
+    forks = any(event.forks for event in estimator.equation.events)
+    seen = "sampling", "time_steps", "network", *[EXERCISE] * (not forks)
     unseen = sum(part for name, part in check.error_parts.items() if name not in seen)
-    found = norms.relative_errors(
-        estimator.sampler, estimate.by_residual, unseen, check.size, TOLERANCE
-    )
-    reason = check.reason
-    if check.converged and found.u > TOLERANCE:
+    u, z = norms.norms(estimator.sampler, estimate.column, unseen / check.size, TOLERANCE)
+    most = norms.relative(u.most + unseen * min(1.0, u.whole / check.size), u.whole)
+    # With no noise, σ'Du is zero.
+    added = allowances.VALUE_TO_GRADIENT * unseen * bool(z.whole) / estimator.u.horizon**0.5
+    slope = norms.relative(z.most + added, z.whole)
+    reason, unit = check.reason, float(np.finfo(estimator.u.dtype).eps)
+    if check.converged and most > TOLERANCE:
         reason = (
             f"The bounds at the start hold, but the relative L2 error of u along its paths is "
-            f"between {found.least:.2g} and {found.u:.2g}, and must be shown to be within "
-            f"{TOLERANCE:.0%}. {_MORE_EFFORT}"
+            f"between {norms.relative(u.least, u.whole):.2g} and {most:.2g}, and must be shown to "
+            f"be within {TOLERANCE:.0%}. {_MORE_EFFORT}"
         )
-    return dataclasses.replace(check, reason=reason, l2_error=found.u, z_l2_error=found.z)
+    return dataclasses.replace(
+        check,
+        reason=reason,
+        l2_error=most + allowances.ROUNDING * unit,
+        z_l2_error=slope + allowances.GRADIENT_ROUNDING * unit,
+    )
 
 
 def _is_poor(estimate: PointEstimate, sides: frozenset[int]) -> bool:
     slack = sum(estimate.parts[name] for name in ("sampling", "time_steps", "rounding"))
     if -np.sign(estimate.correction) in sides:  # A rule for stopping may be at fault.
-        slack += estimate.parts.get(duality.PART, 0)
+        slack += estimate.parts.get(EXERCISE, 0)
     return abs(estimate.correction) > POOR * estimate.size + slack
 
 
 def _judge(
-    estimator: Estimator, e: PointEstimate, t: float, x: np.ndarray, corrects: bool
+    estimator: Estimator, e: PointEstimate | None, t: float, x: np.ndarray, corrects: bool
 ) -> Check:
-    u, bound = estimator.u, sum(e.parts.values())
-    if not e.parts.get(REMAINDER, 0) < _UNFADED * max(abs(e.y), u.facts.natural_size):
+    u = estimator.u
+    if not e or not e.parts.get(REMAINDER, 0) < max(abs(e.y), u.facts.natural_size):
         return unchecked(u, t, x, _NOT_FADING)
-    if not np.isfinite([e.correction, bound, *e.gradient.correction, *e.gradient.error]).all():
+    noise = e.parts["sampling"] + e.parts["time_steps"]
+    if not np.isfinite([e.correction, noise, *e.gradient.correction, *e.gradient.noise]).all():
         cause = source_of_nan(estimator.numerics, u)
         return unchecked(u, t, x, f"The check met a NaN. {cause}")
     # A difference that may be the check's own noise is not corrected for.
-    shifted = corrects and abs(e.correction) > _SIGNIFICANT * (
-        e.parts["sampling"] + e.parts["time_steps"]
-    )
-    tilted = (
-        corrects
-        and np.mean((e.gradient.correction / (e.gradient.noise + 1e-300)) ** 2)
-        > _SIGNIFICANT_SQUARE
+    shifted = corrects and abs(e.correction) > _SIGNIFICANT * noise
+    surprise = np.nan_to_num(e.gradient.correction / e.gradient.noise)
+    # But the network's own Du is not kept if that alone would widen the bound past its tolerance.
+    kept = (e.gradient.error + np.abs(e.gradient.correction)) / e.gradient.size
+    tilted = corrects and (
+        np.mean(surprise**2) > _SIGNIFICANT**2 or kept.max() > GRADIENT_TOLERANCE
     )
     value, gradient = e.y + e.correction if shifted else e.y, e.slopes.copy()
     gradient[e.checked] += tilted * e.gradient.correction
@@ -236,13 +268,10 @@ def _judge(
     # The network sees the point rounded, and so the payoff's constants, such as a strike.
     blur = unit * np.abs(x[: len(gradient)])
     inputs, bend = np.linalg.norm(gradient * blur), (blur / u.facts.x_scale[: len(blur)]).max()
-    rounding = unit * allowances.VALUE_ROUNDING * max(e.size, abs(e.y))
-    rounding += unit * allowances.RISE_ROUNDING * max(e.height - abs(e.y), 0)
-    rounding = max(rounding, allowances.SCATTER * _scatter(u, t, x, e)) + float(inputs)
     parts = {**e.parts, "network": 0.0 if shifted else abs(e.correction)}
-    parts["rounding"] += rounding
+    parts["rounding"] = max(parts["rounding"], allowances.ROUNDING * unit * e.size) + float(inputs)
     z_error = e.gradient.error + (allowances.GRADIENT_ROUNDING * unit + bend) * (
-        np.abs(e.gradient.network) + e.gradient.size
+        np.abs(e.gradient.network) + np.nan_to_num(e.gradient.size, posinf=0)
     )
     if not tilted:
         z_error = z_error + np.abs(e.gradient.correction)
@@ -265,11 +294,11 @@ def _judge(
             ),
             sensitivity_errors=dict(zip(names, errors.tolist(), strict=True)),
         )
-    if duality.PART in parts:
+    if EXERCISE in parts:
         below, above = (
             check.error
             - parts["network"]
-            - parts[duality.PART] * (side not in estimator.equation.sides)
+            - parts[EXERCISE] * (side not in estimator.equation.sides)
             for side in (-1, 1)
         )
         check = dataclasses.replace(
@@ -278,26 +307,16 @@ def _judge(
     return dataclasses.replace(check, reason=_objection(estimator, e, check, corrects))
 
 
-def _scatter(u: ValueFunction, t: float, x: np.ndarray, e: PointEstimate) -> float:
-    """The rounding inside the network: how far u typically is from its tangent, very near x."""
-    states, start = len(e.slopes), x.astype(u.dtype)
-    sizes = _NEAR * u.facts.x_scale / states**0.5 * (np.arange(len(x)) < states)
-    near = (x + sizes * np.random.default_rng(0).normal(size=(_NEIGHBOURS, len(x)))).astype(u.dtype)
-    values = u(tf.fill((_NEIGHBOURS, 1), np.array(t, u.dtype)), tf.constant(near)).numpy()[:, 0]
-    gaps = values.astype(float) - (near - start)[:, :states] @ e.slopes
-    return float(np.nan_to_num(np.median(np.abs(gaps - np.median(gaps)))))
-
-
 def _with_rollout(
     estimator: Estimator, estimate: PointEstimate, check: Check, corrects: bool
 ) -> Check:
-    cost, found = estimator.rollout(estimate.steps)
-    apart, bound = abs(cost - check.value) - check.error, found.bound.item()
-    beyond = float(np.nan_to_num(np.maximum(apart - allowances.ROLLOUT * bound, 0), nan=np.inf))
+    found = estimator.rollout(estimate)
+    apart, bound = abs(found.mean - check.value) - check.error, float(found.bound)
+    beyond = float(np.nan_to_num(np.maximum(apart - allowances.AGREEMENT * bound, 0), nan=np.inf))
     parts = {**check.error_parts, "rollout": beyond}
     # Either may be the one at fault, so each bound reaches the other.
-    error = (apart if beyond else bound) + check.error_parts["rounding"]
-    rollout = Rollout(cost, found.limit.standard_error.item(), error)
+    error = float(apart if beyond else bound) + check.error_parts["rounding"]
+    rollout = Rollout(float(found.mean), float(found.standard_error), error)
     check = dataclasses.replace(
         check, error=sum(parts.values()), error_parts=parts, rollout=rollout
     )
@@ -335,15 +354,6 @@ def _against_rivals(estimator: Estimator, check: Check, t: float, x: np.ndarray)
     )
 
 
-def _elsewhere(estimator: Estimator, size: float) -> str | None:
-    """An objection from other starts of the region, and other values of the parameters."""
-    poor = ranges.poor_starts(estimator.sampler, size, TOLERANCE)
-    return poor and (
-        f"The network is close at x0, but not at other starts: {poor}. {_MORE_EFFORT} Or narrow "
-        "the ranges."
-    )
-
-
 def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: bool) -> str | None:
     if e.backward > _BACKWARD:
         return (
@@ -377,7 +387,7 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
             f"Do not trust the network's own values. {more}"
         )
     errors = check.gradient_error[e.checked]
-    worst = int(np.argmax(errors / slopes.size))
+    worst = int(np.argmax(np.where(np.isinf(slopes.size), 0, errors / slopes.size)))
     slope = (
         f"bound on Du, {errors[worst]:.2g} for state {e.checked[worst] + 1}, is above "
         f"{GRADIENT_TOLERANCE:.0%} of Du's typical size, {slopes.size[worst]:.3g}"
@@ -386,16 +396,10 @@ def _objection(estimator: Estimator, e: PointEstimate, check: Check, corrects: b
     if steep and abs(slopes.correction[worst]) > slopes.error[worst]:
         # A wrong Du hedges badly, so it is also the cause if the value's bound is wide.
         return f"The {slope}, and the fault is the network's. {more}"
-    if wide and not e.asymptotic:
-        return (
-            "The check's time grids do not settle: its estimate still moves as the steps are "
-            f"halved. The coefficients may be too rough or too fast. {more}"
-        )
     if wide:
-        rare = " Most of the noise is from a rare payoff." if e.rare else ""
         return (
             f"The error bound {check.error:.2g} is above {TOLERANCE:.0%} of the solution's size, "
-            f"{e.size:.3g}. Its largest part is from {check.obstacle}.{rare} {more}"
+            f"{e.size:.3g}. Its largest part is from {check.obstacle}. {more}"
         )
     if steep:
         return f"The value's bound is within {TOLERANCE:.0%}, but the {slope}. {more}"

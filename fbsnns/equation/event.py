@@ -118,13 +118,21 @@ class Pilot(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Points of the check's paths, time first. `weight` is the discount times the step."""
+    """One point of each of the check's paths, with u and Du there.
+
+    The mean of `weight` times a function is its expected discounted integral along a path.
+    """
 
     t: np.ndarray
     x: np.ndarray
     y: np.ndarray
     z: np.ndarray
-    weight: np.ndarray
+    weight: np.ndarray  # (n,)
+
+    def drawn(self, count: int) -> np.ndarray:
+        """The rows of a stratified sample in which each point is as likely as it is heavy."""
+        totals = np.cumsum(self.weight)
+        return np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
 
 
 class PathEvent:
@@ -141,7 +149,6 @@ class PathEvent:
     may_charge = True  # False only if it is proved never to pay a living path less than nothing.
     uniforms = 0  # How often `draw` calls for uniform numbers.
     fastest_rate = 0.0  # Steps must be short beside the inverse of this.
-    cost = 1.0  # Its factor on the time that a step of the check takes.
 
     # What it is.
 
@@ -197,15 +204,9 @@ class PathEvent:
         """A record of tensors (steps, n, ...), from uniform numbers (steps, n).
 
         With `favour_rare`, it may make rare outcomes frequent, and `act` gives their likelihood.
+        A small first number should make the event happen, for the check couples grids on that.
         """
         return ()
-
-    def merge(self, draws: tuple, lengths: np.ndarray) -> tuple:
-        """The draw of one long step, from those (parts, n, ...) of its parts. All are arrays.
-
-        Nested grids stay close to each other only if they share their outcomes.
-        """
-        return tf.nest.map_structure(lambda values: values[0], draws)
 
     def quadrature(self, uniform: Uniforms, count: int) -> tf.Tensor | None:
         """Random nodes (..., n, m) for `residual_term`, from uniform numbers (n,)."""
@@ -267,9 +268,11 @@ class PathEvent:
         """u where it admits no path."""
         raise NotImplementedError(f"{self.name} admits every point.")
 
-    def clearance(self, equation: "Equation", t: float, x: np.ndarray, y: float) -> float:
-        """How far a point is from all that it does not admit, in deviations of the noise by T."""
-        return math.inf
+    def clearance(
+        self, equation: "Equation", t: tf.Tensor, x: tf.Tensor, y: tf.Tensor
+    ) -> tf.Tensor:
+        """The time (n, 1) that the noise typically takes to reach a point that is not admitted."""
+        return tf.ones_like(t) * math.inf
 
     # In the check.
 

@@ -153,7 +153,7 @@ class Absorption(PathEvent):
     def value_outside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.boundary(t, x)
 
-    def clearance(self, equation: Equation, t: float, x: np.ndarray, y: float) -> float:
+    def clearance(self, equation: Equation, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         return clearance(equation, self.inside, t, x, y)
 
 

@@ -86,7 +86,6 @@ class DatedEvents(PathEvent):
 
     name = "events"
     instantaneous = True
-    cost = 2.0  # For the softened rule in u, at two widths.
 
     @classmethod
     def of(cls, equation: Equation, clauses: list[Clause], exercises: bool) -> "DatedEvents":

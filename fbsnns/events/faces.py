@@ -57,12 +57,13 @@ def geometry(
     return Geometry(values, variance, tf.reshape(sigma(loadings), (n, count, -1)))
 
 
-def clearance(equation: Equation, faces: Field, t: float, x: np.ndarray, y: float) -> float:
-    """How far a point is from the nearest face, in deviations of the noise by T."""
-    at = tf.constant([[t]], "float64")
-    values, variance, _ = geometry(equation, faces, at, tf.constant(x[None]), 0 * at + y)
-    room = values.numpy() / np.sqrt(variance.numpy() * (equation.horizon - t) + 1e-300)
-    return float(np.nan_to_num(room, nan=np.inf).min())
+def clearance(
+    equation: Equation, faces: Field, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor
+) -> tf.Tensor:
+    """The least squared distance to a face over the variance of the noise towards it, (n, 1)."""
+    values, variance, _ = geometry(equation, faces, t, x, y)
+    times = tf.where(variance > 0, values**2 / variance, tf.constant(np.inf, x.dtype))
+    return tf.reduce_min(times, 1, keepdims=True)
 
 
 def require_faces(faces: UserFunction) -> None:

@@ -64,7 +64,6 @@ class PoissonJumps(PathEvent):
     is_nonlocal = True
     may_charge = False
     uniforms = 2
-    cost = 3.0  # For u at the landings of sixteen marks, without derivatives.
 
     @classmethod
     def checked(
@@ -169,13 +168,6 @@ class PoissonJumps(PathEvent):
         first = uniform()[..., None]
         return JumpDraws(first, scaling * tf.ones_like(first[:, :1]), self.bank.drawn(uniform()))
 
-    def merge(self, draws: tuple, lengths: np.ndarray) -> JumpDraws:
-        """A long step takes the first jump of its parts. The least wait is exponential."""
-        uniform, scaling, mark = draws
-        waits = -np.log1p(-uniform[..., 0]) / lengths[:, None]
-        first = waits.argmin(0), np.arange(waits.shape[1])
-        return JumpDraws(-np.expm1(-waits[first] * lengths.sum())[:, None], scaling[0], mark[first])
-
     def quadrature(self, uniform: Uniforms, count: int) -> tf.Tensor:
         """Two independent stratified samples of marks, (2, count, n, m + 1), with weights last."""
         assert self.bank
@@ -214,18 +206,17 @@ class PoissonJumps(PathEvent):
     def standard_errors(self, u: Field, points: Points) -> dict[str, float]:
         """From the mean gain of each of some marks, at points drawn as often as jumps are there."""
         assert self.bank
-        t, x, y = (part.reshape(-1, part.shape[-1]) for part in (points.t, points.x, points.y))
+        t, x, y = points.t, points.x, points.y
         rates = self.rate(tf.constant(t), tf.constant(x)).numpy()[:, 0]
-        weights = np.nan_to_num(points.weight.ravel() * rates)
+        weights = np.nan_to_num(points.weight * rates)
         if not weights.sum() > 0:
             return {"marks": 0.0}
-        shares = (np.arange(_POINTS) + 0.5) / _POINTS
-        rows = np.searchsorted(np.cumsum(weights), shares * weights.sum())
+        rows = points._replace(weight=weights).drawn(_POINTS)
         at = ((np.arange(_MARKS) + 0.5) / _MARKS * len(self.bank.scores)).astype(int)
         nodes = np.column_stack([tf.gather(self.bank.marks, at), np.ones(_MARKS)])
         nodes = tf.constant(np.tile(nodes[:, None, None], (1, 1, _POINTS, 1)))
         gains = self._gains(u, tf.constant(t[rows]), tf.constant(x[rows]), y[rows], nodes)
-        gains = gains.numpy()[..., 0].mean(1) * weights.sum() / points.weight.shape[1]
+        gains = gains.numpy()[..., 0].mean(1) * weights.mean()
         return {"marks": self.bank.standard_error(at, gains)}
 
     def _gains(

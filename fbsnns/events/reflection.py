@@ -61,7 +61,6 @@ class ReflectingWalls(PathEvent):
 
     name = "reflection"
     continuous = True
-    cost = 1.5  # For Du at the wall.
 
     @classmethod
     def checked(
@@ -270,9 +269,10 @@ class ReflectingWalls(PathEvent):
     def value_outside(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         raise ValueError("x is outside the walls of reflection, where no path can start.")
 
-    def clearance(self, equation: Equation, t: float, x: np.ndarray, y: float) -> float:
+    def clearance(self, equation: Equation, t: tf.Tensor, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         """On a wall, a difference may reach as far out as the form of u stays smooth."""
-        return max(clearance(equation, self.walls.faces, t, x, y), SKIN)
+        least = SKIN**2 * equation.horizon
+        return tf.maximum(clearance(equation, self.walls.faces, t, x, y), least)
 
 
 def _checked_directions(

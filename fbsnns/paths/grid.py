@@ -1,15 +1,12 @@
 """The time grid: nodes on every date, on both sides of every break, and where much happens."""
 
 import dataclasses
-import math
 
 import numpy as np
 import tensorflow as tf
 
 from fbsnns.backend.tables import interpolate
 from fbsnns.equation.times import SAME_TIME
-
-_ROUNDING = 1e-9  # Keeps a count of steps that is whole from being rounded up.
 
 
 def even_times(horizon: float, steps: int, paths: int, dtype: str) -> tf.Tensor:
@@ -86,39 +83,6 @@ class TimeGrid:
         """Which nodes (..., 1) are dates."""
         return tf.reduce_any(times == tf.constant(self.dates, times.dtype), -1, keepdims=True)
 
-    def nested(self, start: float, steps: int, parts: int) -> list[np.ndarray]:
-        """A grid from `start` to T, as the times of each of its steps.
-
-        It is dense at both ends, as Chebyshev's points are, and beside each break and before each
-        date, where a fitted residual peaks. A step has `parts` parts, so that finer grids nest in
-        it. A break's bracket has one, and so has an instant. No step spans a date.
-        """
-        first = np.interp(start, self.knots, self.positions)
-
-        def time(angle: np.ndarray) -> np.ndarray:
-            position = first + (1 - first) * (1 - np.cos(np.pi * angle)) / 2
-            return np.interp(position, self.positions, self.knots)
-
-        brackets = self.brackets()[self.brackets()[:, 0] > start]
-        later = [date for date in self.dates if date > start]
-        edges = np.unique([start, *brackets.ravel(), *later, self.horizon])
-        brief = np.searchsorted(np.sort(brackets.ravel()), edges, "right") % 2 == 1
-        share = (np.interp(edges, self.knots, self.positions) - first) / (1 - first)
-        angles = np.arccos(np.clip(1 - 2 * share, -1, 1)) / np.pi
-        grid, dated, instants = [], np.isin(edges, later), set(self.instants)
-        for i in range(len(edges) - 1):
-            if edges[i] in instants:
-                grid.append(edges[[i, i]])
-            if brief[i]:
-                grid.append(edges[i : i + 2])
-                continue
-            count = max(1, math.ceil(steps * (angles[i + 1] - angles[i]) - _ROUNDING))
-            ends = i > 0 and brief[i - 1], brief[i + 1] or dated[i + 1]
-            times = time(_crowded(angles[i], angles[i + 1], count * parts, *ends))
-            times[[0, -1]] = edges[i : i + 2]
-            grid += [times[j * parts : (j + 1) * parts + 1] for j in range(count)]
-        return grid
-
 
 def _with_nodes(times: tf.Tensor, nodes: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
     steps, n, _ = times.shape
@@ -128,11 +92,3 @@ def _with_nodes(times: tf.Tensor, nodes: np.ndarray) -> tuple[tf.Tensor, tf.Tens
     extra = tf.constant(nodes, times.dtype)
     both = tf.concat([times, tf.tile(extra[:, None, None], (1, n, 1))], 0)
     return tf.sort(both, 0), index + tf.reduce_sum(tf.cast(extra < times, tf.int32), -1)
-
-
-def _crowded(low: float, high: float, steps: int, at_low: bool, at_high: bool) -> np.ndarray:
-    """Points from `low` to `high`, closer together towards the ends that are asked for."""
-    if not (at_low or at_high):
-        return np.linspace(low, high, steps + 1)
-    wave = np.cos(np.pi / 2 * np.linspace(0 if at_low else 1, 2 if at_high else 1, steps + 1))
-    return low + (high - low) * (wave - wave[0]) / (wave[-1] - wave[0])

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import ZERO, Field, Jet, TiledJet, dot, finite_or_zero
+from fbsnns.backend.derivatives import ZERO, Field, Jet, dot, finite_or_zero
 from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
 
@@ -33,7 +33,6 @@ class Curvature(enum.Enum):
 
     NONE = enum.auto()
     ALONG_GRADIENT = enum.auto()
-    ALL = enum.auto()  # Along every Brownian motion, which gives the exact trace too.
 
 
 class Steering(NamedTuple):
@@ -55,7 +54,12 @@ class Linearization(NamedTuple):
     discount_rate: tf.Tensor
     parabolic: tf.Tensor
     gamma_hedge: tf.Tensor  # Of mean zero: what u's curvature adds to the step of Y.
-    trace: tf.Tensor | None  # tr(σσ'D²u), if it was asked for.
+
+    @property
+    def moving(self) -> Sigma:
+        """The σ with which the path moves."""
+        factor = self.volatility_factor
+        return self.sigma if factor is None else self.sigma.per_row(factor)
 
 
 class _SteeredNoise(NamedTuple):
@@ -96,7 +100,7 @@ def linearize(
     curvature: Curvature = Curvature.ALONG_GRADIENT,
 ) -> Linearization:
     """The coefficients for a step of length `step` from (t, x), on unit `noise` (n, k)."""
-    jet = TiledJet(u, t, x, noise.shape[1]) if curvature is Curvature.ALL else Jet(u, t, x)
+    jet = Jet(u, t, x)
     y, z = jet.y, jet.z
     gamma = jet.hessian(equation.hessian) if equation.hessian else None
     state = [y, z] if gamma is None else [y, z, gamma]
@@ -125,7 +129,7 @@ def linearize(
         reach = steering.reach
         if equation.endless:  # Steps are long, and a policy must at least hold a state still.
             reach += tf.abs(free) * step
-        size = tf.sqrt(tf.reduce_mean((push * step / reach) ** 2, -1, keepdims=True))
+        size = tf.sqrt(tf.reduce_mean(tf.square(push * step / reach), -1, keepdims=True))
         drift = free + push / tf.maximum(size, 1)
         source += dot(drift - natural, z)
         if equation.hessian:
@@ -134,30 +138,12 @@ def linearize(
                 beyond = None
             sigma, factor, change, parabolic = steer(sigma, 2 * slope[0], beyond)
             source += 0.5 * dot(change, gamma)
-    moving = sigma if factor is None else sigma.per_row(factor)
-    trace, surprise = None, tf.zeros_like(y)
-    if isinstance(jet, TiledJet):
-        columns = tf.stack([moving(tf.zeros_like(t) + unit) for unit in np.eye(noise.shape[1])])
-        products, shares = jet.times_each(columns), tf.transpose(noise)[..., None]
-        trace = tf.reduce_sum(columns * products, (0, 2))[:, None]
-        surprise = dot(moving(noise), tf.reduce_sum(shares * products, 0)) - trace
-    elif curvature is Curvature.ALONG_GRADIENT:
-        q, along = curvature_along_gradient(jet, moving)
-        surprise = along * (dot(q, noise) ** 2 - dot(q, q))
-    return Linearization(
-        jet,
-        gamma,
-        y,
-        z,
-        drift,
-        sigma,
-        factor,
-        source,
-        -growth,
-        parabolic,
-        finite_or_zero(0.5 * step * surprise),
-        trace,
-    )
+    point = Linearization(jet, gamma, y, z, drift, sigma, factor, source, -growth, parabolic, 0 * t)
+    if curvature is Curvature.NONE:
+        return point
+    q, along = curvature_along_gradient(jet, point.moving)
+    surprise = along * (dot(q, noise) ** 2 - dot(q, q))
+    return point._replace(gamma_hedge=finite_or_zero(0.5 * step * surprise))
 
 
 def leading_noise(sigma: Sigma, z: tf.Tensor, mask: tf.Tensor | float = 1) -> tf.Tensor:

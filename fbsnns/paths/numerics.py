@@ -18,8 +18,7 @@ class Numerics:
     scheme: Scheme
     grid: TimeGrid
     hutchinson: Hutchinson
-    degenerate: bool  # Whether the noise vanishes or jumps somewhere in x.
-    discontinuous: bool  # Whether it jumps.
+    discontinuous: bool  # Whether the noise jumps somewhere in x.
     smooth_payoff: bool
     differentiable: bool  # Whether to try the pathwise derivative, which differences then confirm.
     search: RouteSearch | None = None  # If u is an optimum.

@@ -56,17 +56,14 @@ def residuals(
     homotopy: tf.Tensor | None = None,
     hutchinson: Hutchinson | None = None,
     terms: Sequence[tf.Tensor] = (),
-    trace: tf.Tensor | None = None,
 ) -> list[tf.Tensor]:
     """Two independent, unbiased estimates (n, 1) of the residual, from two `signs` (n, k).
 
-    `terms` are those of the events, and `trace` is tr(σσ'D²u) if that is known.
+    `terms` are those of the events.
     """
     t, x, state = jet.t, jet.x, [jet.y, jet.z]
     state += [] if gamma is None else [gamma]
     known = jet.rate + eased_hamiltonian(equation, t, x, state, homotopy)
-    if trace is not None:
-        return with_terms([known + trace / 2] * 2, terms)
     traces = _traces(equation, jet, signs, gamma, hutchinson or Hutchinson())
     return with_terms([known + each / 2 for each in traces], terms)
 
@@ -110,7 +107,7 @@ def _traces(
 
 def off_diagonal_share(q: tf.Tensor) -> tf.Tensor:
     """How much of q'Aq comes from off the diagonal, for A = qq' and a unit q."""
-    return tf.maximum(1 - dot(q**2, q**2), _LEAST_SPREAD)
+    return tf.maximum(1 - dot(q * q, q * q), _LEAST_SPREAD)
 
 
 def _random_traces(jet: Jet, sigma: Sigma, signs: list[tf.Tensor]) -> list[tf.Tensor]:

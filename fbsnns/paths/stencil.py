@@ -17,8 +17,9 @@ import tensorflow as tf
 from fbsnns.backend.derivatives import Field, dot, value_and_gradient
 from fbsnns.equation.diffusion import Sigma
 from fbsnns.equation.equation import Equation
-from fbsnns.paths.linearization import leading_noise
+from fbsnns.paths.linearization import Linearization, leading_noise
 from fbsnns.paths.residuals import (
+    EXACT_TRACE,
     Hutchinson,
     eased_hamiltonian,
     has_exact_trace,
@@ -58,6 +59,38 @@ def _random_motions(sigma: Sigma, z: tf.Tensor, signs: tf.Tensor, leaders: bool)
     weights = [-surprises[:, None], surprises[:, None], zero + shares[..., None, None]]
     values = [[q, q * signs[0]], *(parts**0.5 * v for v in (probes, *(e[None] for e in exact)))]
     return _Noises(tf.concat(values, 0), tf.concat(weights, 1))
+
+
+def short_step_residuals(
+    equation: Equation,
+    u: Field,
+    point: Linearization,
+    step: tf.Tensor,
+    signs: tf.Tensor,
+    hutchinson: Hutchinson,
+) -> tf.Tensor:
+    """r(h) and r(4h) at a point, (2, n, 1), without the terms of events.
+
+    Richardson's combination (4 r(h) − r(4h)) / 3 has the error O(h²). Unlike a second derivative
+    from a tape, it includes the local time of a kink that lies within the stencil. A random trace
+    takes three `signs` (3, n, k).
+    """
+    t, x, sigma = point.jet.t, point.jet.x, point.moving
+    if equation.diffusion.motions <= EXACT_TRACE:
+        noises = _each_motion(equation, t)
+    else:
+        sigma = sigma.turned(hutchinson.axes)
+        noises = _random_motions(sigma, point.z, signs, hutchinson.leaders)
+    moves = tf.stack([sigma(each) for each in tf.unstack(noises.values)])
+    moves = tf.concat([moves, -moves], 0)
+    steps = (t + tf.stack([step, 4 * step])[:, None]) - t  # As rounding has left them.
+    # Added to x by itself, a drift below x's last place would be lost at every point alike.
+    ends = x + (point.drift * steps + tf.sqrt(steps) * moves)
+    times = t + steps + tf.zeros_like(ends[..., :1])
+    around = u(tf.reshape(times, (-1, 1)), tf.reshape(ends, (-1, x.shape[1])))
+    rates = tf.reduce_mean(tf.reshape(around, (2, 2, -1, *t.shape)) - point.y, 1) / steps
+    rates = tf.reduce_sum(tf.reduce_mean(noises.weights, 0) * rates, 1)
+    return rates - point.discount_rate * point.y - point.source
 
 
 class Stencil:

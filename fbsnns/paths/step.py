@@ -23,7 +23,6 @@ class Step(NamedTuple):
     increment: tf.Tensor  # The part of the diffusion's move that has mean zero.
     transition: Transition
     state: PathState  # At its end.
-    terms: list[tf.Tensor]  # The events' terms of the residual at its start, if asked for.
 
 
 def take_step(
@@ -35,25 +34,31 @@ def take_step(
     steering: Steering | None = None,
     quadratures: tuple[tf.Tensor | None, ...] | None = None,
     curvature: Curvature = Curvature.ALONG_GRADIENT,
+    guide: Field | None = None,
 ) -> Step:
-    """With each event's `quadratures`, the step also hedges the events and gives their terms."""
-    t, x = interval.t, state.x
-    point = linearize(scheme.equation, u, t, x, interval.end - t, draws.normal, steering, curvature)
+    """One step of n paths.
+
+    The check passes `quadratures`, with an entry for each event. Events then report their defects,
+    and those whose entry is not None are hedged too. A `guide` stands for u in the coefficients
+    and in the hedge, but not in the events.
+    """
+    t, x, field = interval.t, state.x, guide or u
+    point = linearize(
+        scheme.equation, field, t, x, interval.end - t, draws.normal, steering, curvature
+    )
     state, increment = diffuse(scheme, point, interval, state, draws.normal)
     with_terms = quadratures is not None
     origin = Origin(scheme.equation, u, t, interval.end, x, point.y, interval.instant, with_terms)
     one = tf.ones_like(t)
     hedge = dot(point.z, increment) + point.gamma_hedge
-    transition, terms = Transition(state.x, one, 0 * one, state.x, one, hedge), []
+    transition = Transition(state.x, one, 0 * one, state.x, one, hedge)
     for i, (event, own) in enumerate(zip(scheme.events, draws.events, strict=True)):
         term = None
-        if quadratures is not None:
+        if quadratures and quadratures[i] is not None:
             term = event.residual_term(u, t, x, point.y, quadratures[i])
-        if term is not None:
-            terms.append(term)
         transition = event.act(origin, transition, own, term)
         if transition.displaced is not None:
             for other in scheme.events:
                 transition = other.confine(origin, transition)
             transition = transition._replace(displaced=None)
-    return Step(point, increment, transition, state._replace(x=transition.x), terms)
+    return Step(point, increment, transition, state._replace(x=transition.x))

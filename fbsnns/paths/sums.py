@@ -21,12 +21,10 @@ from fbsnns.paths.simulation import Paths, flat
 
 
 class Integrand(NamedTuple):
-    """At a node. The residuals are two independent estimates of the PDE's."""
+    """At a node."""
 
     discount_rate: tf.Tensor
     source: tf.Tensor
-    residual: tf.Tensor
-    other_residual: tf.Tensor
 
 
 class PathSums(NamedTuple):
@@ -37,12 +35,10 @@ class PathSums(NamedTuple):
     weight: tf.Tensor  # The probability of being alive, times the likelihood ratio.
     cost: tf.Tensor  # The sources, less what events have paid.
     hedge: tf.Tensor
-    residual: tf.Tensor
-    other_residual: tf.Tensor
 
     @classmethod
     def empty(cls, zero: tf.Tensor) -> "PathSums":
-        return cls(zero, zero, zero + 1, zero, zero, zero, zero)
+        return cls(zero, zero, zero + 1, zero, zero)
 
     def discounted(self, value: tf.Tensor | float = 1.0) -> tf.Tensor:
         """What a value at this node adds to a sum. A dead path adds nothing, even a NaN."""
@@ -56,9 +52,6 @@ class PathSums(NamedTuple):
         sums = self._integrated(node, (1 + one_sided) * step / 2)
         # Paid in the middle of the step, at the rate of the last point where the path lived.
         paid = transition.likelihood * tf.exp(-step * node.discount_rate / 2) * transition.paid
-        if transition.defect is not None:
-            middle = transition.likelihood * tf.exp(-step * node.discount_rate / 2)
-            sums = sums.with_fall(-self.discounted(middle * transition.defect))
         return sums._replace(
             discount_rate=node.discount_rate,
             weight=self.weight * transition.survival * transition.likelihood,
@@ -72,18 +65,8 @@ class PathSums(NamedTuple):
         sums = self._replace(log_discount=self.log_discount - decay)
         return PathSums._integrated(sums, node, (1 - one_sided) * step / 2)
 
-    def with_fall(self, fall: tf.Tensor) -> "PathSums":
-        """The residual's sums are relative to u, so they count any sudden fall in it."""
-        return self._replace(
-            residual=self.residual - fall, other_residual=self.other_residual - fall
-        )
-
     def _integrated(self, node: Integrand, length: tf.Tensor) -> "PathSums":
-        return self._replace(
-            cost=self.cost + self.discounted(length * node.source),
-            residual=self.residual + self.discounted(length * node.residual),
-            other_residual=self.other_residual + self.discounted(length * node.other_residual),
-        )
+        return self._replace(cost=self.cost + self.discounted(length * node.source))
 
 
 class Stops(NamedTuple):
@@ -113,7 +96,7 @@ def sums_to_go(
     transition = Transition(
         paths.x[1:], paths.survival, paths.paid, paths.exit, paths.likelihood, hedge
     )
-    node = Integrand(paths.discount_rate, paths.source, zero, zero)
+    node = Integrand(paths.discount_rate, paths.source)
     following = Integrand(*(tf.concat([values[1:], values[-1:]], 0) for values in node))
     sums = PathSums.empty(zero).depart(node, step, one_sided, transition)
     sums = sums.arrive(following, step, one_sided)

@@ -8,7 +8,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis import softening
 from fbsnns.backend import devices
 from fbsnns.backend.graphs import Graph
 from fbsnns.backend.precision import strict_arithmetic
@@ -80,8 +79,6 @@ def _graphs_of(u: Ansatz) -> Graphs:
         graphs["happenings"] = with_weights(
             lambda t, x: {str(j): each for j, each in enumerate(layers.taken(t, x, u.continuation))}
         )
-    if (kinks := blueprint.kinks) and u.form.holds_payoff:
-        graphs["rounded"] = traced(lambda x: {"g": softening.evenly(kinks, x, 1.0)}, *precise)
     if policy := blueprint.policy:
         seen = dim + {"diagonal": dim, "full": dim**2}.get(blueprint.policy_hessian or "", 0)
         graphs["policy"] = traced(lambda *point: {"control": policy(*point)}, *rows(1, dim, seen))

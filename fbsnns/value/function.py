@@ -1,5 +1,6 @@
 """`ValueFunction`: all that a solution, the check and a run folder know of u."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +27,6 @@ class ValueFunction:
         decisions   (t, x)  "stop" and "take1" and so on, for the choices that there are
         happenings  (t, x)  "0" and so on: whether each dated event happens
         inside      (t, x)  "inside": where u is learned, and is not given exactly
-        rounded     (x)     "g": the payoff with its kinks rounded
         policy      (t, x, Du)  "control"
 
     Only the first two are always there. `graphs` holds functions that return them, so that a graph
@@ -48,6 +48,19 @@ class ValueFunction:
         """From a later state of the same model."""
         for ours, theirs in zip(self.weights, other.weights, strict=True):
             ours.assign(theirs)
+
+    def in_float64(self) -> "ValueFunction":
+        """The same weights, computed in float64. A call of Python has to keep its own type."""
+        precise = copy.copy(self)
+        if not any(graph().is_live for name, graph in self._graphs.items() if name == "value"):
+            precise.dtype = "float64"
+        return precise
+
+    def __copy__(self) -> "ValueFunction":
+        """It shares the variables, which a copy by way of `__reduce__` would not."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __call__(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """u, (n, 1)."""
@@ -79,20 +92,6 @@ class ValueFunction:
     def policy(self) -> Graph | None:
         return self._graphs["policy"]() if "policy" in self._graphs else None
 
-    def cancellation(self, x: np.ndarray) -> float:
-        """What a softened payoff loses to rounding at points x, as max(x, K) − K does far below K.
-
-        Its derivatives lose nothing, so the residual cannot show it.
-        """
-        if "rounded" not in self._graphs:
-            return 0.0
-        narrow = tf.constant(x, self.dtype)
-        ours, true = (
-            self._run("rounded", ["g"], each)["g"].numpy()
-            for each in (narrow, tf.cast(narrow, "float64"))
-        )
-        return float(np.sqrt(np.nanmean((ours - true) ** 2)))
-
     @functools.cached_property
     def compiles(self) -> bool:
         """Whether XLA has kernels for its network, and for the network's derivatives."""
@@ -104,6 +103,11 @@ class ValueFunction:
         with devices.on(self.device):
             return not self.facts.own_network or compilation.compiles(curvature, *points)
 
+    @property
+    def operations(self) -> int:
+        """The size of its graph."""
+        return len(self._graphs["value"]().nodes) if self._graphs else 0
+
     def form_digest(self) -> str:
         """A hash of u without its weights."""
         return self._graphs["value"]().digest()
@@ -113,7 +117,12 @@ class ValueFunction:
     ) -> dict[str, tf.Tensor]:
         """Some outputs of a graph, or else all. Each is (n, 1)."""
         frozen = self._graphs[graph]()
-        weights = map(tf.convert_to_tensor, self.weights[: len(frozen.inputs) - len(arguments)])
+        weights = [
+            tf.cast(weight, self.dtype) if weight.dtype == self.facts.dtype else weight
+            for weight in map(
+                tf.convert_to_tensor, self.weights[: len(frozen.inputs) - len(arguments)]
+            )
+        ]
         outputs = frozen.named_outputs(wanted or frozen.names, *arguments, *weights)
         shape = tf.TensorShape((arguments[0].shape[0], 1))
         return {

@@ -15,7 +15,7 @@ from fbsnns.paths.grid import even_times
 from fbsnns.paths.simulation import simulate
 from fbsnns.paths.step import Draws
 from fbsnns.paths.sums import sums_to_go
-from tests.helpers import linear
+from tests.helpers import linear, schedule_of
 
 
 def grid_of(problem):
@@ -37,7 +37,8 @@ def test_given_breaks_join_those_found_and_sit_on_every_grid():
         linear(diffusion=lambda t, x, y: 1 + tf.floor(4 * t), breaks=[0.3, 0.5, 0, 0.3])
     )
     np.testing.assert_allclose(np.sort(found.breaks), [0.25, 0.3, 0.5, 0.75], 1e-8)
-    nodes = np.concatenate(found.nested(0.27, 4, 8))
+    steps = schedule_of(found, 0.27, 16)
+    nodes = np.append(steps.t, steps.end[-1])
     assert nodes[0] == 0.27 and nodes[-1] == 1 and (np.diff(nodes) >= 0).all()
     assert np.isin(found.brackets()[1:], nodes).all()
     times, places = found.with_breaks(even_times(1, 3, 2, "float64"), None)
@@ -45,17 +46,17 @@ def test_given_breaks_join_those_found_and_sit_on_every_grid():
     assert len(times) == 12
 
 
-def test_a_grid_sums_a_layer_beside_a_break_and_its_coarser_grids_nest_in_it():
+def test_a_grid_sums_a_layer_beside_a_break_and_a_twin_has_the_same_random_times():
     found = grid_of(linear(diffusion=lambda t, x, y: 1 + tf.floor(1.9 * t)))
-    fine, coarse = (np.unique(np.concatenate(found.nested(0, 8, parts))) for parts in (8, 2))
-    layer = np.exp(-100 * np.abs(fine - 1 / 1.9))
-    assert np.diff(fine) @ (layer[1:] + layer[:-1]) / 2 == pytest.approx(0.02, 0.03)
-    assert np.abs(coarse[:, None] - fine).min(1).max() < 1e-12
+    fine, coarse = (schedule_of(found, 0, 16, 4000, each) for each in (False, True))
+    layer = np.exp(-100 * np.abs(fine.t - 1 / 1.9))
+    assert (fine.weight * layer).sum(0).mean() == pytest.approx(0.02, 0.03)
+    assert np.abs(coarse.t[:, :1] - fine.t[:, 0]).min(1).max() < 1e-12
 
 
 def test_a_brief_but_smooth_bump_gets_steps_and_a_slope_gets_none():
     bump = grid_of(linear(diffusion=lambda t, x, y: 1 + tf.exp(-((500 * (t - 0.4)) ** 2))))
-    nodes = np.concatenate(bump.nested(0, 4, 8))
+    nodes = schedule_of(bump, 0, 24).t
     assert not len(bump.breaks) and (np.abs(nodes - 0.4) < 0.006).sum() >= 6
     assert len(grid_of(linear(diffusion=lambda t, x, y: 1 + t)).knots) == 2
 
@@ -159,7 +160,7 @@ def test_a_brief_event_that_acts_only_far_from_x0_is_on_the_grid(shape):
         return t + brief * tf.nn.relu(x - 2)
 
     grid = analyse(linear(x0=[0], generator=cost).equation).numerics.grid
-    assert (np.abs(np.concatenate(grid.nested(0, 8, 8)) - 0.4005) < 0.0015).sum() >= 6
+    assert (np.abs(schedule_of(grid, 0, 48).t - 0.4005) < 0.0015).sum() >= 6
 
 
 def test_a_feller_boundary_holds_no_path_once_the_noise_there_is_alive():

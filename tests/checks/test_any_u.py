@@ -10,8 +10,8 @@ import fbsnns
 from fbsnns.analysis.analysis import analyse
 from fbsnns.backend.graphs import Graph
 from fbsnns.checks import work
-from fbsnns.checks.verdict import check_point, check_start
-from tests.helpers import call_option, covers, exact_model, judge, linear
+from fbsnns.checks.verdict import check_start
+from tests.helpers import call_option, check_point, covers, exact_model, judge, linear
 
 WAVES = fbsnns.Problem(
     x0=[1],

@@ -17,17 +17,17 @@ def heat(**changes):
     return linear(x0=[0], diffusion=1, generator=None, terminal=squares, **changes)
 
 
-@pytest.mark.parametrize("by_residual", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_a_u_that_is_right_at_the_start_and_wrong_later_is_not_converged(by_residual):
+@pytest.mark.parametrize("trusted", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_u_that_is_right_at_the_start_and_wrong_later_is_not_converged(trusted):
     """The error c t (1 − t) x has ‖e‖² = c² / 60, and ‖De‖² = c² / 30."""
 
     def formula(t, x):
         return x**2 + 1 - t + 0.3 * t * (1 - t) * x
 
-    found = check_start(judge(heat(), formula, by_residual, effort=1), True, None)
+    found = check_start(judge(heat(), formula, trusted, effort=1), True, None)
     assert abs(found.value - 1) <= found.error < 0.01
     assert 1 <= found.l2_error / (0.3 * (1 / 100) ** 0.5) < 2
-    assert 1 <= found.z_l2_error / (0.3 * (1 / 60) ** 0.5) < (1.5 if by_residual else 8)
+    assert 1 <= found.z_l2_error / (0.3 * (1 / 60) ** 0.5) < (1.5 if trusted else 8)
     assert "relative L2 error of u along its paths is between" in found.reason
 
 

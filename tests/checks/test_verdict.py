@@ -8,8 +8,8 @@ import tensorflow as tf
 
 import fbsnns
 from benchmarks.cases import contracts
-from fbsnns.checks.verdict import check_point, check_start
-from tests.helpers import covers, judge, linear, total
+from fbsnns.checks.verdict import check_start
+from tests.helpers import check_point, covers, judge, linear, total
 
 
 def heat(t, x, variance=1.0):
@@ -20,7 +20,7 @@ HEAT = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=lambda x: total
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by_residual", [False, True])
+@pytest.mark.parametrize("trusted", [False, True])
 @pytest.mark.parametrize(
     ("formula", "blame"),
     [
@@ -30,8 +30,8 @@ HEAT = linear(x0=[1, 0.5], diffusion=1, generator=None, terminal=lambda x: total
     ],
     ids=["shifted", "tilted", "another equation"],
 )
-def test_wrong_networks_are_caught_and_corrected(formula, blame, by_residual):
-    estimator = judge(HEAT, formula, by_residual)
+def test_wrong_networks_are_caught_and_corrected(formula, blame, trusted):
+    estimator = judge(HEAT, formula, trusted)
     as_it_is = check_start(estimator, False, None)
     assert covers(as_it_is, 3.25, [2, 1], 0.5, 1.2) and not as_it_is.converged
     assert re.search(blame, as_it_is.reason)
@@ -64,7 +64,7 @@ def test_the_bounds_hold_on_95_percent_of_seeds_and_a_fifth_of_them_would_not():
     assert (np.mean(np.array(off) <= 0.2, 0) < 0.95).all()
 
 
-def test_path_sums_overrule_a_residual_that_misses_the_payoff():
+def test_a_trusted_u_that_misses_the_payoff_is_found_out():
     found = check_start(judge(HEAT, lambda t, x: heat(t, x) + 0.5, True), True, None)
     assert covers(found, 3.25, [2, 1], 0.55, 0.1) and not found.converged
 
@@ -80,7 +80,7 @@ def test_a_jackpot_that_no_plain_path_wins_is_counted():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("jump", [0, 1])
-def test_noise_that_jumps_is_checked_on_finer_grids(jump, monkeypatch):
+def test_the_bounds_hold_where_the_noise_jumps(jump):
     def sigma(x):
         return 0.5 + tf.cast(x < 0, x.dtype) if jump else 0.5 + 0 * x
 
@@ -93,13 +93,9 @@ def test_noise_that_jumps_is_checked_on_finer_grids(jump, monkeypatch):
     problem = linear(
         x0=[0.3], diffusion=lambda t, x, y: sigma(x), generator=None, terminal=terminal
     )
-    estimator, steps = judge(problem, network, True, effort=0.1), []
-    grid = estimator.sampler.grid
-    monkeypatch.setattr(
-        estimator.sampler, "grid", lambda t, n, *r: steps.append(n) or grid(t, n, *r)
+    assert covers(
+        check_start(judge(problem, network, True, 0.1), True, None), 1.36, [2.4], 0.03, 0.08
     )
-    assert covers(check_start(estimator, True, None), 1.36, [2.4], 0.03, 0.08)
-    assert (max(steps) >= 4 * min(steps)) == bool(jump)
 
 
 def black_scholes(variance, rate=0.03):

@@ -8,8 +8,7 @@ import tensorflow as tf
 
 import fbsnns
 from fbsnns import Event
-from fbsnns.checks.verdict import check_point
-from tests.helpers import judge, jumps, linear, total
+from tests.helpers import check_point, judge, jumps, linear, total
 
 
 def below(limit, x):

@@ -10,9 +10,8 @@ from scipy import optimize
 import fbsnns
 from fbsnns.backend.graphs import Graph
 from fbsnns.checks import minimization
-from fbsnns.checks.verdict import check_point
 from fbsnns.equation import quadratic
-from tests.helpers import judge, total
+from tests.helpers import check_point, judge, total
 
 MINIMIZER = tf.function(quadratic.minimizer, autograph=False)
 seeds = st.integers(0, 10**6)

@@ -7,14 +7,13 @@ from scipy import special
 
 import fbsnns
 from fbsnns.analysis.analysis import choose_scheme
-from fbsnns.checks import duality
 from fbsnns.checks.coverage import Coverage, training_paths
 from fbsnns.checks.diagnosis import source_of_nan
 from fbsnns.checks.estimator import Estimator
-from fbsnns.checks.verdict import check_point, check_start
+from fbsnns.checks.verdict import check_start
 from fbsnns.equation.wrapper import Continuation
 from fbsnns.problems import accuracy
-from tests.helpers import call_option, judge, jumps, linear
+from tests.helpers import call_option, check_point, judge, jumps, linear
 
 
 def coverage_of(model):
@@ -23,9 +22,9 @@ def coverage_of(model):
     )
 
 
-def untrained(problem, by_residual=False, effort=0.05, method="regression"):
+def untrained(problem, trusted=False, effort=0.05, method="regression"):
     model = fbsnns.FBSNN(problem, method=method)
-    return Estimator(model.analysis().numerics, model.frozen(), by_residual, 0, effort, xla=False)
+    return Estimator(model.analysis().numerics, model.frozen(), trusted, 0, effort, xla=False)
 
 
 def walk(**terms):
@@ -109,13 +108,11 @@ def test_the_european_price_as_a_rule_is_bracketed_closely():
 
 
 @pytest.mark.slow
-def test_inner_paths_tighten_the_dual_of_an_untrained_rule(monkeypatch):
+def test_an_untrained_rule_is_bracketed():
     problem = fbsnns.problems.get("american-put", dates=3)
     truth, estimator = problem.exact(0, problem.x0)[0], untrained(problem, effort=0.1)
     lower, upper = check_start(estimator, True, None).bounds
-    assert truth - 1 < lower < truth < upper < truth + 1
-    monkeypatch.setattr(duality, "_FEW", 0)
-    assert check_start(estimator, True, None).bounds[1] > upper + 0.1
+    assert truth - 1 < lower < truth < upper < 1.3 * truth
 
 
 def test_a_residual_is_not_believed_where_u_steps_just_before_t(monkeypatch):

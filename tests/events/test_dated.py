@@ -15,12 +15,11 @@ from hypothesis import strategies as st
 import fbsnns
 from fbsnns import Event
 from fbsnns.backend.derivatives import value_and_gradient
-from fbsnns.checks.verdict import check_point
 from fbsnns.cli.evaluation import evaluate
 from fbsnns.cli.tables import Table
 from fbsnns.events.clauses import Clauses
 from fbsnns.problems.references import black_scholes
-from tests.helpers import call_option, covers, judge, jumps, solution_of, solve, stir
+from tests.helpers import call_option, check_point, covers, judge, jumps, solution_of, solve, stir
 
 
 def walk(*events, terminal=lambda x: x, **changes):

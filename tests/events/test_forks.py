@@ -10,9 +10,8 @@ import tensorflow as tf
 import fbsnns
 from benchmarks import sampled_sheets
 from fbsnns import Event
-from fbsnns.checks.verdict import check_point
 from fbsnns.events.date_kinks import passing_change
-from tests.helpers import judge, same_weights, skip_checks, skip_exports, solve
+from tests.helpers import check_point, judge, same_weights, skip_checks, skip_exports, solve
 
 
 def mirror(choice="holder", *others, **changes):

@@ -10,7 +10,7 @@ import fbsnns
 from fbsnns.analysis.analysis import analyse
 from fbsnns.equation.identity import fingerprint
 from fbsnns.events.exercise import checked_dates
-from tests.helpers import call_option, jumps, linear, total
+from tests.helpers import call_option, jumps, linear, schedule_of, total
 
 
 def above(t, x):
@@ -144,9 +144,10 @@ def test_a_boundarys_value_is_finite_far_from_a_curved_face():
 
 
 def test_the_checks_steps_shorten_before_a_date():
-    grid = analyse(linear(exercise=[0.4, 0.5]).equation).numerics.grid.nested(0.0, 4, 8)
-    (steps,) = (np.diff(times) for times in grid if times[-1] == 0.5)
-    assert steps.sum() == pytest.approx(0.1) and steps[-1] < steps[0] / 5
+    grid = analyse(linear(exercise=[0.4, 0.5]).equation).numerics.grid
+    own = schedule_of(grid, 0, 40)
+    steps = (own.end - own.t)[(own.t >= 0.4) & (own.end < 0.5)]
+    assert steps.sum() == pytest.approx(0.1) and steps[-1] < steps.max() / 5
 
 
 def test_stopping_at_the_last_moment_raises_the_payoff_before_t_only():

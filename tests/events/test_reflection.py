@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 import fbsnns
 from fbsnns import Event, Reflection
 from fbsnns.backend.derivatives import Jet
-from fbsnns.checks.verdict import check_point
-from tests.helpers import assert_on_the_device, covers, judge, jumps, solve, total
+from tests.helpers import assert_on_the_device, check_point, covers, judge, jumps, solve, total
 
 
 def floor(t, x):
@@ -88,8 +87,8 @@ def squares(t, x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by_residual", [False, True])
-def test_the_check_pays_for_each_push_and_rejects_a_u_that_does_not(by_residual):
+@pytest.mark.parametrize("trusted", [False, True])
+def test_the_check_pays_for_each_push_and_rejects_a_u_that_does_not(trusted):
     """x² + 2x + 1 − t has the slope 2 at the wall, so it is u only if a push pays −2."""
 
     def formula(t, x):
@@ -97,7 +96,7 @@ def test_the_check_pays_for_each_push_and_rejects_a_u_that_does_not(by_residual)
 
     def found(pay):
         problem = walk(Reflection(floor, pay), terminal=lambda x: formula(1, x))
-        return check_point(judge(problem, formula, by_residual), 0, problem.x0)
+        return check_point(judge(problem, formula, trusted), 0, problem.x0)
 
     right, wrong = found(-2), found(0)
     assert right.converged and covers(right, 2.25, 3, 0.02, 0.05)

@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from fbsnns.analysis.analysis import choose_scheme
+from fbsnns.checks.driver import Driver, Layout
 from fbsnns.events.jumps import JumpDraws
 from fbsnns.paths.diffusion import Interval, PathState
+from fbsnns.paths.grid import TimeGrid
 from fbsnns.paths.step import Draws, take_step
-from tests.helpers import jumps, linear
+from tests.helpers import jumps, linear, schedule_of
 
 BY_ONE = {"marks": lambda rng, n: -np.ones((n, 1)), "size": lambda t, x, mark: mark}
 
@@ -75,10 +77,13 @@ def test_scaled_jumps_keep_their_probability_and_their_hedge_has_mean_zero(scali
 
 
 def test_a_long_step_takes_the_first_jump_of_its_parts_and_is_still_uniform():
-    event, rng = scheme_of(jumps=jumps()).events[0], np.random.default_rng(0)
-    lengths, uniform = np.array([0.1, 0.3]), rng.uniform(size=(2, 20_000, 1))
-    parts = JumpDraws(uniform, np.ones((2, 1, 1)), np.arange(2)[:, None, None] + 0 * uniform)
-    merged = event.merge(parts, lengths)
-    assert stats.kstest(merged.uniform[:, 0], "uniform").pvalue > 0.01
-    assert merged.mark.mean() == pytest.approx(0.75, abs=0.01)
-    assert (merged.uniform[(uniform[1] < 0.003)] < 0.0041).all()
+    event, n = scheme_of(jumps=jumps()).events[0], 20_000
+    layout = Layout(np.tile(np.arange(n), 2), np.arange(2 * n) >= n)
+    steps = schedule_of(TimeGrid(*[np.array([0.0, 1.0])] * 2, np.zeros(0)), 0, 1, 2 * n)
+    draws = Driver((0,), layout).draws(0, steps, 1, (event,))
+    uniform, mark = (each.numpy()[:2, :, 0] for each in draws.events[0][::2])
+    assert stats.kstest(uniform[1, n:], "uniform").pvalue > 0.01
+    assert (mark[1, n:] == mark[uniform[:, :n].argmin(0), np.arange(n)]).all()
+    assert (uniform[1, n:][uniform[1, :n] < 0.003] < 0.006).all()
+    normal = draws.normal.numpy()[:2, :, 0]
+    np.testing.assert_allclose(normal[1, n:], normal[:, :n].sum(0) / 2**0.5)

@@ -27,7 +27,7 @@ def test_forwards_and_backwards_agree(steps, seed):
     on_date, payoff = rng.uniform(size=(steps, 1, 1)) < 0.3, tf.constant([[3.0]], "float64")
     sums, zero, lengths = PathSums.empty(0 * payoff), 0 * payoff, np.diff(paths.t, axis=0)
     for i in range(steps):
-        node = Integrand(paths.discount_rate[i], paths.source[i], zero, zero)
+        node = Integrand(paths.discount_rate[i], paths.source[i])
         if i:
             sums = sums.arrive(node, lengths[i - 1], 1.0 * on_date[i - 1])
         hedge = paths.z[i] * paths.increment[i] + paths.gamma_hedge[i]
