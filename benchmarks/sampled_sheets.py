@@ -53,6 +53,33 @@ def swing(rights: int, dates: int = 50) -> float:
     return float(values[len(logs) // 2, -1])
 
 
+def gas_store(dates: int = 12) -> float:
+    """In the same way, with a column for each number of units in the store."""
+    logs, kept = np.linspace(-2, 2, 4001), np.exp(-4 / dates)
+    chances = stats.norm.pdf(logs, kept * logs[:, None], 0.6 * ((1 - kept**2) / 8) ** 0.5)
+    values = np.zeros((len(logs), 5))
+    for t in np.arange(dates)[::-1] / dates:
+        values = chances @ values * (logs[1] - logs[0])
+        price = 20 * np.exp(logs + 0.2 * np.cos(2 * np.pi * t))[:, None]
+        values[:, 1:] = np.maximum(values[:, 1:], values[:, :-1] + price)
+        values[:, :-1] = np.maximum(values[:, :-1], values[:, 1:] - price)
+    return float(values[len(logs) // 2, 2])
+
+
+def annuity() -> float:
+    """On a grid of accounts from 0, with a row for each guarantee that can be left."""
+    accounts, normal = 10 * np.sinh(np.linspace(0, 11, 4401)), np.linspace(-7, 7, 1401)
+    weights, later = stats.norm.pdf(normal) / 100, accounts[:, None] * np.exp(0.02 + 0.2 * normal)
+    values = np.maximum(accounts, 10 * np.arange(11)[:, None])
+    for year in range(9, -1, -1):
+        values = np.array([np.interp(later, accounts, row) @ weights for row in values])
+        if year:
+            less = [10 + np.interp(accounts - 10, accounts, row) for row in values[:-1]]
+            values[1:] = np.maximum(values[1:], less)
+            values = np.maximum(values, 0.95 * accounts)
+    return float(np.interp(100, accounts, values[-1]))
+
+
 def worst_cliquet(low: float, high: float, cells: int = 16) -> float:
     """By explicit differences in a year's log return, for each of a grid of sums."""
     width = np.log(1.08) / cells  # Both of the clip's kinks are nodes.
@@ -82,4 +109,5 @@ if __name__ == "__main__":
         print(each.__name__, "{:.7g} ± {:.1e}".format(*value(each)))
     for rights in (3, 10):
         print(f"swing with {rights} rights {swing(rights):.7g}")
+    print(f"gas store {gas_store():.7g}, annuity {annuity():.7g}")
     print(f"cliquet at its worst {worst_cliquet(0.22, 0.27):.5g}")

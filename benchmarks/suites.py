@@ -72,7 +72,7 @@ _BENCH = [
     _catalogue(
         "dated-events",
         """discrete-barrier dividends discrete-asian cliquet target-redemption phoenix swing
-        convertible reverse-convertible,dim=5""",
+        gas-store annuity convertible reverse-convertible,dim=5""",
         {**_START, "Width": "width", **_COST},
     ),
     _catalogue("thirty-assets", "reverse-convertible,dim=30", {"Width": "width", **_COST}),

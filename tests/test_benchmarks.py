@@ -100,5 +100,6 @@ def test_each_suite_is_a_make_target_and_its_tables_in_the_docs_are_those_of_its
 def test_the_last_release_has_a_record_for_every_problem_of_the_catalogue():
     lines = (run.RECORDS / "bench.jsonl").read_text().splitlines()
     records = [record for record in map(json.loads, lines) if record["commit"] == "a93604e"]
-    assert {record["case"].split()[0] for record in records} >= set(problems.names())
+    refused = {"gas-store", "annuity"}  # That release cannot build them.
+    assert {record["case"].split()[0] for record in records} >= set(problems.names()) - refused
     assert all({"plan", "y0", "bound", "seconds"} <= set(record) for record in records)

@@ -289,8 +289,10 @@ def test_a_long_horizon_approaches_none_and_a_family_can_start_from_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "sizes"), [("committor", {"dim": 2}), ("perpetual-put", {})])
-def test_an_exit_and_a_right_to_stop(name, sizes):
+@pytest.mark.parametrize(
+    ("name", "sizes", "effort"), [("committor", {"dim": 2}, 0.2), ("perpetual-put", {}, 1)]
+)
+def test_an_exit_and_a_right_to_stop(name, sizes, effort):
     problem = fbsnns.problems.get(name, **sizes)
-    solution, truth = solve(problem, 0.2), problem.exact(0, problem.x0)[0]
+    solution, truth = solve(problem, effort), problem.exact(0, problem.x0)[0]
     assert solution.converged and abs(solution.y0 - truth) <= solution.y0_error < 5e-3 * truth

@@ -20,6 +20,7 @@ Y0_WITHOUT_EXACT["american-heston"] = 0.520038  # From QuantLib's tests.
 Y0_WITHOUT_EXACT |= {"discrete-asian": 26.57808, "cliquet": 0.172913}
 Y0_WITHOUT_EXACT |= {"target-redemption": 0.32864, "phoenix": 0.964155}
 SWINGS, WORST_CLIQUET = {3: 4.53637, 10: 10.02048}, 0.16469  # From its grids.
+Y0_WITHOUT_EXACT |= {"gas-store": 66.85143, "annuity": 161.2058}  # So are these.
 # From `control_references`. The cart-pole and the quadcopter have only their costs without noise.
 Y0_WITHOUT_EXACT |= {"quadratic-waves": 2.6709, "saving": 19.19674}
 Y0_WITHOUT_EXACT |= {"pendulum": 23.778, "flat-pendulum": 1.3072}

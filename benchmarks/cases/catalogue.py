@@ -83,6 +83,7 @@ SHEETS: list[Any] = [
     ("target-redemption", {"y0": 1e-3}, {}, 0.5),
     ("phoenix", {"y0": 1e-4}, {}, 0.5),
     *(("swing", {"y0": 1e-3}, {"rights": rights}, 1) for rights in (3, 10)),
+    *((name, {"y0": 1e-3}, {}, 1) for name in ("gas-store", "annuity")),
     ("convertible", {"y0": 2e-4, "z0": 2e-3}, {}, 0.5),
     ("reverse-convertible", {"width": 5e-4, "outside": 0}, {"dim": 5}, 3),
     ("reverse-convertible", {"width": 3e-3, "outside": 0}, {"dim": 30}, 3),

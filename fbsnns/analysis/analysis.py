@@ -23,6 +23,7 @@ from fbsnns.analysis.exploration import Exploration, Survey
 from fbsnns.analysis.payoff import Payoff, classify
 from fbsnns.analysis.scales import Scales
 from fbsnns.analysis.scan import Scan, scan
+from fbsnns.analysis.softening import with_late_spreads
 from fbsnns.analysis.timing import TimeFeatures
 from fbsnns.backend.derivatives import Field
 from fbsnns.backend.devices import outside_any_strategy
@@ -161,6 +162,10 @@ def _analyse(equation: Equation) -> Analysis:
     if payoff.kinks and any(event.continuous for event in scheme.events):
         early, zoomed = transient.find(payoff.kinks, x[0], x[-1])
         payoff = payoff._replace(kinks=zoomed)
+    if payoff.kinks and (last := max(equation.instants, default=0.0)):
+        start = x[np.searchsorted(seen.t[:, 0, 0], last, "right") - 1]
+        late = with_late_spreads(payoff.kinks, start, x[-1], 1 - last / equation.horizon)
+        payoff = payoff._replace(kinks=late)
     numerics = Numerics(
         scheme,
         timing.time_grid(equation, scanned, layer, early),

@@ -1,7 +1,7 @@
 """Finds the kinks and the steps in a payoff's graph, however they are spelled."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,9 @@ class Kink(NamedTuple):
     entries: list[float]
     trends: list[float]
     logarithm: int
+    # After the last date of any events: the spread that the argument's move in that span would
+    # have over the whole horizon.
+    late: Sequence[float] = ()
 
 
 @dataclasses.dataclass(frozen=True)

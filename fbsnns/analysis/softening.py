@@ -19,6 +19,7 @@ Law = Callable[[list[Kink], tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 Pool = Callable[[Kink, tf.Tensor], tf.Tensor]
 
 _SATURATED = 8  # Deviations. Φ is 1 there, and further out its high derivatives are NaN.
+_LEAST_LATE = 1e-3  # Of a kink's spread, so that one that no longer moves still has a width.
 _ON_CHANCES: dict[str, Callable[..., tf.Tensor]] = {
     "Cast": lambda p: p,
     "LogicalNot": lambda p: 1 - p,
@@ -43,6 +44,12 @@ def _chance(ratio: tf.Tensor) -> tf.Tensor:
 
 def _density(ratio: tf.Tensor) -> tf.Tensor:
     return tf.exp(-0.5 * tf.square(ratio)) * (2 * math.pi) ** -0.5
+
+
+def normal_law(mean: tf.Tensor, spread: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Φ(m/s) and φ(m/s)."""
+    ratio = _ratio(mean, spread)
+    return _chance(ratio), _density(ratio)
 
 
 def ramp(mean: tf.Tensor, spread: tf.Tensor) -> tf.Tensor:
@@ -148,3 +155,25 @@ def evenly(found: Kinks, x: tf.Tensor, width: float | tf.Tensor) -> tf.Tensor:
         return soft_maximum(a, width * np.array(kink.spread))
 
     return soften(found, x, law, pool)
+
+
+def with_late_spreads(found: Kinks, start: np.ndarray, end: np.ndarray, share: float) -> Kinks:
+    """From the states (n, d) at both ends of the last span, which is this share of the horizon."""
+    spreads: dict[str, np.ndarray] = {}
+
+    def note(kinks: list[Kink], a: tf.Tensor) -> None:
+        moves = np.nanstd(np.subtract(*np.split(a.numpy(), 2)), 0) / share**0.5
+        moves = np.fmax(moves, _LEAST_LATE * column(kinks, "spread"))
+        parts = np.split(moves, np.cumsum([len(kink.spread) for kink in kinks]))
+        spreads.update({kink.node: part for kink, part in zip(kinks, parts, strict=False)})
+
+    def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, np.ndarray]:
+        note(kinks, a)
+        return a, _LEAST_LATE * column(kinks, "spread")
+
+    def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
+        note([kink], top := tf.reduce_max(a, -1))
+        return top
+
+    soften(found, tf.constant(np.vstack([start, end])), law, pool)
+    return Kinks(found.graph, [k._replace(late=spreads[k.node].tolist()) for k in found.kinks])

@@ -27,6 +27,7 @@ from fbsnns.checks.schedule import MARGIN, Kind, Schedule
 from fbsnns.checks.stopping import Offers
 from fbsnns.checks.walk import NODES, Stretch, Walk
 from fbsnns.equation.event import Points
+from fbsnns.equation.times import ARRIVAL
 from fbsnns.paths.linearization import STEERED, Curvature
 from fbsnns.paths.numerics import Numerics
 from fbsnns.paths.residuals import EXACT_TRACE
@@ -82,6 +83,7 @@ class Simulator:
         moved = equation.is_nonlocal or equation.instants
         self.stops_on_arrival = bool(self._choice and self._choice.continuous and not moved)
         self._settles = np.array([*equation.instants, *u.facts.layer_dates])
+        self._arrivals = np.array(u.facts.arrivals)
         self._steps_at_breaks = u.facts.constrains or not trusted
         # Paths that need no u are far quicker without it, and then their sum is only a test.
         self.hedged = not (trusted and is_linear(equation))
@@ -143,13 +145,15 @@ class Simulator:
     def before(self, t: np.ndarray, x: np.ndarray, first: np.ndarray | bool = False) -> np.ndarray:
         """u's limit (n,) on coming to a date. A path that starts there is `first`, and has u."""
         read, t = self.read, t[:, None]
-        settled = first | read.trusted & self._near(t[:, 0], self._settles)
-        found = np.empty_like(t)
+        arrives = self._near(t[:, 0], self._arrivals) & ~np.asarray(first)
+        settled = first | read.trusted & self._near(t[:, 0], self._settles) & ~arrives
+        found, t = np.empty_like(t), t - ARRIVAL[0] * self.equation.horizon * arrives[:, None]
         if (rows := settled).any():
             found[rows] = read.value(t[rows], x[rows])
-        if (rows := ~settled).any():
-            at = t[rows], x[rows]
-            found[rows] = read.continuing(*at)[0] if read.trusted else read.limit(*at, -1)
+        if (rows := ~settled & (arrives | read.trusted)).any():
+            found[rows] = read.continuing(t[rows], x[rows])[0]
+        if (rows := ~settled & ~(arrives | read.trusted)).any():
+            found[rows] = read.limit(t[rows], x[rows], -1)
         return found[:, 0]
 
     def after(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from fbsnns.checks import allowances, findings, work
 from fbsnns.checks.adjoint import Adjoint
 from fbsnns.checks.findings import GRADIENT_TOLERANCE, TOLERANCE, Value
-from fbsnns.checks.interval import Interval
+from fbsnns.checks.interval import GROUP, Interval
 from fbsnns.checks.norms import APART, CLEARANCE
 from fbsnns.checks.sample import Need, Sampler, Table
 
@@ -108,6 +108,8 @@ class Inquiry:
             largest = findings.average(slopes[:, own].max(1) ** 2, visits.presence) ** 0.5
             typical[own] = np.maximum(typical[own], largest)
         typical[~self.judged] = np.inf
+        # Noise smooths the solution in the other states, so a kink lies in those that have none.
+        kinked = ~self.judged | self.judged.all() | (not self.sampler.simulate.read.trusted)
 
         def at(stretch: float) -> Differences:
             rows, (near, _, farthest) = table.stretch == stretch, self.distances
@@ -117,7 +119,7 @@ class Inquiry:
             far = (stretch * near / farthest) ** 2
             thin = allowances.VALUE_TO_GRADIENT * (abs(value.error.mean) + value.gap)
             missed = lost + far * found.significant
-            missed += self.concentration * (even + (stretch > 1) * far**2 * thin)
+            missed += self.concentration * (kinked * even + (stretch > 1) * far**2 * thin)
             found = Interval(*(each / (stretch * near) for each in found))
             return Differences(found, missed / (stretch * near), typical, stretch)
 
@@ -131,7 +133,7 @@ class Inquiry:
         wide = not share <= min(_WIDE_VALUE / min(effort, 1), self.tolerance)
         own = Need(share / min(goal, self.tolerance / 2), wide, error.is_biased or value.conflict)
 
-        found, _, typical, stretch = slopes = self.differences(table, value)
+        found, missed, typical, stretch = slopes = self.differences(table, value)
         share, useful = slopes.share, np.max(np.abs(found.mean) / typical)
         goal = np.clip(_USEFUL * useful, _SLOPE_GOALS[0] / max(effort, 1) ** 2, _SLOPE_GOALS[1])
         if table.stretch.max() == 1 and share > _SLOPE_GOALS[1]:
@@ -139,6 +141,8 @@ class Inquiry:
             stretch = self.distances[1] / self.distances[0]
         elif self._prefers_adjoint(share / work.OVERTIME):
             return own
+        elif share > _WIDE_SLOPE and missed.max() > GROUP * found.bound.max():
+            stretch **= 0.5  # Then their bias has taken the place of that noise.
         finer = found.is_biased if own.excess <= share / goal else own.finer
         # If the verdict hangs on the sampling error, it gets twice the usual overtime.
         hangs = share - np.max(found.bound / typical) / 2 < GRADIENT_TOLERANCE < share

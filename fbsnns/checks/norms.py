@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from fbsnns.checks import allowances, work
 from fbsnns.checks.defects import Visits
-from fbsnns.checks.importance import Shifts
+from fbsnns.checks.importance import WEIGHTLESS, Shifts
 from fbsnns.checks.interval import GROUP, extrapolated, interval
 from fbsnns.checks.sample import Sampler, Starts, joined
 from fbsnns.paths.linearization import NATURAL
@@ -56,21 +56,25 @@ def norms(sampler: Sampler, column: int, unseen: float, limit: float) -> tuple[N
         candidates.append(_fresh_points(sampler, len(candidates)))
     points = joined(candidates)
     # The points already favour the tails. Weights on the paths from them would only add noise.
-    sampler.targets, count = (
-        targets._replace(directions=targets.directions[:0], times=np.zeros(0)),
-        0,
-    )
+    sampler.targets = targets._replace(directions=targets.directions[:0], times=np.zeros(0))
     while True:
-        before, count = sampler.spent, max(sampler.groups, count)
+        before, count = sampler.spent, max(sampler.groups, len(found))
         found = np.concatenate([found, products(sampler, points, count, column, None)])
         u, z = (norm_of(found[:, i]) for i in range(2))
         least, most = (unseen + relative(each, u.whole) for each in (u.least, u.most))
         allowed = sampler.budget * (work.OVERTIME if least <= limit < most else 0.5)
         loose = least <= limit < most or most > _LOOSE * (unseen + relative(u.estimate, u.whole))
-        count = len(found)
         if not loose or (sampler.spent - first) + 2 * (sampler.spent - before) > allowed:
-            sampler.targets = targets
-            return u, z
+            break
+    if least <= limit < most and not u.least and len(found) > 2 * sampler.groups:
+        # The error is lost in the paths' noise. That part of the bound falls as the root of the
+        # paths from each point, but only as the fourth root of the number of points.
+        found = products(
+            sampler, points, sampler.groups, column, None, len(found) // sampler.groups
+        )
+        u, z = (norm_of(found[:, i]) for i in range(2))
+    sampler.targets = targets
+    return u, z
 
 
 def _fresh_points(sampler: Sampler, number: int) -> Visits:
@@ -85,7 +89,12 @@ def _fresh_points(sampler: Sampler, number: int) -> Visits:
 
 
 def products(
-    sampler: Sampler, visits: Visits, count: int, column: int, states: np.ndarray | None
+    sampler: Sampler,
+    visits: Visits,
+    count: int,
+    column: int,
+    states: np.ndarray | None,
+    repeats: int = 1,
 ) -> np.ndarray:
     """For `count` of the points, (count, 2, 3): of u and of its slope, three weighted squares.
 
@@ -123,14 +132,16 @@ def products(
         direction, distance = states * inwards * sampler.u.facts.x_scale, APART + 0 * t
         least = distance
     starts = Starts(t[:, 0] * (not equation.endless), x, 0 * t[:, 0], distance * direction, False)
-    outcomes = sampler.table(starts, np.tile(np.arange(count), 2)).outcomes
+    outcomes = sampler.table(starts, np.tile(np.arange(count), 2 * repeats)).outcomes
     both = np.stack([outcomes.sums[..., column], outcomes.gaps[..., column]], -1)
-    one, other = extrapolated(both)[: 2 * count].reshape(2, count, 2, 2)
+    one, other = extrapolated(both)[: 2 * repeats * count].reshape(2, -1, count, 2, 2).mean(1)
     for each in (one, other):
         # Right on a face there is no room for a difference, which would be all rounding.
         each[:, 1] = (each[:, 1] - each[:, 0]) / np.maximum(distance, least)
     own = np.hstack([y, (z * direction).sum(1, keepdims=True)])
-    return np.concatenate([one * other, own[..., None] ** 2], 2) / density[rows, None, None]
+    # A point so rare that it weighs nothing lies far beyond where the network is ever asked.
+    squares = np.concatenate([one * other, own[..., None] ** 2], 2) / density[rows, None, None]
+    return np.where((share[rows] * len(share) < WEIGHTLESS)[:, None, None], 0, squares)
 
 
 def norm_of(squares: np.ndarray) -> Norm:

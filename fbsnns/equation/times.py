@@ -10,6 +10,9 @@ from fbsnns.backend import validation
 # Times closer than this share of the horizon are one time. It is four units in float32's last
 # place, so half of it still moves any time to another float32 number.
 SAME_TIME = 5e-7
+# u is read the first of these shares of the horizon before a date for its left limit there. It has
+# that limit from the second on, until the time counts as the date itself.
+ARRIVAL = 2 * SAME_TIME, 3.5 * SAME_TIME
 _ROUNDING = 1e-12  # Of the horizon: what thousands of additions in float64 can lose.
 MAX_BREAKS = MAX_DATES = 4096
 

@@ -4,9 +4,8 @@ A wrapper is stored with the model, and so must evaluate without the equation. A
 model share one network: each gives it some inputs, and reads some of its outputs.
 """
 
-import abc
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -71,8 +70,7 @@ class Context(NamedTuple):
     tamed: Map  # Makes a standardised input grow slowly far out.
     by_residual: bool  # Whether u is trained on the PDE's residual, and so must be smooth.
     rule: Map | None  # The network that learns where to stop, if there is one.
-    standard: Map  # The states on the scale of the paths.
-    networks: Sequence[Map]  # Those that an enclosing wrapper has asked for.
+    to_date: tf.Tensor  # As `time_left`, but only until the next date of any events.
 
 
 class Draft(NamedTuple):
@@ -89,53 +87,45 @@ class Draft(NamedTuple):
         return self._replace(continuation=self.continuation._replace(value=value))
 
 
-class Wrapping(abc.ABC):
+class Wrapping:
     """One wrapper at one batch of points."""
 
-    x: tf.Tensor  # The points at which all that lies inside this wrapper is evaluated.
+    def __init__(self, x: tf.Tensor) -> None:
+        self.x = x  # The points at which all that lies inside this wrapper is evaluated.
 
-    @abc.abstractmethod
     def features(self, value: tf.Tensor) -> list[tf.Tensor]:
         """Its inputs to the shared network, given the method's own value."""
+        return []
 
-    @abc.abstractmethod
     def apply(self, draft: Draft, outputs: tf.Tensor) -> Draft:
         """The draft with this event's corners, given its outputs of the shared network."""
+        return draft
 
     def extend(self, continuation: Continuation) -> Continuation:
         """From the points `x` back to those that were asked for."""
         return continuation
 
 
-class Wrapper(abc.ABC):
+class Wrapper:
     key: ClassVar[str]  # Its name in a stored model.
     rank: ClassVar[int] = 2  # The lower wraps first, and the later ones respect its conditions.
     constrains: ClassVar[bool] = False  # Whether it imposes u's value on a boundary.
     settles: ClassVar[bool] = False  # Whether `settle` can stop a path that the check sends on.
-    encloses: ClassVar[bool] = False  # Whether it reads u at other points too, in `around`.
     # The factor on the states as inputs, where there are so many that they would drown its own.
     state_gain: ClassVar[float] = 0.1
 
     @property
-    @abc.abstractmethod
     def gains(self) -> list[float]:
         """The size of the first weights of each of its inputs to the shared network."""
-
-    @abc.abstractmethod
-    def outputs(self, damps: bool) -> int:
-        """How many outputs it reads. With `damps`, another wrapper will call for `damping`."""
-
-    @abc.abstractmethod
-    def at(self, context: Context, x: tf.Tensor) -> Wrapping:
-        """Its work at some points."""
-
-    def own_networks(self, shared: int, states: int) -> list[tuple[int, int]]:
-        """Their inputs and outputs, given how many inputs the shared network has."""
         return []
 
-    def around(self, context: Context, x: tf.Tensor, within: Callable[..., Draft]) -> Continuation:
-        """If it `encloses`: u from all that lies `within`, which it may call at any (t, x)."""
-        raise NotImplementedError(f"{type(self).__name__} encloses nothing.")
+    def outputs(self, damps: bool) -> int:
+        """How many outputs it reads. With `damps`, another wrapper will call for `damping`."""
+        return 0
+
+    def at(self, context: Context, x: tf.Tensor) -> Wrapping:
+        """Its work at some points."""
+        return Wrapping(x)
 
     @property
     def damps(self) -> bool:
@@ -185,26 +175,8 @@ class Wrapper(abc.ABC):
         """Times for the residual, kept a `margin` of each span away from where it is singular."""
         return t
 
-    def collocation_states(self, x: tf.Tensor) -> tf.Tensor:
-        """States for the residual: those of paths, or also others at which the form reads u."""
-        return x
-
     def residual_weight(self, t: tf.Tensor) -> tf.Tensor | float:
         """A factor that undoes the residual's growth towards its dates."""
-        return 1.0
-
-    @property
-    def flags(self) -> list[int]:
-        """The states that take only a few values, so that u has no derivative in them."""
-        return []
-
-    @property
-    def crowds(self) -> bool:
-        """Whether it asks for a `density`."""
-        return False
-
-    def density(self, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor | float:
-        """Of the residual's points, over that of the paths. Each residual is divided by it."""
         return 1.0
 
     def complementarity(
@@ -224,11 +196,6 @@ class ContractFeatures:
     wrappers: tuple[Wrapper, ...] = ()
     gap: float = 0.0  # The typical distance from the payoff of what an event pays.
     roughness: str = ""  # Why u is not smooth enough for a residual, if it is not.
-
-    @property
-    def crowding(self) -> Wrapper | None:
-        """The wrapper that asks for a density of points, if there is one."""
-        return next((wrapper for wrapper in self.wrappers if wrapper.crowds), None)
 
     def __add__(self, other: "ContractFeatures") -> "ContractFeatures":
         wrappers = sorted((*self.wrappers, *other.wrappers), key=lambda each: each.rank)

@@ -15,7 +15,7 @@ from fbsnns.equation.event import PathEvent
 from fbsnns.equation.times import ranks
 from fbsnns.equation.wrapper import ContractFeatures
 from fbsnns.events.absorption import Absorption
-from fbsnns.events.date_layers import DateLayers
+from fbsnns.events.date_spans import DatedWrapper, DateSpans
 from fbsnns.events.dated import DatedEvents
 from fbsnns.events.dirichlet import DirichletBoundary
 from fbsnns.events.exercise import Dates, Exercise
@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 # Those that a stored model can hold, in the order in which they wrap u.
-WRAPPERS = (WallLayers, DirichletBoundary, ExerciseSchedule, DateLayers)
+WRAPPERS = (WallLayers, DirichletBoundary, ExerciseSchedule, DateSpans)
 Function = Callable[..., object]
 
 
@@ -156,14 +156,20 @@ def require_same(
     if (bool(boundary and not boundary.is_cap), bool(schedule)) != (bool(domain), bool(right)):
         raise ValueError("problem and this model differ in having a domain, or early exercise.")
     pairs = {"terminal": ((schedule.final if schedule else terminal)(x), equation.terminal(x))}
-    layers = next((w for w in features.wrappers if isinstance(w, DateLayers)), None)
+    sheet = next((w for w in features.wrappers if isinstance(w, DatedWrapper)), None)
     dated = next((event for event in equation.events if isinstance(event, DatedEvents)), None)
-    if layers or dated:
-        if not (layers and dated and dated.has_calendar(layers)):
+    if dated and isinstance(sheet, DateSpans):
+        dated = dated.prepared(equation)
+    if sheet or dated:
+        if not (sheet and dated and _has_calendar(dated, sheet)):
             raise ValueError("problem has other events, or dates, than this model was built for.")
-        calendar = np.column_stack([[*dated.dates, dated.horizon], layers.acting])
-        rows = tf.concat([x, np.resize(calendar, (len(x), calendar.shape[1]))], 1)
-        pairs["event"] = layers.kinks.graph(rows), dated.rule(rows)
+        node = tf.constant(np.arange(len(x)) % len(sheet.acting))
+        acts = tf.gather((sheet.acting == dated.acting).all(1, keepdims=True), node)
+        rules = (each.rule_on(node, acts, x) for each in (sheet, dated))
+        pairs["event"] = tuple(
+            tf.concat([*(v for turn in rule.turns for v in turn[0][:2]), *rule.leaves], 1)
+            for rule in rules
+        )
     stored = next((w for w in features.wrappers if isinstance(w, WallLayers)), None)
     walls = next((event for event in equation.events if isinstance(event, ReflectingWalls)), None)
     if bool(stored) != bool(walls):
@@ -185,3 +191,11 @@ def require_same(
     for name, (theirs, ours) in pairs.items():
         if not validation.close(ours.numpy(), theirs.numpy()):
             raise ValueError(f"problem has another {name} than the one this model was built for.")
+
+
+def _has_calendar(dated: DatedEvents, sheet: DatedWrapper) -> bool:
+    return (
+        np.array_equal(dated.dates, sheet.dates)
+        and np.array_equal(dated.acting[:-1], sheet.acting[:-1])
+        and np.array_equal([clause.side for clause in dated.clauses], sheet.sides)
+    )

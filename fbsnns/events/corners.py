@@ -65,7 +65,7 @@ class Corner(Wrapping):
         """W, and the values of the faces that hold now."""
         context, own = self._context, outputs[:, : OUTPUTS * len(self._boundary.reach)]
         base = self._boundary.extension(context.t, self.x)
-        alive, extra = _corner(self._faces / self._boundary.reach, context.time_left, own)
+        alive, extra = _corner(self._faces / self._boundary.reach, context.to_date, own)
         return base + alive * (value - base) + context.scale * extra, self._faces
 
     def extend(self, continuation: Continuation) -> Continuation:
@@ -119,6 +119,9 @@ class Corners(Corner):
             """For paths that are watched up to a time."""
             ends = np.minimum(pieces.ends, until)
             left = (ends - t) / boundary.horizon - (1 - _WAITING) * waiting
+            # A date's events may change u at a face, so a standing piece's corner ends there.
+            dated = (waiting == 0) & (context.to_date != context.time_left)
+            left = tf.where(dated, tf.minimum(left, context.to_date), left)
             counts = (pieces.starts < until) & ((t < ends) | (ends == boundary.horizon))
             return _corner(
                 tf.where(counts, distance, _SATURATED),

@@ -1,4 +1,4 @@
-"""What pilot paths show of the rule of dated events: its kinks, and the size of what it pays."""
+"""What pilot paths show of dated events: their kinks, their flags and the size of what they pay."""
 
 from collections.abc import Callable
 
@@ -10,32 +10,35 @@ from fbsnns.analysis.kinks import Kinks, UnsoftenableError
 from fbsnns.analysis.payoff import enough_rows, is_smooth
 from fbsnns.analysis.softening import evenly
 from fbsnns.backend.graphs import Graph
+from fbsnns.equation.equation import Equation
+from fbsnns.equation.event import Pilot
 
 _STILL = 1e-6  # A pay whose variance is this share of the next one has not moved yet.
 _SAMPLE = 4096  # Pairs of a pilot path and a date, on which the kinks are measured.
-_RESOLVED = 25  # With more dates, the test of smoothness rounds each kink as for this many.
+FEW_DATES = 25  # Up to here, each training path has a point in every span.
 _WIDE = 2.2  # Times the paths' usual distance, so that a switch six deviations out is crossed.
+_MOST_LEVELS = 16  # A state that takes more values is no flag or count.
 
 
 def find(
-    rule: Callable[[tf.Tensor], tf.Tensor], rows: np.ndarray, scale: np.ndarray
+    rule: Callable[[tf.Tensor], tf.Tensor], rows: np.ndarray, scale: np.ndarray, spans: int
 ) -> tuple[Kinks, str]:
     """The rule's kinks, or else none and why they cannot be softened.
 
-    `rows` (2, n, ·) are its input at both ends of a span. The states come first, with this `scale`.
+    `rows` (2, n, ·) are its input at both ends of one of so many `spans`. The states come first,
+    with this `scale`.
     """
-    spec, dim = [tf.TensorSpec((None, rows.shape[2]), "float64")], len(scale)
+    spec = [tf.TensorSpec((None, rows.shape[2]), "float64")]
     # An autocall's pay and its end read the same switch, which is then softened as one.
     graph = Graph.trace(Graph.trace(rule, spec).run_without_repeats, spec)
-    rows = rows[:, (rows[:, :, dim] > 0).all(0)]  # Nothing comes before t = 0.
     if not rows.size:
         return Kinks(graph, []), ""
     # Smoothness is tested on the scale of whole paths, which one span of many is far below.
-    width = max(1.0, len(np.unique(rows[1, :, dim])) / _RESOLVED) ** 0.5
+    width = max(1.0, spans / FEW_DATES) ** 0.5
     rows = rows[:, np.random.default_rng(0).permutation(rows.shape[1])[:_SAMPLE]]
     # Only the states that move within a span need u to be smooth in them.
     moving = (rows[0] != rows[1]).any(0)
-    scale = np.where(moving, np.pad(scale, (0, len(moving) - dim)), 1e-300)
+    scale = np.where(moving, np.append(scale, 0), 1e-300)
 
     def total(points: tf.Tensor) -> tf.Tensor:
         packed = evenly(found, points, width)
@@ -48,6 +51,32 @@ def find(
     except UnsoftenableError as obstacle:
         return Kinks(graph, []), f"its events cannot be softened, for {obstacle}"
     return found, ""
+
+
+def reversion(equation: Equation, pilot: Pilot) -> np.ndarray:
+    """κ and m, (2, d), for each state whose drift is κ (m − x) with κ > 0. Else both are 0."""
+    t, x = pilot.thinned().points()
+    drift = (equation.drift(t, x, 0 * t, 0 * x) + 0 * x).numpy()
+    moves, pulls = (each - each.mean(0) for each in (x.numpy(), drift))
+    rate = -(moves * pulls).sum(0) / (moves**2).sum(0)
+    affine = ((pulls + rate * moves) ** 2).sum(0) < _STILL * (pulls**2).sum(0)
+    # Beyond a face, the user's functions need not be finite.
+    reverts = affine & (rate > 0) & (not any(event.holds_paths for event in equation.events))
+    return np.where(reverts, [rate, np.mean(x, 0) + drift.mean(0) / rate], 0)
+
+
+def one_way(x: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """Which states (d,) take few values, and are moved in one direction only.
+
+    A flag is such a state, and so is a count of rights.
+    """
+    return np.array(
+        [
+            len(np.unique([before, after])) <= _MOST_LEVELS
+            and set(np.sign(after - before)) - {0} in ({1}, {-1})
+            for before, after in zip(x.T, moved.T, strict=True)
+        ]
+    )
 
 
 def _wider(points: np.ndarray) -> np.ndarray:

@@ -1,74 +1,78 @@
 """Dated events: on given dates a contract pays, moves the state, ends, or offers a choice."""
 
 import dataclasses
-import functools
+import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from fbsnns.analysis.kinks import Kinks
 from fbsnns.backend import validation
 from fbsnns.backend.tables import count_up_to
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.event import Offer, Origin, Outcome, PathEvent, Pilot, Transition, Uniforms
 from fbsnns.equation.functions import UserFunction
 from fbsnns.equation.wrapper import ContractFeatures
-from fbsnns.events import date_activity, date_kinks
+from fbsnns.events import date_kinks, merging
 from fbsnns.events.calendar import Calendar
-from fbsnns.events.clauses import Clauses
-from fbsnns.events.date_layers import DateLayers
+from fbsnns.events.date_rule import Action, DateRule
+from fbsnns.events.date_spans import DateSpans
 from fbsnns.events.reflection import ReflectingWalls
-from fbsnns.events.term_sheet import Clause, require_truths
+from fbsnns.events.term_sheet import Clause, nearest_marked, require_truths
+
+MAX_CHOICES = 4  # Beside a fork. The dual bound tries every way of making them.
+Lookup = Callable[[np.ndarray], tf.Tensor]  # From a table with an entry for each node, to (n, 1).
 
 
-def clauses_at(
-    clauses: Sequence[Clause],
-    t: tf.Tensor,
-    x: tf.Tensor,
-    acting: tf.Tensor,
-    on_node: Callable[[np.ndarray], tf.Tensor],
-) -> Clauses:
-    """`acting` (n, m) is 1 for each clause that acts at t, and else 0.
+class _Measured(NamedTuple):
+    """One turn on pilot paths."""
 
-    `on_node` reads a table that has an entry for each node, and gives (n, 1).
-    """
-    pays, ends, zero, stays = [], [], tf.zeros_like(t), list[tf.Tensor]()
-    for j, clause in enumerate(clauses):
-        acts = acting[:, j : j + 1] > 0.5
-        paid, ended, moved = (
-            function and function(on_node(times) if "t" in function.reads else t, x)
-            for function, times in clause.timed()
-        )
-        pays.append(
-            tf.where(acts, paid if clause.amounts is None else on_node(clause.amounts), zero)
-        )
-        ends.append(tf.where(acts, ended, zero))
-        if moved is not None:
-            if moved.shape[1] < x.shape[1]:
-                moved = tf.concat([moved, x[:, moved.shape[1] :]], 1)
-            stays = [x] if clause.side else [tf.where(acts, moved, stay) for stay in stays]
-            x = tf.where(acts, moved, x)
-    return Clauses(tf.concat(pays, 1), tf.concat(ends, 1), tf.concat([x, *stays], 1))
+    rule: Kinks
+    roughness: str
+    pays: np.ndarray  # (2, rows): at the start and at the end of the span before each date.
+    moves: np.ndarray  # (rows, d)
+    # For a fork whose move changes the payoff: how far its gain would move in a span, were u that.
+    width: float
 
 
-def _fork_of(clauses: Sequence[Clause]) -> int | None:
-    return next((j for j, clause in enumerate(clauses) if clause.forks), None)
+def action_of(clause: Clause, on_node: Lookup, x: tf.Tensor) -> Action:
+    """What a clause does at the states x, if it acts."""
+    zero = tf.zeros_like(x[:, :1])
+    pay, ends, moved = (
+        function and function(on_node(times) if "t" in function.reads else zero, x)
+        for function, times in clause.timed()
+    )
+    if moved is not None and moved.shape[1] < x.shape[1]:  # A family's parameters stay.
+        moved = tf.concat([moved, x[:, moved.shape[1] :]], 1)
+    pay = pay if clause.amounts is None else on_node(clause.amounts)
+    return Action(pay + zero, ends + zero, x if moved is None else moved)
 
 
-def _require_lone_fork(equation: Equation, dated: "DatedEvents") -> None:
-    fork, acting = _fork_of(dated.clauses), dated.acting
+def _lookup(node: tf.Tensor, dtype: tf.DType) -> Lookup:
+    return lambda table: tf.gather(tf.constant(table[:, None], dtype), node)
+
+
+def _rule_of(
+    clauses: Sequence[Clause], act: Callable[[int, tf.Tensor], Action], x: tf.Tensor
+) -> DateRule:
+    return DateRule([each.side for each in clauses], [each.forks for each in clauses], act, x)
+
+
+def _require_a_dual_bound(equation: Equation, dated: "DatedEvents") -> None:
+    fork = next((j for j, clause in enumerate(dated.clauses) if clause.forks), None)
     if fork is None:
         return
-    start = f"events[{dated.owners[fork]}] has both a choice and a move, so"
-    others = [e.name for e in equation.events if e.continuous]
-    others += ["a repeated date"] * (dated.owners.count(dated.owners[fork]) > 1)
-    others += ["another choice"] * (sum(bool(clause.side) for clause in dated.clauses) > 1)
+    sides = [clause.side for clause in dated.clauses if clause.side]
+    others = [event.name for event in equation.events if event.continuous]
+    others += ["a choice of the other side"] * (len(set(sides)) > 1)
+    others += [f"more than {MAX_CHOICES - 1} other choices"] * (len(sides) > MAX_CHOICES)
     if others:
         raise ValueError(
-            f"{start} it cannot be combined with {others[0]}: the check has no dual bound for that."
+            f"events[{dated.owners[fork]}] has both a choice and a move, so it cannot be combined "
+            f"with {others[0]}: the check has no dual bound for that."
         )
-    if acting[acting[:, fork] > 0, fork + 1 :].any():
-        raise ValueError(f"{start} it must come after all other events of its dates.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,6 +86,9 @@ class DatedEvents(PathEvent):
     exercises: bool  # Whether the last event of the list stands for the problem's `exercise`.
     horizon: float
     dates: tuple[float, ...] = ()  # The nodes, in [0, T).
+    # Once it is prepared: the event that each turn stands for on each node, and the unmerged turns.
+    whose: np.ndarray | None = None
+    written: "DatedEvents | None" = None
     at_random: bool = False  # Whether a fork is taken by chance, and not by the learned rule.
 
     name = "events"
@@ -102,7 +109,7 @@ class DatedEvents(PathEvent):
             equation.horizon,
             tuple(dates.tolist()),
         )
-        _require_lone_fork(equation, dated)
+        _require_a_dual_bound(equation, dated)
         return dated
 
     @property
@@ -112,7 +119,12 @@ class DatedEvents(PathEvent):
 
     @property
     def functions(self) -> list[UserFunction]:
-        own = [f for each in self.clauses for f in (each.pay, each.move, each.ends) if f]
+        own = [
+            f
+            for each in (self.written or self).clauses
+            for f in (each.pay, each.move, each.ends)
+            if f
+        ]
         return [*dict.fromkeys(own), self.payoff]
 
     @property
@@ -130,11 +142,7 @@ class DatedEvents(PathEvent):
 
     @property
     def forks(self) -> bool:  # type: ignore[override]
-        return bool(self.sides) and _fork_of(self.clauses) is not None
-
-    @property
-    def _each_side(self) -> list[int]:
-        return [clause.side for clause in self.clauses]
+        return bool(self.sides) and any(clause.forks for clause in self.clauses)
 
     def terminal(self, equation: Equation) -> UserFunction:
         """u at T, from before its events."""
@@ -144,16 +152,14 @@ class DatedEvents(PathEvent):
 
         def terminal(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
             def on_node(table: np.ndarray) -> tf.Tensor:
-                return t if table[-1] == self.horizon else tf.zeros_like(t) + table[-1].item()
+                return tf.zeros_like(t) + table[-1].item()
 
-            found = clauses_at(last, t, x, tf.ones((1, len(last)), x.dtype), on_node)
-            after = functools.partial(self._after_last_date, equation)
-            found, later = found.followed(_fork_of(last), after, t)
-            return found.values([clause.side for clause in last], later)[0]
+            rule = _rule_of(last, lambda j, x: action_of(last[j], on_node, x), x)
+            return rule.backward([self.after_last_date(equation, t, x) for x in rule.leaves])[0]
 
         return equation.as_terminal(terminal)
 
-    def _after_last_date(self, equation: Equation, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    def after_last_date(self, equation: Equation, t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """The payoff at a state that may have been moved through a wall, or out of the domain."""
         if not any(clause.move for clause in self.clauses):
             return self.payoff(x)
@@ -172,155 +178,178 @@ class DatedEvents(PathEvent):
 
     def terminal_for_form(self, equation: Equation, points: np.ndarray) -> UserFunction:
         """A right at T that is never worth using would be softened as a false kink."""
-        simpler = self.without_last_exercise()
-        if np.array_equal(simpler.acting, self.acting):
+        written = self.written or self
+        simpler = written.without_last_exercise()
+        if np.array_equal(simpler.acting, written.acting):
             return equation.terminal
         terminal = simpler.terminal(equation)
         same = validation.close(terminal(points).numpy(), equation.terminal(points).numpy())
         return terminal if same else equation.terminal
 
+    def prepared(self, equation: Equation) -> "DatedEvents":
+        """With the turns that are alike merged into one."""
+        groups, nodes = merging.groups_of(self.clauses, self.acting), np.arange(len(self.acting))
+        members = [nearest_marked(self.acting[:, group].sum(1) > 0) for group in groups]
+        members = [self.acting[m][:, g].argmax(1) for m, g in zip(members, groups, strict=True)]
+        clauses = (
+            merging.merged([self.clauses[j] for j in group], member, equation.parameters)
+            for group, member in zip(groups, members, strict=True)
+        )
+        turns = np.transpose([np.take(g, m) for g, m in zip(groups, members, strict=True)])
+        return dataclasses.replace(
+            self,
+            clauses=tuple(clauses),
+            acting=self.acting[nodes[:, None], turns],
+            whose=np.take(self.owners, turns),
+            written=self,
+        )
+
     def exploring(self) -> "DatedEvents":
         return dataclasses.replace(self, at_random=self.forks)
 
     def draw(self, uniform: Uniforms, favour_rare: bool) -> tuple:
-        """Each path has its own chance of taking a fork: from always, to hardly once."""
-        if not self.at_random:
-            return ()
-        chance = (2.0 * len(self.dates) + 2) ** -uniform()[:1]
-        return (uniform()[..., None] < chance[..., None],)
+        """Each path has its own chance of taking each fork: from always, to hardly once."""
+        count = sum(clause.forks for clause in self.clauses) * self.at_random
+        chances = ((2.0 * len(self.dates) + 2) ** -uniform()[:1] for _ in range(count))
+        return tuple(uniform()[..., None] < chance[..., None] for chance in chances)
 
-    def _at(self, t: tf.Tensor, x: tf.Tensor, instant: tf.Tensor | bool) -> Clauses:
-        node = tf.maximum(count_up_to(self.dates, t)[:, 0] - 1, 0)
-        acting = tf.gather(tf.constant(self.acting, t.dtype), node)
-        return self._on(node, t, x, acting * tf.cast(instant, t.dtype))
+    def rule_on(self, node: tf.Tensor, acts: tf.Tensor | bool, x: tf.Tensor) -> DateRule:
+        """On the dates with the indices `node` (n,). Nothing acts unless `acts` (n, 1) is true."""
+        acting, on_node = tf.gather(self.acting > 0, node) & acts, _lookup(node, x.dtype)
 
-    def _on(self, node: tf.Tensor, t: tf.Tensor, x: tf.Tensor, acting: tf.Tensor) -> Clauses:
-        def on_node(table: np.ndarray) -> tf.Tensor:
-            return tf.gather(tf.constant(table[:, None], t.dtype), node)
+        def act(j: int, x: tf.Tensor) -> Action:
+            return action_of(self.clauses[j], on_node, x).only_where(acting[:, j : j + 1], x)
 
-        return clauses_at(self.clauses, t, x, acting, on_node)
+        return _rule_of(self.clauses, act, x)
 
-    def _decided(self, found: Clauses, taken: tf.Tensor | bool) -> Clauses:
-        """With the fork as an event that happens only where it is taken."""
-        happens = (np.array(self._each_side) == 0) | tf.convert_to_tensor(taken)
-        pays, ends = (tf.where(happens, each, tf.zeros_like(each)) for each in found[:2])
-        return Clauses(pays, ends, tf.where(taken, *tf.split(found.x, 2, 1)))
+    def _at(self, t: tf.Tensor, x: tf.Tensor, instant: tf.Tensor | bool) -> DateRule:
+        return self.rule_on(tf.maximum(count_up_to(self.dates, t)[:, 0] - 1, 0), instant, x)
 
     def outcomes(self, t: tf.Tensor, x: tf.Tensor) -> list[Outcome]:
-        found, none = self._at(t, x, True), [0] * len(self.clauses)
-        return [
-            Outcome(
-                each.values(none, 0 * t)[0], tf.reduce_prod(1 - each.ends, 1, keepdims=True), each.x
-            )
-            for each in (self._decided(found, taken) for taken in (False, True))
-        ]
-
-    def _later(self, origin: Origin, found: Clauses) -> tf.Tensor:
-        """u at the destinations. It is dear, and most steps have no use for it."""
-        points = found.destinations(_fork_of(self.clauses))
-        t = tf.concat([origin.t] * (found.x.shape[1] // origin.x.shape[1]), 0)
-        return tf.cond(
-            tf.reduce_any(origin.instant), lambda: origin.u(t, points), lambda: tf.zeros_like(t)
+        rule, options = (
+            self._at(t, x, True),
+            ([False, True][: 1 + abs(c.side)] for c in self.clauses),
         )
+        return [rule.forward(rule.fixed(takes))[0] for takes in itertools.product(*options)]
 
     def act(
         self, origin: Origin, transition: Transition, draws: tuple, term: tf.Tensor | None
     ) -> Transition:
-        t, x, fork, sides = origin.t, transition.x, _fork_of(self.clauses), self._each_side
-        found, later = self._at(t, x, origin.instant), None
-        if fork is not None:
-            taken = draws[0] if self.at_random else False
-            if self.forks and not self.at_random:
-                joined, after = found.joined(fork, self._later(origin, found))
-                taken = joined.gains(sides, after)[fork] > 0
-            found, sides = self._decided(found, taken), [0] * len(sides)
-        elif self.sides:
-            later = found.values(sides, self._later(origin, found))[1:]
-        paid, alive, offers = tf.zeros_like(t), tf.ones_like(t), []
-        for j, (side, (pay, ends)) in enumerate(zip(sides, found.each(), strict=True)):
-            if side and later:
-                taken, offered = side * (pay - later[j]) > 0, alive * ends > 0
-                offers.append(Offer(paid + pay, paid + later[j], offered, taken, side))
-            if side:  # Where it ends nothing, it is taken if its pay suits the chooser.
-                pay, ends = (1 - ends) * side * tf.nn.relu(side * pay), 0 * ends
-            paid, alive = paid + tf.where(alive > 0, pay, 0 * t), alive * (1 - ends)
-        moves = any(clause.move for clause in self.clauses)
+        t, x, offers = origin.t, transition.x, []
+        rule, clauses = self._at(t, x, origin.instant), self.clauses
+
+        def later(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+            """u is dear, and most steps have no use for it."""
+            needed = tf.reduce_any(origin.instant)
+            return tf.cond(needed, lambda: origin.u(t, x), lambda: tf.zeros_like(t))
+
+        if self.at_random or not self.sides:
+            takes = iter(draws)
+            chosen = rule.fixed([clause.forks and next(takes, False) for clause in clauses])
+            outcome = rule.forward(chosen)[0]
+        elif self.forks:
+            outcome = rule.forward(rule.best(rule.after(later, t)))[0]
+        else:
+            # A choice that ends the contract is only offered. One that does not is taken if its
+            # pay suits the chooser.
+            turns = [(c.side, action) for c, (action,) in zip(clauses, rule.turns, strict=True)]
+            outcome, stages = rule.forward([[(a.ends <= 0) & (s * a.pay > 0)] for s, a in turns])
+            changes = rule.backward(rule.after(later, t))[1]
+            for (side, action), (change,), stage in zip(turns, changes, stages, strict=True):
+                reward, offered = stage.paid + action.pay, stage.alive & (action.ends > 0)
+                offers += [Offer(reward, reward - change, offered, side * change > 0, side)] * abs(
+                    side
+                )
+        moves = any(clause.move for clause in clauses)
         return transition._replace(
-            x=tf.where(alive > 0, found.x, x),
-            survival=transition.survival * alive,
-            paid=transition.paid + transition.survival * paid,
-            exit=tf.where(alive > 0, transition.exit, x),
-            displaced=tf.reduce_any(found.x != x, 1, keepdims=True) if moves else None,
+            x=outcome.x,
+            survival=transition.survival * outcome.survival,
+            paid=transition.paid + transition.survival * outcome.paid,
+            exit=tf.where(outcome.survival > 0, transition.exit, x),
+            displaced=tf.reduce_any(outcome.x != x, 1, keepdims=True) if moves else None,
             offers=tuple(offers),
         )
 
-    def rule(self, rows: tf.Tensor) -> tf.Tensor:
-        """The packed `Clauses`, from x with t and the `acting` events beside it."""
-        count = len(self.clauses)
-        x, t, acting = tf.split(rows, [rows.shape[1] - 1 - count, 1, count], 1)
-        nodes = np.array([*self.dates, self.horizon])
-        nearest = count_up_to((nodes[1:] + nodes[:-1]) / 2, t)[:, 0]
-        return self._on(nearest, t, x, acting).packed()
-
-    def has_calendar(self, layers: DateLayers) -> bool:
-        return (
-            np.array_equal(self.dates, layers.dates)
-            and np.array_equal(self.acting[:-1], layers.acting[:-1])
-            and np.array_equal(self._each_side, layers.sides)
-        )
-
     def measure(self, equation: Equation, pilot: Pilot) -> ContractFeatures:
-        times = pilot.t[:, 0, 0]
-        after = np.searchsorted(times, self.dates, "right") - 1
+        after = np.searchsorted(pilot.t[:, 0, 0], self.dates, "right") - 1
         ends = np.concatenate([pilot.x[after - 1], pilot.x[-1:]])
-        self._require_finite(ends)
-        starts = pilot.x[np.append(0, after)[:-1]]
+        assert self.written and self.whose is not None
+        self.written.require_finite(ends)
 
-        count, n, sides = len(self.clauses), pilot.x.shape[1], np.array(self._each_side)
-        beside = np.column_stack([self.dates, self.acting[:-1]]).repeat(n, 0)
-        rows = np.stack(
-            [np.hstack([x.reshape(-1, equation.dim), beside]) for x in (starts, ends[:-1])]
+        # The states at both ends of the span before each date, and their rows in the tables.
+        n, sides = pilot.x.shape[1], np.array([clause.side for clause in self.clauses])
+        x = np.stack([pilot.x[np.append(0, after)[:-1]], ends[:-1]]).reshape(2, -1, equation.dim)
+        node = np.arange(len(self.dates)).repeat(n)
+        turns = self._on_pilot(equation, node, x.copy(), pilot.scale)
+        early, pays = np.stack([each.pays for each in turns], -1).reshape(
+            2, len(self.dates), n, len(sides)
         )
-        found, roughness = date_kinks.find(self.rule, rows, pilot.scale)
-        packed = (
-            self.rule(tf.constant(np.vstack(list(rows)))).numpy()
-            if self.dates
-            else np.zeros((0, 0))
-        )
-        early, pays = packed[:, :count].reshape(2, len(self.dates), n, count)
-        moved = packed[len(rows[1]) :, 2 * count :][:, : equation.dim]
-        moves = any(clause.move for clause in self.clauses)
-        if moves and equation.domains:
+        moved = np.array([each.moves for each in turns])
+        widths = [date_kinks.passing_change(early[..., sides != 0], pays[..., sides != 0])]
+        moves, roughness = [bool(c.move) for c in self.clauses], max(t.roughness for t in turns)
+        if any(moves) and equation.domains:
             roughness = "an event can move its state across a face of its domain"
-        layers = DateLayers(
-            found,
+        sheet = DateSpans(
             self.payoff,
             np.array(self.dates),
+            np.array(self.last_dates),
             self.acting,
             sides,
-            moves,
+            np.array(moves),
+            self.whose,
+            max(self.owners) + 1,
             self.exercises,
             equation.horizon,
-            _fork_of(self.clauses),
-            date_kinks.passing_change(early[..., sides != 0], pays[..., sides != 0]),
-            date_activity.usual(found, rows[1], count, len(self.dates)),
-            date_activity.flag_moves(rows[1, :, : moved.shape[1]], moved),
-            np.array(self.owners),
+            [each.rule for each in turns],
+            np.array([not each.roughness for each in turns]),
             self._known_amounts(pays),
-            np.array(self.last_dates),
+            max(widths + [each.width for each in turns]),
+            date_kinks.one_way(x[1], x[1] + moved.sum(0)),
+            np.array([moved[own].any((0, 1)) for own in (sides == 0, sides != 0)]),
+            date_kinks.reversion(equation, pilot),
+            None,
         )
-        paid = date_kinks.typical_payment(pays, sides)
-        return ContractFeatures((layers,), paid, roughness)
+        if len(self.dates) > date_kinks.FEW_DATES:
+            usual = np.nanmean(sheet.activity(tf.constant(node), tf.constant(x[1])), 0)
+            sheet = dataclasses.replace(sheet, usual=np.nan_to_num(usual))
+        return ContractFeatures((sheet,), date_kinks.typical_payment(pays, sides), roughness)
 
-    def _known_amounts(self, pays: np.ndarray) -> np.ndarray | None:
+    def _on_pilot(
+        self, equation: Equation, node: np.ndarray, x: np.ndarray, scale: np.ndarray
+    ) -> list[_Measured]:
+        """Each turn at the states x (2, rows, d), which it moves in place unless it is chosen."""
+        found, index = [], np.broadcast_to(node[:, None], (2, len(node), 1))
+        for clause, acts in zip(self.clauses, self.acting[node].T > 0, strict=True):
+            rows = np.concatenate([x, index], 2)[:, acts]
+            spanned = rows[:, np.array(self.dates)[node[acts]] > 0]  # Nothing comes before t = 0.
+            rule, roughness = date_kinks.find(_packed(clause), spanned, scale, len(self.dates))
+            packed = rule.graph(tf.constant(np.vstack(list(rows)))).numpy()
+            packed = packed.reshape(2, -1, packed.shape[1])
+            pays, moves, width = np.zeros(x.shape[:2]), np.zeros(x.shape[1:]), 0.0
+            pays[:, acts] = packed[..., 0]
+            if clause.move:
+                moves[acts] = packed[1, :, 2:] - x[1, acts]
+            if clause.forks and acts.any():
+                kept, moved = (
+                    np.array([equation.terminal(v)[:, 0] for v in each])
+                    for each in (x[:, acts], packed[..., 2:])
+                )
+                width = float(np.nan_to_num(np.nanstd(np.diff(moved - kept + pays[:, acts], 1, 0))))
+                width *= bool(np.any(moved != kept))
+            elif clause.move:
+                x[:, acts] = packed[..., 2:]
+            found.append(_Measured(rule, roughness, pays, moves, width))
+        return found
+
+    def _known_amounts(self, pays: np.ndarray) -> np.ndarray:
         """From `pays` (dates, n, m), those that differ by date alone. The others are set to 0."""
         known = [
             not each.side and (each.amounts is not None or each.pay.reads == {"t"})
             for each in self.clauses
         ]
-        return np.where(known, pays[:, 0], 0) if any(known) and len(pays) else None
+        return np.where(known, pays[:, 0], 0)
 
-    def _require_finite(self, states: np.ndarray) -> None:
+    def require_finite(self, states: np.ndarray) -> None:
         """`states` (nodes, n, d) are those of pilot paths just before each node."""
         node = np.arange(len(states)).repeat(states.shape[1])
         x = states.reshape(len(node), -1).copy()
@@ -344,3 +373,13 @@ class DatedEvents(PathEvent):
                     x[rows, : values.shape[1]] = values
         if self.payoff.can_fail:
             self.payoff.checked(x[sound & (node == len(self.dates))])
+
+
+def _packed(clause: Clause) -> Callable[[tf.Tensor], tf.Tensor]:
+    """As one of the `rules` of `DateSpans`."""
+
+    def rule(rows: tf.Tensor) -> tf.Tensor:
+        on_node = _lookup(tf.cast(rows[:, -1], tf.int32), rows.dtype)
+        return tf.concat(action_of(clause, on_node, rows[:, :-1])[: 2 + bool(clause.move)], 1)
+
+    return rule

@@ -13,7 +13,7 @@ from fbsnns.equation.equation import Equation
 from fbsnns.equation.functions import UserFunction, as_function
 from fbsnns.equation.times import MAX_DATES, checked_dates, grid_nodes
 from fbsnns.events.calendar import on_dates, times_for
-from fbsnns.events.clauses import SIDES
+from fbsnns.events.date_rule import SIDES
 
 MAX_EVENTS = 32
 Function = Callable[..., Any]
@@ -103,12 +103,17 @@ class Clause(NamedTuple):
         Where the clause does not act, its result is computed and then discarded. It is given its
         nearest date there, so that its functions never see a time that they were not written for.
         """
-        acts = np.flatnonzero(entries >= 0)
-        if not len(acts):
+        if not (entries >= 0).any():
             return self._replace(dates=nodes, times=np.tile(nodes[:, None], 3), amounts=None)
-        own = entries[acts[np.searchsorted((acts[1:] + acts[:-1]) / 2, np.arange(len(nodes)))]]
+        own = entries[nearest_marked(entries >= 0)]
         amounts = None if self.amounts is None else self.amounts[own]
         return self._replace(dates=self.dates[own], times=self.times[own], amounts=amounts)
+
+
+def nearest_marked(marked: np.ndarray) -> np.ndarray:
+    """For each entry, the index of the nearest one that is true, if any is."""
+    places = np.flatnonzero(marked) if marked.any() else np.zeros(1, int)
+    return places[np.searchsorted((places[1:] + places[:-1]) / 2, np.arange(len(marked)))]
 
 
 def _listed_amounts(name: str, event: Event, dates: np.ndarray) -> np.ndarray | None:

@@ -94,7 +94,7 @@ class _Layers(Wrapping):
         self.x, self._paid = tf.where(beyond, back, x), tf.where(beyond, paid, tf.zeros_like(paid))
         self._faces = walls.faces(context.t, self.x)
         # In deviations of the face, which is as wide as a layer grows.
-        self._width = tf.math.rsqrt((walls.spread / walls.reach) ** 2 / context.time_left + 1)
+        self._width = tf.math.rsqrt((walls.spread / walls.reach) ** 2 / context.to_date + 1)
         self._distance = self._faces / (walls.spread * self._width)
 
     def features(self, value: tf.Tensor) -> list[tf.Tensor]:

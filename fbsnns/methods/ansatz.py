@@ -47,6 +47,10 @@ class Form(abc.ABC):
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
         """The method's own network."""
 
+    def further_layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer | None:
+        """A second network, which it needs even beside one of the user's."""
+        return None
+
     def scale(self, scales: Scales) -> float:
         """The size of what the network has to learn."""
         return max(scales.change, scales.g_scale)
@@ -95,16 +99,21 @@ class Ansatz(keras.layers.Layer):
             self.net = form.layers(seed, dtype=self.dtype, name="layers")
         else:
             self.net = networks.checked(network, form.inputs, self.compute_dtype)
-        self.wrapping = Unwrapped()
-        if wrappers := form.blueprint.features.wrappers:
-            self.wrapping = wrapped = Wrapped(wrappers, form, by_residual)
-            self.contract_layers = ContractLayers(wrapped, seed, dtype=self.dtype)
+        self.further = form.further_layers(seed, dtype=self.dtype, name="further")
+        self.wrapping = (
+            self.wrapped(seed, by_residual) if form.blueprint.features.wrappers else Unwrapped()
+        )
         scales = form.blueprint.scales
         with np.errstate(over="ignore"):  # If the paths overflow, training says so.
             for name in ("x_mean", "x_scale", "g_mean", "g_scale"):
                 getattr(self, name).assign(np.asarray(getattr(scales, name), self.dtype))
             self.u_scale.assign(np.asarray(form.scale(scales), self.dtype))
         self.built = True
+
+    def wrapped(self, seed: int, by_residual: bool) -> Wrapped:
+        wrapping = Wrapped(self.form.blueprint.features.wrappers, self.form, by_residual)
+        self.contract_layers = ContractLayers(wrapping, seed, dtype=self.dtype)
+        return wrapping
 
     def _constant(self, name: str, *shape: int) -> keras.Variable:
         start = "ones" if name.endswith("scale") else "zeros"

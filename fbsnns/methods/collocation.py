@@ -15,9 +15,12 @@ from fbsnns.backend import compilation, devices
 from fbsnns.backend.derivatives import Jet, dot
 from fbsnns.backend.jacobians import like
 from fbsnns.equation.event import SlopeCondition
-from fbsnns.equation.wrapper import Continuation, Labels, Recording, Wrapper
+from fbsnns.equation.times import ARRIVAL, SAME_TIME
+from fbsnns.equation.wrapper import Continuation, Labels, Recording
+from fbsnns.events.date_spans import DateSpans
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Loss, LossValue, Squares
+from fbsnns.methods.date_condition import DateCondition, on_dates
 from fbsnns.methods.recipe import Recipe
 from fbsnns.paths.grid import even_times
 from fbsnns.paths.linearization import Steering, mixed_changes
@@ -69,7 +72,9 @@ class _Points(NamedTuple):
     fading: tf.Tensor  # Falls to 0 towards the times at which u is singular.
     weight: tf.Tensor  # On the residual.
     unit: tf.Tensor  # The difference in u that weighs as much as a weighted residual of 1.
-    slope: SlopeCondition | None  # It replaces the PDE at the points where it applies.
+    # These two replace the PDE at the points where they apply.
+    slope: SlopeCondition | None
+    date: DateCondition | None
 
 
 class ResidualLoss(Loss[ResidualBatch]):
@@ -114,15 +119,15 @@ class ResidualLoss(Loss[ResidualBatch]):
         steps, n = self.recipe.time_steps, self.paths
         # Each path's times are shifted by its own offset, so that together they cover [0, T].
         position = (tf.range(steps, dtype=offset.dtype)[:, None, None] + offset) / steps
-        crowding = self.u.form.blueprint.features.crowding
-        if crowding:
+        sheet = self.u.wrapping.sheet
+        if sheet:
             position = tf.concat([position[:-1], 1 + 0 * position[:1]], 0)
         times = self.grid.times(tf.concat([0 * position[:1], position], 0))
         times, places = self.grid.with_breaks(times, _BREAKS)
         u = guide(self.equation, self.u.continuation_value, steered=True)
         x = states(self.scheme, u, times, start, draws, Steering(change, self.u.x_scale))
-        if crowding:
-            return self._resampled(crowding, times, x, offset)
+        if sheet:
+            return self._resampled(sheet, times, x, offset)
         # Each path keeps its own evenly spaced choice of times.
         share = np.arange(ROUND)[:, None] + (np.arange(n) * _GOLDEN + 0.5) % 1
         chosen = (1 + (share * steps / ROUND).astype(int)) * n + np.arange(n)
@@ -130,19 +135,33 @@ class ResidualLoss(Loss[ResidualBatch]):
         return tf.gather(flat(tf.concat([times, x], -1)), rows)
 
     def _resampled(
-        self, wrapper: Wrapper, times: tf.Tensor, x: tf.Tensor, offset: tf.Tensor
+        self, sheet: DateSpans, times: tf.Tensor, x: tf.Tensor, offset: tf.Tensor
     ) -> tf.Tensor:
-        """Points in the paths' steps, with the wrapper's density. Each has its step's last x."""
+        """Points in the paths' steps, with the sheet's density. Each has its step's last x.
+
+        Those for the dates come from the steps that end on one.
+        """
         start, length, x = flat(times[:-1]), flat(times[1:] - times[:-1]), flat(x[1:])
-        middle = start + length / 2
-        mass = length / self.grid.pace(middle) * wrapper.density(middle, x)
-        total, count = tf.cumsum(tf.cast(mass[:, 0], "float64")), ROUND * self.paths
+        middle, horizon = start + length / 2, self.equation.horizon
+        span, density = sheet.span(middle), sheet.density(middle, x)
+        arrives = (span.end - start - length < SAME_TIME * horizon) & (span.end < horizon)
+        masses = length / self.grid.pace(middle), tf.cast(arrives, x.dtype) * span.length
+        count, rows = ROUND * self.paths, []
         # Every step of the round gets one point from each of `paths` even strata.
         strata = np.arange(count).reshape(-1, ROUND).T.ravel()
-        levels = (strata + tf.cast(offset[0], total.dtype)) / count * total[-1]
-        rows = tf.minimum(tf.searchsorted(total, levels, "right"), total.shape[0] - 1)
+        for mass in masses:
+            total = tf.cumsum(tf.cast((mass * density)[:, 0], "float64"))
+            levels = (strata + tf.cast(offset[0], total.dtype)) / count * total[-1]
+            rows.append(tf.minimum(tf.searchsorted(total, levels, "right"), total.shape[0] - 1))
+        dated = np.tile(on_dates(self.paths), (ROUND, 1))
+        rows = tf.where(dated[:, 0], rows[1], rows[0])
         share = (offset[1] + (np.arange(count) * _GOLDEN % 1)[:, None]) % 1
+        share = tf.where(dated, 0.5 + 0 * share, share)
         t = tf.gather(start, rows) + share * tf.gather(length, rows)
+        # A third of the points are moved towards the end of their span, where its layers are thin.
+        span, nearer = sheet.span(t), np.roll(dated, 1)
+        early = tf.maximum((span.end - t) * (span.left / span.length) ** 2, ARRIVAL[1] * horizon)
+        t = tf.where(nearer, span.end - early, t)
         return tf.concat([t, tf.gather(x, rows)], 1)
 
     def _trust(self, step: tf.Tensor) -> tf.Tensor:
@@ -180,7 +199,7 @@ class ResidualLoss(Loss[ResidualBatch]):
     def draw(self, noise: Noise) -> ResidualBatch:
         horizon, points = self.equation.horizon, self._pooled(noise)
         trust = self._trust(tf.cast(noise.step, tf.int64))
-        if layer := self.u.form.time_features.layer:
+        if (layer := self.u.form.time_features.layer) and not self.u.wrapping.sheet:
             # u is learned from T backwards, or early times settle on whatever is easiest.
             left = (horizon - points[:, :1]) * (layer * _FIRST_SHARE) ** (1 - trust)
             points = tf.concat([horizon - left, points[:, 1:]], 1)
@@ -223,9 +242,9 @@ class ResidualLoss(Loss[ResidualBatch]):
         equation, u = self.equation, self.u
         t, x = u.clock(points[:, :1]), points[:, 1:]
         latest = equation.horizon * (1 - self.least_left * (u.form.time_features.layer or 1))
-        t = u.wrapping.collocation_times(u, tf.minimum(t, latest))
-        for wrapper in u.wrappers:
-            x = wrapper.collocation_states(x)
+        sheet = u.wrapping.sheet
+        t = u.wrapping.collocation_times(u, t if sheet else tf.minimum(t, latest))
+        date = DateCondition(sheet, t, x) if sheet else None
         found = (e.slope_condition(equation, t, x, like(u.x_scale, x)) for e in self.scheme.events)
         if slope := next(filter(None, found), None):
             slope = tf.nest.map_structure(tf.stop_gradient, slope)
@@ -235,7 +254,7 @@ class ResidualLoss(Loss[ResidualBatch]):
         far = tf.sqrt(far) if equation.is_nonlocal else far  # But a jump reads u out there.
         fading = u.wrapping.residual_weight(u, t, x, self.weight(t)) * tf.ones_like(t)
         unit = like(u.u_scale, t) * far
-        return _Points(t, x, fading, self.grid.pace(t) * fading / unit, unit, slope)
+        return _Points(t, x, fading, self.grid.pace(t) * fading / unit, unit, slope, date)
 
     def _terms(
         self, at: _Points, y: tf.Tensor, quadratures: Sequence[tf.Tensor | None]
@@ -265,6 +284,9 @@ class ResidualLoss(Loss[ResidualBatch]):
         if at.slope:
             pair = [tf.where(at.slope.applies, (along + at.slope.pay) / pace, r) for r in pair]
         pair, rules = [at.weight * part for part in pair], []
+        if at.date:
+            defect = at.date.defect() * at.date.weight * tf.cast(at.fading > 0, y.dtype) / at.unit
+            pair = [tf.where(at.date.applies, defect, r) for r in pair]
         for wrapper in self.u.wrappers:
             pair, own = wrapper.complementarity(at.t, continuation, pair, at.unit)
             rules += own
@@ -274,6 +296,8 @@ class ResidualLoss(Loss[ResidualBatch]):
         equation, u, field = self.equation, self.u, Recording(self.u.continuation)
         at = self._weighted(batch.points)
         jet, gamma = Jet(field, at.t, at.x), None
+        if at.date:
+            at.date.read(field)
         if equation.hessian:
             direction = batch.signs[2, :, : equation.dim] * u.x_scale
             gamma = jet.trainable_hessian(equation.hessian, direction)
@@ -301,11 +325,14 @@ class ResidualLoss(Loss[ResidualBatch]):
         at = self._weighted(batch.points)
         share = tf.maximum(tf.minimum(at.fading, tf.sqrt(tf.abs(u.left(at.t)))), _LEAST_SHARE)
         step = _STENCIL_STEP * self.analysis.coarseness**0.5 * self.grid.pace(at.t) * share
+        if sheet := u.wrapping.sheet:  # u changes over one span as much as it otherwise does by T.
+            step *= tf.sqrt(sheet.span(at.t).length)
         steers = guide(equation, u.continuation_value, steered=True)
         if not has_exact_trace(equation):
             steers = u.continuation_value
         probes = batch.signs, self.analysis.numerics.hutchinson, at.slope and at.slope.direction
-        stencil = Stencil(equation, field, steers, at.t, at.x, step, batch.homotopy, *probes)
+        around = at.date.reading(field) if at.date else field
+        stencil = Stencil(equation, around, steers, at.t, at.x, step, batch.homotopy, *probes)
         # A difference across a face would see the kink that u has there.
         whole = tf.cast(stencil.all_of(u.inside), step.dtype)
         at = at._replace(weight=at.weight * whole)

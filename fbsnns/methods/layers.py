@@ -21,6 +21,7 @@ _TIME_DEGREE = 3  # Of the weights of a state's own term.
 BESIDE_TERMS = (
     0.03  # On a network beside those terms, whose cross terms would make the trace noisy.
 )
+LARGEST_EXPONENT = 12  # Far from the paths a network's output is large, and must not overflow.
 LEAST_TIME = 1e-8  # Of the horizon, so that the root of the time left has a derivative.
 
 

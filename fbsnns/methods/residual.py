@@ -139,7 +139,7 @@ class Residual(Method):
         if homotopy or analysis.scales.modes is not None:
             steps *= 2
         if analysis.equation.instants:
-            steps *= 3  # Each date has its own layer to learn.
+            steps *= 2  # The dates' conditions take a third of the points.
         elif len(analysis.equation.dates) > _MANY_DATES:
             steps *= 2
         return dataclasses.replace(

@@ -24,20 +24,17 @@ from fbsnns.methods import layers
 from fbsnns.methods.ansatz import Ansatz, Form
 from fbsnns.methods.blueprint import Blueprint
 from fbsnns.methods.collocation import ResidualLoss
+from fbsnns.methods.layers import LARGEST_EXPONENT
 from fbsnns.methods.pools import PooledLayers
 from fbsnns.methods.recipe import Recipe
 from fbsnns.methods.residual import CHEAP_HESSIAN, MAX_STIFFNESS, Residual
+from fbsnns.methods.smoothing import bounded_exp
 
 _GAIN = 0.1  # The form starts close to u, so its outputs have little to do.
 _WIDTH_GAIN = 3  # But for the logarithms of the kinks' widths, which the pilot knows only roughly.
 _MANY_STATES_GAIN = 0.1  # On the states as inputs, where they would drown the kinks' arguments.
 _LEAST_PRICE = 1e-6  # Of its mean, so that a path at zero has a logarithm.
 _QUIET_WIDTH = 0.999  # This share of a quiet kink's width shrinks as h^1.5.
-_LARGEST_EXPONENT = 12  # Far from the paths a network's output is large, and must not overflow.
-# The same for a kink's width among many dates. With more room, u would evade their residual by
-# ignoring the payoff until so near T that no point sees it. For that reason too, the residual's
-# weight falls there as √h at most.
-_AMONG_DATES = 1.5
 _EXTRA_NOISE, _RARE_NOISE = (
     [0, 0, 0.5, 1],
     2,
@@ -59,7 +56,7 @@ class SoftenedForm(Form):
         self._count = sum(len(kink.spread) for kink in self._plain)
         self._pooled = sum(len(kink.spread) for kink in self._pools)
         self.shared = self._count + FEATURES * self._pooled
-        self._widest = _AMONG_DATES if blueprint.features.crowding else _LARGEST_EXPONENT
+        self.widest = float(LARGEST_EXPONENT)
 
     def layers(self, seed: int, **kwargs: Any) -> keras.layers.Layer:
         fed, recipe = self.shared, self.blueprint.recipe
@@ -124,7 +121,7 @@ class SoftenedForm(Form):
 
         def law(kinks: list[Kink], a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             own, spread = _columns(self._plain, kinks), column(kinks, "spread")
-            wider = self.bounded_exp(_WIDTH_GAIN * width[:, own], self._widest)
+            wider = self.bounded_exp(_WIDTH_GAIN * width[:, own], self.widest)
             return a + h * spread * wider * drift[:, own], layer(kinks) * wider
 
         def pool(kink: Kink, a: tf.Tensor) -> tf.Tensor:
@@ -138,9 +135,9 @@ class SoftenedForm(Form):
         value += h * like(u.u_scale, h) * rest + u.own_correction(t, x)
         return u.ending_in_payoff(t, x, value), seen
 
-    def bounded_exp(self, values: tf.Tensor, most: float = _LARGEST_EXPONENT) -> tf.Tensor:
+    def bounded_exp(self, values: tf.Tensor, most: float = LARGEST_EXPONENT) -> tf.Tensor:
         """A clip would give u a kink wherever training leans on it, and no residual sees a kink."""
-        return tf.exp(most * tf.tanh(values / most))
+        return bounded_exp(values, most)
 
 
 def _columns(all_kinks: list[Kink], some: list[Kink]) -> slice:
@@ -169,8 +166,7 @@ class SoftenedLoss(ResidualLoss):
 
     def weight(self, t: tf.Tensor) -> tf.Tensor:
         h = self.u.form.time_features.warp(self.u.left(t))
-        step = 0.5 if self.u.form.blueprint.features.crowding else 1.0
-        return h ** max(step if k.jumps else 0.0 if all(k.quiet) else 0.5 for k in self._kinks)
+        return h ** max(1.0 if k.jumps else 0.0 if all(k.quiet) else 0.5 for k in self._kinks)
 
 
 class Softened(Residual):

@@ -1,6 +1,5 @@
 """A method's own form of u, inside the wrappers of the equation's events."""
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -9,6 +8,7 @@ import tensorflow as tf
 
 from fbsnns.backend.jacobians import like
 from fbsnns.equation.wrapper import Context, Continuation, Draft, Wrapper
+from fbsnns.events.date_spans import DateSpans
 from fbsnns.methods import layers
 from fbsnns.methods.layers import SiluLayers
 
@@ -16,15 +16,20 @@ if TYPE_CHECKING:
     from fbsnns.methods.ansatz import Ansatz, Form
 
 _SHARED_SIZE, _RULE_SIZE = (32, 3), (16, 2)  # Width and depth. Both only correct a good guess.
-_OWN_SIZE = 16, 2  # Of an enclosing wrapper's networks.
 _GAIN = 0.3  # On the shared network's outputs, for most of them are logarithms of factors.
 _MARGIN = 1e-4  # The share of a span before its end that gets no points, for u is singular there.
+
+
+def sheet_of(wrappers: tuple[Wrapper, ...]) -> DateSpans | None:
+    """The dated events, if any of their dates lies between 0 and T."""
+    return next((each for each in wrappers if isinstance(each, DateSpans) and each.dated), None)
 
 
 class Unwrapped:
     """The form as it is, where no event reshapes it."""
 
     wrappers: tuple[Wrapper, ...] = ()
+    sheet: DateSpans | None = None
 
     def value(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return u.form(u, t, x)
@@ -59,26 +64,18 @@ class Unwrapped:
         return own
 
 
-def _even_gains(inputs: int) -> np.ndarray:
-    return np.full(inputs, inputs**-0.5)
-
-
 class ContractLayers(keras.layers.Layer):
-    """The wrappers' networks. Saved files find them by the names `main`, `rule`, `own`."""
+    """The wrappers' networks. Saved files find them by the names `main` and `rule`."""
 
     def __init__(self, wrapped: "Wrapped", seed: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         gains, outputs, options = wrapped.gains, sum(wrapped.outputs), {"dtype": self.dtype}
         self.main = self.rule = None
-        if outputs > 1 or wrapped.enclosing:
+        if wrapped.has_network:
             self.main = SiluLayers(gains, 0, *wrapped.size, seed + 1, 0.0, outputs, **options)
         if wrapped.rule_gains:
             gains = np.append(gains, wrapped.rule_gains)
             self.rule = SiluLayers(gains, 0, *_RULE_SIZE, seed + 2, 0.0, **options)
-        self.own = [
-            SiluLayers(_even_gains(inputs), 0, *_OWN_SIZE, seed + 3 + i, 0.0, outputs, **options)
-            for i, (inputs, outputs) in enumerate(wrapped.networks)
-        ]
         self.built = True
 
 
@@ -99,28 +96,26 @@ class Wrapped(Unwrapped):
                 *(gain for wrapper in wrappers for gain in wrapper.gains),
             ]
         )
-        self.enclosing = next((wrapper for wrapper in wrappers if wrapper.encloses), None)
-        self.networks = [
-            s for each in wrappers for s in each.own_networks(len(self.gains), form.dim)
-        ]
+        self.has_network = sum(self.outputs) > 1
+        self.sheet = sheet_of(wrappers)
         self.rule_gains = [gain for each in wrappers if by_residual for gain in each.rule_gains]
 
     def value(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.settled(u, t, x, self.continuation(u, t, x))
 
     def continuation(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Continuation:
-        within = functools.partial(self._draft, u)
-        if self.enclosing:
-            return self.enclosing.around(self._context(u, t), x, within)
-        return within(t, x).continuation
+        return self.draft(u, t, x).continuation
 
-    def _context(self, u: "Ansatz", t: tf.Tensor) -> Context:
+    def context(self, u: "Ansatz", t: tf.Tensor) -> Context:
+        span = self.sheet and self.sheet.span(t)
+        t = span.t if span else t
         h = u.form.time_features.warp(tf.maximum(u.left(t), layers.LEAST_TIME))
-        x0, scale, own = u.form.blueprint.x0, like(u.u_scale, t), u.contract_layers
-        return Context(t, h, x0, scale, u.tamed, self._by_residual, own.rule, u.standard, own.own)
+        to_date = tf.where(span.end < u.horizon, span.left, h) if span else h
+        x0, scale, rule = u.form.blueprint.x0, like(u.u_scale, t), u.contract_layers.rule
+        return Context(t, h, x0, scale, u.tamed, self._by_residual, rule, to_date)
 
-    def _draft(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Draft:
-        form, networks, context = u.form, u.contract_layers, self._context(u, t)
+    def draft(self, u: "Ansatz", t: tf.Tensor, x: tf.Tensor) -> Draft:
+        form, networks, context = u.form, u.contract_layers, self.context(u, t)
         h, scale = context.time_left, context.scale
         wrappings = []
         for wrapper in self.wrappers:
@@ -131,7 +126,7 @@ class Wrapped(Unwrapped):
             layers.centred(h),
             *self.quieted(layers.with_squares(u.tamed(u.standard(x)))),
             u.tamed((value - like(u.g_mean, t)) / tf.maximum(like(u.g_scale, t), scale)),
-            *form.time_features(t),
+            *form.time_features(context.t),
             *shared,
             *(feature for wrapping in wrappings for feature in wrapping.features(value)),
         ]
@@ -158,7 +153,8 @@ class Wrapped(Unwrapped):
         return [min(wrapper.state_gain for wrapper in self.wrappers) * part for part in states]
 
     def collocation_times(self, u: "Ansatz", t: tf.Tensor) -> tf.Tensor:
-        t = tf.minimum(t, u.horizon * (1 - _MARGIN * (u.form.time_features.layer or 1)))
+        if not self.sheet:
+            t = tf.minimum(t, u.horizon * (1 - _MARGIN * (u.form.time_features.layer or 1)))
         for wrapper in self.wrappers:
             t = wrapper.collocation_times(t, _MARGIN)
         return t
@@ -168,6 +164,8 @@ class Wrapped(Unwrapped):
     ) -> tf.Tensor:
         """Residuals grow towards a corner and towards a date, as they do towards a kink."""
         weight = tf.minimum(tf.sqrt(u.form.time_features.warp(u.left(t))), own)
+        if self.sheet:  # Its own weight covers the last span too.
+            weight = 1 / self.sheet.density(t, x)
         for wrapper in self.wrappers:
-            weight *= wrapper.residual_weight(t) / wrapper.density(t, x)
+            weight *= wrapper.residual_weight(t)
         return weight * tf.cast(u.inside(t, x), x.dtype)

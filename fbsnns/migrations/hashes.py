@@ -25,6 +25,7 @@ from fbsnns.events.dated import DatedEvents
 from fbsnns.events.exercise import Exercise
 from fbsnns.events.jumps import PoissonJumps
 from fbsnns.events.reflection import ReflectingWalls
+from fbsnns.migrations import clauses
 
 
 def had_hash(equation: Equation, stored: str) -> bool:
@@ -111,10 +112,8 @@ def _as_in_format_3(equation: Equation) -> Equation:
         if isinstance(event, Exercise):
             event, terminal = dataclasses.replace(event, at_horizon=False), event.payoff
         elif isinstance(event, DatedEvents):
-            times = np.tile(np.array([*event.dates, event.horizon])[:, None], 3)
-            clauses = tuple(clause._replace(times=times) for clause in event.clauses)
-            event = dataclasses.replace(event.without_last_exercise(), clauses=clauses)
-            terminal = event.terminal(equation)
+            event = event.without_last_exercise()
+            terminal = clauses.terminal(event, equation)
         events.append(event)
     return dataclasses.replace(equation, terminal=terminal, events=tuple(events))
 

@@ -50,6 +50,8 @@ _HOMES = {
     "phoenix": "term_sheets.phoenix",
     "convertible": "term_sheets.convertible",
     "swing": "term_sheets.swing",
+    "gas-store": "term_sheets.gas_store",
+    "annuity": "term_sheets.annuity",
     "reverse-convertible": "term_sheets.reverse_convertible",
     "barenblatt": "nonlinear.barenblatt",
     "uncertain-volatility": "nonlinear.uncertain_volatility",

@@ -184,6 +184,51 @@ def swing(rights: int = 3, dates: int = 50) -> Problem:
     )
 
 
+def gas_store(dates: int = 12) -> Problem:
+    """A store of four units, which may buy one and sell one on each date at a seasonal price"""
+    days = _even(dates, 1) - 1 / dates
+
+    def trade(units: Callable[[tf.Tensor], tf.Tensor]) -> Event:
+        def pay(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+            return -20 * tf.exp(x[:, :1] + 0.2 * tf.cos(2 * np.pi * t)) * units(x[:, 1:])
+
+        return Event(days, pay, lambda t, x: x + units(x[:, 1:]) * [0, 1], choice="holder")
+
+    return Problem(
+        x0=[0, 2],
+        horizon=1,
+        drift=lambda t, x, y, z: x * [-4, 0],
+        diffusion=[[0.6], [0.0]],
+        terminal=lambda x: 0.0,
+        events=[
+            trade(lambda held: tf.minimum(4 - held, 1)),
+            trade(lambda held: -tf.minimum(held, 1)),
+        ],
+        names=["log_price", "stored"],
+    )
+
+
+def annuity() -> Problem:
+    """An account with a guarantee, whose holder may surrender or withdraw each year"""
+    years = np.arange(1, 10)
+
+    def withdrawal(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return tf.minimum(x[:, 1:], 10)
+
+    return Problem(
+        **_market([100, 100], [0.2], 0, -0.04),
+        horizon=10,
+        terminal=lambda x: tf.reduce_max(x, 1),
+        events=[
+            Event(years, lambda t, x: 0.95 * x[:, 0], ends=True, choice="holder"),
+            Event(
+                years, withdrawal, lambda t, x: tf.nn.relu(x - withdrawal(t, x)), choice="holder"
+            ),
+        ],
+        names=["account", "guarantee"],
+    )
+
+
 def reverse_convertible(dim: int = 5, days: int = 252) -> Problem:
     """A callable note that repays the worst asset if any has closed below a barrier"""
     months, is_price = _even(12, 1), np.arange(dim + 1) < dim

@@ -41,7 +41,7 @@ def _stored_kinks(name: str, found: Kinks | None) -> dict[str, Any] | None:
     return {"graph": found.graph.to_config(name), "kinks": [kink._asdict() for kink in found.kinks]}
 
 
-def _restored_kinks(name: str, found: dict[str, Any] | None) -> Kinks | None:
+def restored_kinks(name: str, found: dict[str, Any] | None) -> Kinks | None:
     if not found:
         return None
     return Kinks(Graph.from_config(name, found["graph"]), [Kink(**k) for k in found["kinks"]])
@@ -52,11 +52,9 @@ def _stored_features(features: ContractFeatures, dtype: str, dim: int) -> dict[s
         if name in _FUNCTIONS:
             widths = (dim,) if name == "final" else (1, dim)
             return _stored(_FUNCTIONS[name], value, dtype, *widths)
-        return (
-            _stored_kinks("reward or events", value)
-            if name == "kinks"
-            else np.asarray(value).tolist()
-        )
+        if name == "rules":
+            return [_stored_kinks("events", each) for each in value]
+        return _stored_kinks("reward", value) if name == "kinks" else np.asarray(value).tolist()
 
     if not features.wrappers:
         return None
@@ -64,7 +62,8 @@ def _stored_features(features: ContractFeatures, dtype: str, dim: int) -> dict[s
     for wrapper in features.wrappers:
         if type(wrapper) not in events.WRAPPERS:
             raise ValueError(f"{type(wrapper).__name__} is not among the wrappers that are stored.")
-        stored[wrapper.key] = {n: field(n, v) for n, v in vars(wrapper).items() if n != "horizon"}
+        names = (name for name in vars(wrapper) if name != "horizon")
+        stored[wrapper.key] = {name: field(name, getattr(wrapper, name)) for name in names}
     return {**stored, "gap": features.gap, "obstacle": features.roughness}
 
 
@@ -72,7 +71,9 @@ def _restored_features(config: dict[str, Any] | None, horizon: float) -> Contrac
     def field(name: str, value: Any) -> Any:
         if name in _FUNCTIONS:
             return Graph.from_config(_FUNCTIONS[name], value)
-        return _restored_kinks("reward", value) if name == "kinks" else value
+        if name == "rules":
+            return tuple(restored_kinks("events", each) for each in value)
+        return restored_kinks("reward", value) if name == "kinks" else value
 
     if not config:
         return ContractFeatures()
@@ -142,7 +143,7 @@ def from_config(config: dict[str, Any]) -> Blueprint:
         refinement=config["refinement"],
         scales=_restored(Scales, config["scales"]),
         time_features=_restored(TimeFeatures, config["clock"]),
-        kinks=_restored_kinks("terminal", config["kinks"]),
+        kinks=restored_kinks("terminal", config["kinks"]),
         features=_restored_features(config["terms"], config["horizon"]),
         aside=config["aside"],
         route=_restored(Route, config["route"]),

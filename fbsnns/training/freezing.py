@@ -11,7 +11,7 @@ import tensorflow as tf
 from fbsnns.backend import devices
 from fbsnns.backend.graphs import Graph
 from fbsnns.backend.precision import strict_arithmetic
-from fbsnns.events.date_layers import DateLayers
+from fbsnns.events.date_spans import DatedWrapper
 from fbsnns.methods import METHODS
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.blueprint import Blueprint
@@ -75,7 +75,7 @@ def _graphs_of(u: Ansatz) -> Graphs:
     if u.wrappers:
         graphs["decisions"] = with_weights(u.decisions)
         graphs["inside"] = with_weights(lambda t, x: {"inside": u.inside(t, x)})
-    if layers := next((each for each in u.wrappers if isinstance(each, DateLayers)), None):
+    if layers := next((each for each in u.wrappers if isinstance(each, DatedWrapper)), None):
         graphs["happenings"] = with_weights(
             lambda t, x: {str(j): each for j, each in enumerate(layers.taken(t, x, u.continuation))}
         )
@@ -91,7 +91,7 @@ def _facts_of(u: Ansatz, seed: int, xla: bool) -> Facts:
         METHODS[blueprint.recipe.method],
         blueprint.kinks.kinks if blueprint.kinks else [],
     )
-    traits = ("constrains", "settles", "free_boundary", "dated", "crowds")
+    traits = ("constrains", "settles", "free_boundary", "dated")
     of_events: dict[str, Any] = {t: any(getattr(w, t) for w in wrappers) for t in traits}
     of_events |= {name: fact for wrapper in wrappers for name, fact in wrapper.facts.items()}
     return Facts(
@@ -117,7 +117,6 @@ def _facts_of(u: Ansatz, seed: int, xla: bool) -> Facts:
         holds_payoff=form.holds_payoff,
         has_events=bool(wrappers),
         **of_events,
-        flags=[int(state) for wrapper in wrappers for state in wrapper.flags],
         layer_dates=[date for wrapper in wrappers for date in wrapper.layer_dates.tolist()],
     )
 

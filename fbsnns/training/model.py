@@ -20,7 +20,7 @@ from fbsnns.checking import uses_xla
 from fbsnns.equation import audit
 from fbsnns.equation.equation import Equation
 from fbsnns.equation.outline import Outline
-from fbsnns.methods import METHODS
+from fbsnns.methods import METHODS, form_of
 from fbsnns.methods.ansatz import Ansatz
 from fbsnns.methods.base import Method
 from fbsnns.methods.blueprint import Blueprint
@@ -129,8 +129,12 @@ class FBSNN(PaperModel):
 
     def _build_u(self, blueprint: Blueprint, network: keras.Model | None) -> None:
         chosen = METHODS[blueprint.recipe.method]
-        form = chosen.form(blueprint, network)
-        self.u = Ansatz(form, self.seed, network, chosen.pointwise, dtype=self.dtype, name="u")
+        form = form_of(blueprint, network)
+        self.hold(Ansatz(form, self.seed, network, chosen.pointwise, dtype=self.dtype, name="u"))
+
+    def hold(self, u: Ansatz) -> None:
+        """Take these layers for u, in a model that has none."""
+        self.u, self._formless, self._stored = u, None, None
 
     @property
     def has_form(self) -> bool:
@@ -203,9 +207,8 @@ class FBSNN(PaperModel):
         warn_of_refit()
         settings = stored.facts.recipe, None, stored.facts.effort, True, False
         blueprint, self._analysis = building.plan(problem, *settings)
-        if not self._formless:
-            del self.u
-        self._formless = self._stored = None
+        if not self._formless:  # Keras would keep its weights even after `del`.
+            self._tracker.untrack(self.u)
         with self.distribute_strategy.scope():
             self._build_u(dataclasses.replace(blueprint, recipe=blueprint.recipe.warmed()), None)
         self.progress.variable.assign(0)

@@ -47,9 +47,10 @@ class Facts(Outline):
     settles: bool = False  # Whether u = max(reward, continuation value) can exceed the latter.
     free_boundary: bool = False  # Whether D²u jumps across a boundary that had to be learned.
     dated: bool = False  # Whether its residual starts anew at dates that are far apart.
-    crowds: bool = False  # Whether its residual is concentrated where events act.
     flags: Sequence[int] = ()  # The states that take so few values that it has no slope in them.
     layer_dates: Sequence[float] = ()  # Those before which a layer closes into a kink.
+    # The dates whose conditions it only approximates. Just before each, it is its own left limit.
+    arrivals: Sequence[float] = ()
     events: int = 0  # The length of the problem's list of dated events.
     exercise_times: Sequence[float] | None = None  # Enough of them to draw a picture.
     american: bool = False

@@ -9,6 +9,8 @@ from scipy import special, stats
 
 import fbsnns
 from benchmarks.cases import contracts
+from benchmarks.cases.draws import DRAWS, EFFORTS
+from benchmarks.trials.draws import true_start
 from fbsnns.checks.verdict import check_start
 from tests.helpers import covers, judge, jumps, linear, solve
 
@@ -155,3 +157,59 @@ def test_a_heavy_tail_is_reliable_only_as_far_as_u_is_right():
     assert np.abs(errors).max() < 0.1 and not solution.reliable(9.5, 3.7)
     along = solution.paths(2000, 20)
     assert solution.reliable(np.tile(along.t, 2000), along.x.reshape(-1, 1)).mean() >= 0.999
+
+
+def test_a_put_in_two_regimes_is_right_in_the_second():
+    """The spot drops by 8% on entering the regime of stress. The value is from Fourier's method."""
+    switch = fbsnns.Jumps(
+        rate=lambda t, x: 0.5 + 1.5 * x[:, 1:],
+        marks=lambda rng, n: np.zeros((n, 1)),
+        size=lambda t, x, m: tf.concat([-0.08 * x[:, :1] * (1 - x[:, 1:]), 1 - 2 * x[:, 1:]], 1),
+    )
+    problem = fbsnns.Problem(
+        x0=[100, 0],
+        horizon=1,
+        drift=lambda t, x, y, z: x * [1, 0] * (0.07 - 0.04 * x[:, 1:]),
+        diffusion=lambda t, x, y: x * [1, 0] * (0.15 + 0.25 * x[:, 1:]),
+        generator=lambda t, x, y, z: 0.03 * y,
+        terminal=lambda x: tf.nn.relu(100 - x[:, 0]),
+        jumps=switch,
+    )
+    assert solve(problem, 0.3).value(0.05, [92, 1]) == pytest.approx(13.608, rel=3e-3)
+
+
+def test_a_u_that_is_right_at_the_start_and_poor_along_its_paths_is_flagged():
+    """Lucas's orchard of equal trees, where u is the mean discounted share of the first tree."""
+    problem = fbsnns.Problem(
+        x0=np.zeros(20),
+        horizon=math.inf,
+        diffusion=0.25,
+        generator=lambda t, x, y, z: 0.04 * y - tf.nn.softmax(x)[:, :1],
+    )
+    # By symmetry this is exact at x0. Elsewhere it takes today's share to last for ever.
+    found = checked(problem, lambda t, x: tf.nn.softmax(x)[:, :1] / 0.04)
+    assert abs(found.value - 1.25) <= found.error and found.l2_error > 0.1 and not found.converged
+
+
+def test_a_kink_in_a_hundred_states_under_a_cubic_generator():
+    """The value is from an expansion to first order in the nonlinearity."""
+    problem = fbsnns.Problem(
+        x0=np.zeros(100),
+        horizon=0.3,
+        diffusion=2**0.5,
+        generator=lambda t, x, y, z: y**3 - y,
+        terminal=lambda x: tf.atan(tf.reduce_max(x, 1)),
+    )
+    solution = solve(problem, 0.02)
+    assert abs(solution.y0 - 1.0442485) <= solution.y0_error < 2e-3
+
+
+@pytest.mark.parametrize(("seed", "number"), [(18, 197), (18, 219), (19, 262), (20, 272)])
+def test_a_brief_far_barrier_a_second_route_and_steep_wells(seed, number):
+    draw = DRAWS[number](np.random.default_rng([seed, number]))
+    problem = getattr(draw, "problem", draw)
+    solution = solve(problem, EFFORTS[number % len(EFFORTS)], seed=number)
+    value, slope = true_start(draw, solution)
+    assert abs(solution.y0 - value) <= solution.y0_error
+    assert (np.abs(solution.z0 - slope) <= solution.z0_error).all()
+    assert solution.value(0, problem.x0) == pytest.approx(value, rel=0.02)

@@ -24,11 +24,11 @@ def walk(*events, **changes):
 def earned(problem, dtype="float64"):
     """By a path that stays at x0 between dates, through the equation's own rule."""
     equation, x, total = problem.equation, tf.ones((1, 1), dtype), 0.0
-    dated = equation.events[-1]
-    for date, acting in zip(dated.dates, dated.acting, strict=False):
-        rows = tf.concat([x, tf.constant([[date, *acting]], dtype)], 1)
-        packed = dated.rule(rows)
-        total, x = total + float(tf.reduce_sum(packed[0, : len(acting)])), packed[:, -1:]
+    dated = equation.events[-1].prepared(equation)
+    for node in range(len(dated.dates)):
+        rule = dated.rule_on(tf.constant([node]), True, x)
+        paid, x = [float(action.pay[0, 0]) for (action,) in rule.turns], rule.leaves[0]
+        total += sum(paid)
     return total + float(equation.terminal(x)[0, 0])
 
 
@@ -92,7 +92,7 @@ def test_amounts_follow_their_dates():
         (Event({0.2, 0.4}, pay=[1, 2]), "order of a list of dates"),
         (Event([0.2, 0.4], pay=pd.Series([1, 2], [0.2, 0.5])), "pay has the labels"),
         (Event([0.5] * 65, pay=1), "over 64 events on one date"),
-        (Event([0.5] * 2, move=lambda t, x: x + 1, choice="holder"), "a repeated date"),
+        (Event([0.5] * 5, move=lambda t, x: x + 1, choice="holder"), "3 other choices"),
         (
             Event([0.1 * 3], pay=lambda t, x: tf.cast((t > 0.3) & (t < 0.3 + 1e-9), t.dtype)),
             "within rounding of its own",

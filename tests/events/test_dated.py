@@ -17,7 +17,7 @@ from fbsnns import Event
 from fbsnns.backend.derivatives import value_and_gradient
 from fbsnns.cli.evaluation import evaluate
 from fbsnns.cli.tables import Table
-from fbsnns.events.clauses import Clauses
+from fbsnns.events.date_rule import Action, DateRule
 from fbsnns.problems.references import black_scholes
 from tests.helpers import call_option, check_point, covers, judge, jumps, solution_of, solve, stir
 
@@ -57,23 +57,28 @@ def test_what_cannot_be_combined_is_refused_by_name():
 
 @given(
     st.lists(
-        st.tuples(st.floats(-2, 2), st.booleans(), st.sampled_from([0, 1, -1])),
+        st.tuples(st.floats(-2, 2), st.booleans(), st.sampled_from([0, 1, -1]), st.integers(-1, 1)),
         min_size=1,
         max_size=4,
     )
 )
-def test_the_rule_of_a_date_is_the_value_of_its_game(events):
-    def game(rest):
+def test_the_rule_of_a_date_is_the_value_of_its_game_and_its_best_play_earns_that(events):
+    def game(rest, x):
         if not rest:
-            return 0.5
-        (pay, ends, side), later = rest[0], game(rest[1:])
-        taken = pay + (0 if ends else later)
-        return {0: taken, 1: max(taken, later), -1: min(taken, later)}[side]
+            return math.cos(x)
+        pay, ends, side, move = rest[0]
+        taken, passed = pay * x + (0 if ends else game(rest[1:], x + move)), game(rest[1:], x)
+        return {0: taken, 1: max(taken, passed), -1: min(taken, passed)}[side]
 
-    pays, ends, sides = np.array(events, float).T
-    clauses = Clauses(tf.constant(pays[None]), tf.constant(ends[None]), None)
-    value = clauses.values(sides, tf.constant([[0.5]], "float64"))[0]
-    assert value.numpy().item() == pytest.approx(game(events))
+    def act(j, x):
+        return Action(events[j][0] * x, 0 * x + float(events[j][1]), x + events[j][3])
+
+    sides, forks = [e[2] for e in events], [bool(e[2] and e[3]) for e in events]
+    rule = DateRule(sides, forks, act, tf.constant([[0.7]], "float64"))
+    after = [tf.cos(x) for x in rule.leaves]
+    paid, survival, x = rule.forward(rule.best(after))[0]
+    for value in (rule.backward(after)[0], paid + survival * tf.cos(x)):
+        assert value.numpy().item() == pytest.approx(game(events, 0.7))
 
 
 @pytest.fixture(scope="module")
@@ -92,18 +97,38 @@ def note():
 
 
 @pytest.mark.slow
-def test_whatever_the_weights_u_obeys_the_rule_on_and_just_before_a_date(note):
+def test_whatever_the_weights_u_obeys_the_rule_on_a_date(note):
     x = np.array([80.0, 92, 99, 108, 125])
     after = note.value(0.5 + 1e-6, x - 3)
     expected = 2 * (x > 95) + np.minimum(after, 12)
-    for t in (0.5, 0.5 - 1e-6):
-        np.testing.assert_allclose(note.value(t, x), expected, atol=2e-3)
+    np.testing.assert_allclose(note.value(0.5, x), expected, atol=2e-3)
     assert note.takes(2, 0.5, x).tolist() == (after > 12).tolist() == [False] * 4 + [True]
     assert not note.takes(2, 0.4, x).any() and note.takes(1, 0.5, x).all()
     np.testing.assert_allclose(note.value(1, x), 2 * (x > 95) + (x - 100).clip(0))
     np.testing.assert_allclose(note.value(0.75, [80]), 1)
     with pytest.raises(ValueError, match="event must be a whole number from 0 to 3"):
         note.takes(4, 0.5, x)
+
+
+@pytest.mark.slow
+def test_training_makes_u_obey_the_rule_just_before_a_date_too(note):
+    x = np.array([80.0, 92, 99, 108, 125])
+    for solution, trained in ((note, False), (solve(note.model.problem, 0.3), True)):
+        defect = solution.value(0.5 - 1e-6, x) - solution.value(0.5, x)
+        assert (np.abs(defect).max() < 0.02) == trained, defect
+
+
+@pytest.mark.slow
+def test_the_check_measures_what_an_untrained_u_misses_on_its_dates():
+    """The form knows only of the next of the two coupons."""
+    problem = walk(Event([0.3, 0.6], pay=lambda t, x: tf.cast(x > 0, x.dtype)))
+    model = fbsnns.FBSNN(problem)
+    found, slope = (
+        fbsnns.check(problem, model),
+        1 + (2 * np.pi * np.array([0.3, 0.6])) ** -0.5 @ [1, 1],
+    )
+    assert model.predict((np.zeros((1, 1)), np.zeros((1, 1))), verbose=0)["u"] == 0.5
+    assert covers(found, 1, slope, 0.02, 0.2)
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -114,12 +139,12 @@ def test_whatever_the_weights_two_choices_leave_no_kink_before_their_date(order)
     model.analysis()
     for weight in model.u.trainable_variables:
         weight.assign_add(0.1 * rng.normal(size=weight.shape))
-    x = tf.linspace([-2.0], [2.0], 4001)
+    x = tf.linspace([-2.0], [2.0], 16001)
     with tf.GradientTape() as outer:
         outer.watch(x)
         slope = value_and_gradient(model.u, 0 * x + 0.3, x)[1]
     bend, slope = outer.gradient(slope, x).numpy()[:, 0], slope.numpy()[:, 0]
-    assert np.abs(np.diff(slope) - 1e-3 * (bend[1:] + bend[:-1]) / 2).max() < 2e-5
+    assert np.abs(np.diff(slope) - 2.5e-4 * (bend[1:] + bend[:-1]) / 2).max() < 2e-5
 
 
 @pytest.mark.slow

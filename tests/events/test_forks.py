@@ -23,10 +23,9 @@ def mirror(choice="holder", *others, **changes):
 @pytest.mark.parametrize(
     ("others", "changes", "words"),
     [
-        ([Event([0.7], ends=True, choice="issuer")], {}, "combined with another choice"),
-        ([], {"exercise": [0.7]}, "combined with another choice"),
+        ([Event([0.7], ends=True, choice="issuer")], {}, "with a choice of the other side"),
+        ([Event([0.5], 1, choice="holder")] * 4, {}, "with more than 3 other choices"),
         ([], {"domain": lambda t, x: x + 1}, "combined with domain"),
-        ([Event([0.5], pay=1)], {}, "must come after all other events"),
     ],
 )
 def test_what_has_no_dual_bound_is_refused_by_name(others, changes, words):
@@ -50,6 +49,27 @@ def test_a_greedy_rule_is_bounded_by_the_best_use_of_its_rights_in_hindsight():
     problem, truth = fbsnns.problems.get("swing", rights=2, dates=5), sampled_sheets.swing(2, 5)
     found = check_point(judge(problem, lambda t, x: 0 * t), 0, problem.x0)
     assert found.value < truth - 0.1 and truth < found.bounds[1] < truth + 0.5
+
+
+@pytest.mark.slow
+def test_several_choices_on_one_date_are_all_tried_by_the_dual_bound():
+    """After the mirror the holder may also take 1 and end, and then earns max(|X|, 1)."""
+    problem = mirror("holder", Event([0.5], 1, ends=True, choice="holder"))
+    nodes = np.linspace(-5, 5, 20001)
+    truth = np.average(np.abs(nodes).clip(1), weights=np.exp(-(nodes**2)))
+    right = check_point(judge(problem, lambda t, x: x), 0, problem.x0)
+    assert abs(right.value - truth) <= right.error < 0.02 and right.error_parts["exercise"] < 1e-9
+    wrong = check_point(judge(problem, lambda t, x: 0 * x), 0, problem.x0)
+    assert wrong.value == pytest.approx(1) and truth <= wrong.bounds[1]
+
+
+@pytest.mark.slow
+def test_a_store_that_may_inject_or_withdraw_has_both_bounds():
+    solution = solve(fbsnns.problems.get("gas-store", dates=4), 0.5)
+    (low, high), truth = solution.y0_bounds, sampled_sheets.gas_store(4)
+    assert low <= truth <= high < low + 5e-3 * truth
+    prices = [[-0.5, 1], [0.5, 2]]
+    assert solution.takes(0, 0.25, prices)[0] and solution.takes(1, 0.25, prices)[1]
 
 
 @pytest.mark.parametrize(("kept", "expected"), [(1, 0), (0.5, 0.5), (0, 2**0.5)])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import fbsnns
 from fbsnns import Event
 from fbsnns.backend import jacobians
-from fbsnns.events.date_activity import flag_moves, halfway
+from fbsnns.events.date_kinks import one_way
 from fbsnns.paths.noise import Noise, Purpose
 from fbsnns.problems.references import black_scholes
 from tests.helpers import solve
@@ -39,24 +39,21 @@ def test_a_flag_has_few_values_and_moves_one_way(levels, step):
     price, switch = rng.normal(size=100), np.arange(100) % 2.0
     before = np.column_stack([count, price, switch, count])
     after = np.column_stack([count + step, price + 1, 1 - switch, count])
-    moves = flag_moves(before, after)
-    np.testing.assert_allclose(moves, [[step, 0, 0, 0], [step * levels, 0, 0, 0]])
-    shares = (halfway(moves, tf.constant(after)).numpy() - after) / step
-    assert not shares[:, 1:].any() and not shares[after[:, 0] == step * levels].any()
-    assert shares.min() >= 0 and shares.max() < 1 and (shares.any() or levels == 1)
+    assert one_way(before, after).tolist() == [True, False, False, False]
 
 
 @pytest.mark.slow
 def test_points_crowd_where_an_event_acts_and_their_weights_undo_it():
     model = fbsnns.FBSNN(knock_in(Event([0.25], move=lambda t, x: x * [0.97, 1])))
     loss = model.method.loss(model.analysis(), model.u, model.recipe, 256, False)
-    noises = (Noise(0, Purpose.TRAINING, "float32", tf.constant(i, "int64")) for i in range(8))
-    points = np.concatenate([loss.draw(noise).points for noise in noises])
+    noises = (Noise(0, Purpose.TRAINING, "float32", tf.constant(i, "int64")) for i in range(24))
+    # The other two thirds are on the dates, or are moved towards them.
+    points = np.concatenate([loss.draw(noise).points[2::3] for noise in noises])
     t, price, flag = points.T
     (layers,) = model.u.wrappers
     weights = 1 / layers.density(tf.constant(points[:, :1]), tf.constant(points[:, 1:]))[:, 0]
     dividend = (t > 0.25 - 1 / 120) & (t < 0.25)
-    assert layers.flags == [1] and dividend.mean() > 0.15
+    assert layers.facts["flags"] == [1] and dividend.mean() > 0.15
     assert ((price < 92) & (flag < 0.5)).mean() > 0.1
     assert np.average(dividend, weights=weights) == pytest.approx(1 / 60, rel=0.15)
     assert np.average(t, weights=weights) == pytest.approx(0.25, rel=0.05)
@@ -65,7 +62,7 @@ def test_points_crowd_where_an_event_acts_and_their_weights_undo_it():
 @pytest.mark.slow
 def test_a_step_on_very_many_dates_is_still_softened():
     model = fbsnns.FBSNN(fbsnns.problems.get("discrete-barrier", dates=1250))
-    assert model.recipe.method == "softened" and model.blueprint.features.crowding
+    assert model.recipe.method == "softened" and model.u.wrapping.sheet.usual is not None
 
 
 def test_a_rows_share_scales_its_gradient_in_the_weights_alone():

@@ -10,7 +10,8 @@ from fbsnns import problems
 from fbsnns.problems import finance, lattice, references
 from fbsnns.problems.convolution import dated_price
 
-WITHOUT_EXACT = {"default-risk", "different-rates", "american-heston", "bermudan-max-call"}
+WITHOUT_EXACT = {"gas-store", "annuity"}
+WITHOUT_EXACT |= {"default-risk", "different-rates", "american-heston", "bermudan-max-call"}
 WITHOUT_EXACT |= {"discrete-asian", "cliquet", "target-redemption", "phoenix"}
 WITHOUT_EXACT |= {"swing", "reverse-convertible"}
 WITHOUT_EXACT |= {

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -78,3 +79,21 @@ def test_the_hash_of_format_3_is_found_for_dates_that_it_read_differently(build,
     """Release a93604e wrote these hashes."""
     equation = build().equation
     assert hash_in(3, equation)[:16] == stored != fingerprint(equation)[:16]
+
+
+@pytest.mark.slow
+def test_a_model_with_dated_events_is_saved_again_and_trains_on_from_a_fit(tmp_path):
+    model, point = (
+        fbsnns.load(FOLDERS / "note").model,
+        (np.array([[0.1]]), CALLS["note"]().x0[None]),
+    )
+    before = model(point)["u"].numpy()
+    model.save(tmp_path / "old.keras")
+    np.testing.assert_allclose(keras.saving.load_model(tmp_path / "old.keras")(point)["u"], before)
+    model.problem = CALLS["note"]()
+    with pytest.warns(RuntimeWarning, match="no longer trains the form"):
+        model.fit(epochs=1, steps_per_epoch=1, verbose=0)
+    model.save(tmp_path / "new.keras")
+    after = keras.saving.load_model(tmp_path / "new.keras")(point)["u"]
+    np.testing.assert_allclose(after, model(point)["u"])
+    np.testing.assert_allclose(after, before, 0.05)

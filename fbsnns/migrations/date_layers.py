@@ -1,4 +1,4 @@
-"""The form of u around dated events.
+"""The forward pass of format 3's form of u around dated events.
 
 Let W be the form within, φ the share of the time to the next date that is left, and k(φ) what that
 date's events add to W, with each kink and step softened over a width that grows as √φ. Then
@@ -11,29 +11,26 @@ So u is W just after each date, and the events' rule on W just before it, whatev
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.analysis.kinks import Kink
+from fbsnns.analysis.kinks import Kink, Kinks
 from fbsnns.analysis.pools import largest
 from fbsnns.analysis.softening import column, ramp, soft_maximum, soften
-from fbsnns.backend import jacobians
 from fbsnns.backend.tables import count_up_to, interpolate
-from fbsnns.equation.names import numbered
 from fbsnns.equation.times import SAME_TIME
-from fbsnns.equation.wrapper import (
-    Context,
-    Continuation,
-    Draft,
-    Evaluate,
-    Wrapping,
-)
-from fbsnns.events import date_activity
-from fbsnns.events.clauses import Clauses
-from fbsnns.events.date_spans import DateSpans
+from fbsnns.equation.wrapper import Context, Continuation, Draft, Wrapping
+from fbsnns.events.date_rule import Action, DateRule
+from fbsnns.events.date_spans import DatedWrapper
+from fbsnns.methods import ansatz
+from fbsnns.methods.layers import SiluLayers
+from fbsnns.methods.wrapped import ContractLayers, Wrapped
+from fbsnns.migrations.clauses import Clauses
 
+_OWN_SIZE = 16, 2  # The width and the depth of its own networks.
+_LEAST_LEFT = 1e-8  # Of a span, so that √φ has a derivative.
 _GAIN = 0.3  # On the networks' outputs, for most of them are logarithms of factors.
 # Bounds on the logarithm of a learned width, over the measured one. A kink that could grow far
 # thinner would hide its residual between the points. A choice's width is only a guess.
@@ -47,10 +44,20 @@ _FEATURE_GAIN = 0.5
 _TEMPERATURE = 0.5  # Of a best of many as an input, in deviations. Its true mean is far dearer.
 
 
+class _Span(NamedTuple):
+    end: tf.Tensor
+    left: tf.Tensor  # φ
+    length: tf.Tensor  # As a share of the horizon.
+    acting: tf.Tensor  # (n, m): the events at its end. None are, in the last span.
+
+
 @dataclasses.dataclass(frozen=True)
-class DateLayers(DateSpans):
-    key: ClassVar[str] = "dated"
-    encloses: ClassVar[bool] = True
+class DateLayers(DatedWrapper):
+    kinks: Kinks  # Its graph maps x, with t and `acting` beside it, to the packed `Clauses`.
+    fork: int | None  # The event that has both a choice and a move.
+    least_width: float  # Of a choice's kink.
+    crowds: bool  # Whether the dates are many.
+    flags: list[int]
 
     @property
     def damps(self) -> bool:
@@ -58,21 +65,42 @@ class DateLayers(DateSpans):
 
     @property
     def facts(self) -> dict[str, Any]:
-        return {"events": int(self.events.max() + 1 - self.exercises)}
+        return {**super().facts, "flags": self.flags}
+
+    @property
+    def _choices(self) -> list[int]:
+        return np.flatnonzero(self.sides).tolist()
+
+    def span(self, t: tf.Tensor) -> _Span:
+        edges, acting = self.edges, self.acting[:-1][self.dates > 0]
+        table = np.column_stack([edges[1:], np.diff(edges), np.pad(acting, ((0, 1), (0, 0)))])
+        index = count_up_to(edges[1:-1], t + SAME_TIME * self.horizon)[:, 0]
+        rows = tf.gather(tf.constant(table, t.dtype), index)
+        end, length, acting = tf.split(rows, [1, 1, len(self.sides)], 1)
+        left = tf.maximum((end - t) / length, _LEAST_LEFT)
+        return _Span(end, left, length / self.horizon, acting)
+
+    def rule_on(self, node: tf.Tensor, acts: tf.Tensor, x: tf.Tensor) -> DateRule:
+        """Its graph gives all events at once, so here only a fork and the last event move x."""
+        table = np.column_stack([[*self.dates, self.horizon], self.acting])
+        date, acting = tf.split(tf.gather(tf.constant(table, x.dtype), node), [1, -1], 1)
+        rows, count = tf.concat([x, date, acting * tf.cast(acts, x.dtype)], 1), len(self.sides)
+        clauses = Clauses.unpacked(self.kinks.graph(rows), count)
+        each, ends = clauses.each(), tf.split(clauses.x, 1 + (self.fork is not None), 1)
+
+        def act(j: int, state: tf.Tensor) -> Action:
+            return Action(*each[j], ends[0] if j == self.fork else state)
+
+        return DateRule(self.sides, np.arange(count) == self.fork, act, ends[-1])
 
     @property
     def calendar(self) -> np.ndarray:
-        """At each edge, how many dates are to come: of all events, and of each that has its own.
-
-        W falls by a coupon in the span before it, and in no other. So where the amounts differ
-        by date, the sum of those to come is given too.
-        """
+        """At each edge, how many dates are to come: of all events, and of each that has its own."""
         edges, spans = self.edges, len(self.edges) - 1
         later = np.arange(spans + 1)[::-1]
         table = np.column_stack([later / spans + edges / self.horizon - 1, np.log1p(later)])
         columns = [*(table - table.mean(0)).T, 2 / (1 + later)]
-        tables = [self.acting[:-1]] + ([] if self.amounts is None else [self.amounts])
-        for acts in np.unique(np.hstack(tables)[self.dates > 0].T, axis=0):
+        for acts in np.unique(self.acting[:-1][self.dates > 0].T, axis=0):
             if len(np.unique(acts)) > 1:
                 uneven = np.cumsum([0, *(acts - acts.mean()), 0])
                 columns.append(2 * (uneven - uneven.mean()) / np.ptp(uneven))
@@ -92,9 +120,6 @@ class DateLayers(DateSpans):
             2 * self.width
         )
 
-    def outputs(self, damps: bool) -> int:
-        return 0
-
     def own_networks(self, shared: int, states: int) -> list[tuple[int, int]]:
         """One for the law of each kink, and one that has seen W for the choices and the rest."""
         seen, choices = 3 + len(self.sides) + 2 * self.width, len(self._choices)
@@ -104,9 +129,11 @@ class DateLayers(DateSpans):
     def at(self, context: Context, x: tf.Tensor) -> Wrapping:
         return _Features(self, context, x)
 
-    def around(self, context: Context, x: tf.Tensor, within: Callable[..., Draft]) -> Continuation:
+    def around(
+        self, u: ansatz.Ansatz, context: Context, x: tf.Tensor, within: Callable[..., Draft]
+    ) -> Continuation:
         span, count = self.span(context.t), len(self.sides)
-        last, *first = context.networks
+        (last, *first), moves = u.contract_layers.own, bool(self.moves.any())
         # Each softened quantity has the rows for φ, and then those for 1.
         left = tf.concat([span.left, tf.ones_like(span.left)], 0)
         rows = _twice(tf.concat([x, span.end, span.acting], 1))
@@ -116,29 +143,20 @@ class DateLayers(DateSpans):
         seen = tf.concat([*seen, 2 - 4 * span.end / self.horizon, span.acting, arguments], 1)
         laws = None
         if first:
-            laws = _twice(
-                _GAIN * first[0](tf.concat([context.tamed(context.standard(x)), seen], 1))
-            )
+            laws = _twice(_GAIN * first[0](tf.concat([context.tamed(u.standard(x)), seen], 1)))
         packed, bumps = self._softened(rows, age, laws)
         clauses = Clauses.unpacked(packed, count)
 
-        copies = 1 + 2 * (self.moves + (self.fork is not None))
-        points = tf.concat([x, clauses.destinations(self.fork)], 0) if self.moves else x
-        # With another flag, W solves an equation of its own, and must not be bent to suit this one.
-        share = None
-        if self.flag_moves is not None:
-            share = date_activity.unchanged(self.flag_moves, tf.tile(x, (copies, 1)), points)
-        with jacobians.counting(share):
-            draft = within(tf.tile(context.t, (copies, 1)), points)
+        copies = 1 + 2 * (moves + (self.fork is not None))
+        points = tf.concat([x, clauses.destinations(self.fork)], 0) if moves else x
+        draft = within(tf.tile(context.t, (copies, 1)), points)
 
         def own(values: tf.Tensor) -> tf.Tensor:
             return tf.split(values, copies)[0]
 
         continuation = Continuation(*map(own, draft.continuation))
         value = _twice(continuation.value)
-        after = (
-            tf.concat(tf.split(draft.continuation.value, copies)[1:], 0) if self.moves else value
-        )
+        after = tf.concat(tf.split(draft.continuation.value, copies)[1:], 0) if moves else value
         clauses, after = clauses.joined(self.fork, after)
 
         size = context.scale * _CHOICE_WIDTH * span.length**_CHOICE_POWER
@@ -202,7 +220,7 @@ class DateLayers(DateSpans):
             spread = column(kinks, "spread")
             first, *_ = [next(places) for _ in spread]
             lift, width = tf.split(laws[:, 2 * first : 2 * (first + len(spread))], 2, 1)
-            if self.crowds and self._has_steps:
+            if self.crowds and any(kink.jumps for kink in self.kinks.kinks):
                 lift = _LIFT_RANGE * tf.tanh(lift / _LIFT_RANGE)
             return lift, width, spread
 
@@ -219,60 +237,29 @@ class DateLayers(DateSpans):
 
         return soften(self.kinks, rows, law, pool), tf.concat(bumps, 1)
 
-    # On the dates themselves.
 
-    def _on_date(
-        self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate
-    ) -> tuple[Clauses, tf.Tensor, tf.Tensor]:
-        """The events at t, if it is a date, with whether each acts, and u after them."""
-        nodes, same = np.append(self.dates, self.horizon), SAME_TIME * self.horizon
-        index = count_up_to(nodes, t + same)
-        last = nodes if self.last_dates is None else np.append(self.last_dates, self.horizon)
-        on_date = index > count_up_to(last, t - same)
-        table = tf.constant(np.column_stack([nodes, self.acting]), t.dtype)
-        date, acting = tf.split(
-            tf.gather(table, tf.maximum(index[:, 0] - 1, 0)), [1, len(self.sides)], 1
-        )
-        acting *= tf.cast(on_date, t.dtype)
-        clauses = Clauses.unpacked(
-            self.kinks.graph(tf.concat([x, date, acting], 1)), len(self.sides)
-        )
+class _Enclosed(Wrapped):
+    """The last wrapper evaluates all the others at several points."""
 
-        def after(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-            ended = t >= self.horizon
-            last = self.final(tf.where(ended, x, tf.stop_gradient(x)))
-            return tf.where(ended, last, evaluate(t, x).value)
+    def continuation(self, u: ansatz.Ansatz, t: tf.Tensor, x: tf.Tensor) -> Continuation:
+        layers = self.wrappers[-1]
+        assert isinstance(layers, DateLayers)
+        return layers.around(u, self.context(u, t), x, lambda t, x: self.draft(u, t, x))
 
-        clauses, value = clauses.followed(self.fork, after, t)
-        return clauses, acting, value
 
-    def settle(
-        self, t: tf.Tensor, x: tf.Tensor, continuation: Continuation, evaluate: Evaluate
-    ) -> tf.Tensor:
-        clauses, acting, after = self._on_date(
-            t, x, evaluate if self.moves else lambda *_: continuation
-        )
-        acts = tf.reduce_any(acting > 0, 1, keepdims=True) & (t < self.horizon) & continuation.alive
-        return tf.where(acts, clauses.values(self.sides, after)[0], continuation.value)
+class Ansatz(ansatz.Ansatz):
+    """Saved files find its weights by the name of its class."""
 
-    def taken(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> list[tf.Tensor]:
-        """Whether each event happens, (n, 1): on its dates, if it is reached and chosen."""
-        clauses, acting, after = self._on_date(t, x, evaluate)
-        reached = evaluate(t, x).alive
-        found = [tf.zeros_like(reached)] * (self.events.max() + 1)
-        for j, gain in enumerate(clauses.gains(self.sides, after)):
-            happens = reached & (acting[:, j : j + 1] > 0) & ((gain > 0) | (self.sides[j] == 0))
-            found[self.events[j]] |= happens
-            reached &= ~(happens & (clauses.ends[:, j : j + 1] > 0))
-        return found
-
-    def decisions(self, t: tf.Tensor, x: tf.Tensor, evaluate: Evaluate) -> dict[str, tf.Tensor]:
-        if not self._choices:
-            return {}
-        taken = self.taken(t, x, evaluate)
-        names = numbered("take", len(taken))
-        names[-1] = "stop" if self.exercises else names[-1]
-        return {names[j]: taken[j] for j in self.events[self._choices]}
+    def wrapped(self, seed: int, by_residual: bool) -> Wrapped:
+        wrapping = _Enclosed(self.form.blueprint.features.wrappers, self.form, by_residual)
+        wrapping.has_network, layers = True, wrapping.wrappers[-1]
+        assert isinstance(layers, DateLayers)
+        self.contract_layers = ContractLayers(wrapping, seed, dtype=self.dtype)
+        self.contract_layers.own = [
+            SiluLayers(np.ones(inputs), 0, *_OWN_SIZE, seed, 0.0, outputs, dtype=self.dtype)
+            for inputs, outputs in layers.own_networks(len(wrapping.gains), self.dim)
+        ]
+        return wrapping
 
 
 class _Features(Wrapping):
@@ -289,9 +276,6 @@ class _Features(Wrapping):
         usual = np.append(edges[len(edges) // 2], np.ones(len(layers.sides)))
         rows = tf.concat([self.x, tf.zeros_like(t) + usual], 1)
         return [calendar, layers.arguments(rows, tf.ones_like(t))]
-
-    def apply(self, draft: Draft, outputs: tf.Tensor) -> Draft:
-        return draft
 
 
 def _twice(values: tf.Tensor) -> tf.Tensor:

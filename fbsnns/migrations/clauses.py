@@ -1,11 +1,7 @@
-"""What the events of one date do together, however their pays and ends were found.
+"""The rule of a date as format 3 wrote it. Its stored forms and its hashes hold these operations.
 
-The events act in turn, and u just before the date follows from its value just after them:
-
-    V(j − 1) = pay(j) + (1 − ends(j)) V(j),    or the better of that and V(j) for whoever chooses.
-
-A fork is an event with both a choice and a move. It acts last, so it is like a choice that leaves
-the state where it is, and pays what the move adds to u as well.
+The events act in turn: V(j − 1) = pay(j) + (1 − ends(j)) V(j), or the better of that and V(j).
+There was at most one fork. It acted last, like a choice that pays what its move adds to u.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from fbsnns.backend.derivatives import Field
+from fbsnns.equation.equation import Equation
+from fbsnns.equation.functions import UserFunction
+from fbsnns.events.dated import DatedEvents
 
-SIDES = {None: 0, "holder": 1, "issuer": -1}  # The sign of the change in u that each would choose.
 Sides = Sequence[int] | np.ndarray
 # From an event's index and what taking it gains its chooser, to that gain where it is positive.
 PositivePart = Callable[[int, tf.Tensor], tf.Tensor]
@@ -32,9 +29,6 @@ class Clauses(NamedTuple):
     @classmethod
     def unpacked(cls, packed: tf.Tensor, count: int) -> "Clauses":
         return cls(*tf.split(packed, [count, count, packed.shape[1] - 2 * count], 1))
-
-    def packed(self) -> tf.Tensor:
-        return tf.concat(self, 1)
 
     def each(self) -> list[tuple[tf.Tensor, tf.Tensor]]:
         count = self.pays.shape[1]
@@ -52,11 +46,6 @@ class Clauses(NamedTuple):
         own = np.arange(self.pays.shape[1]) == fork
         added = tf.where(own, (1 - self.ends) * (moved - stayed), tf.zeros_like(self.pays))
         return Clauses(self.pays + added, self.ends, tf.split(self.x, 2, 1)[1]), stayed
-
-    def followed(self, fork: int | None, u: Field, t: tf.Tensor) -> tuple["Clauses", tf.Tensor]:
-        """`joined`, where u gives the value after the date t."""
-        times = t if fork is None else tf.concat([t, t], 0)
-        return self.joined(fork, u(times, self.destinations(fork)))
 
     def values(
         self, sides: Sides, after: tf.Tensor, positive: PositivePart | None = None
@@ -80,3 +69,30 @@ class Clauses(NamedTuple):
             side * (pay - ends * value)
             for side, (pay, ends), value in zip(sides, self.each(), later, strict=True)
         ]
+
+
+def terminal(dated: DatedEvents, equation: Equation) -> UserFunction:
+    """u at T, from before its events."""
+    last = [clause for clause, acts in zip(dated.clauses, dated.acting[-1], strict=True) if acts]
+    fork = next((j for j, clause in enumerate(last) if clause.forks), None)
+
+    def terminal(t: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        acting = tf.ones((1, len(last)), x.dtype)
+        pays, ends, zero, stays = [], [], tf.zeros_like(t), list[tf.Tensor]()
+        for j, clause in enumerate(last):
+            acts = acting[:, j : j + 1] > 0.5
+            paid, ended, moved = (function and function(t, x) for function, _ in clause.timed())
+            pays.append(tf.where(acts, paid, zero))
+            ends.append(tf.where(acts, ended, zero))
+            if moved is not None:
+                if moved.shape[1] < x.shape[1]:
+                    moved = tf.concat([moved, x[:, moved.shape[1] :]], 1)
+                stays = [x] if clause.side else [tf.where(acts, moved, stay) for stay in stays]
+                x = tf.where(acts, moved, x)
+        found = Clauses(tf.concat(pays, 1), tf.concat(ends, 1), tf.concat([x, *stays], 1))
+        times = t if fork is None else tf.concat([t, t], 0)
+        after = dated.after_last_date(equation, times, found.destinations(fork))
+        found, later = found.joined(fork, after)
+        return found.values([clause.side for clause in last], later)[0]
+
+    return equation.as_terminal(terminal) if last else dated.payoff
