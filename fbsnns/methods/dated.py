@@ -126,10 +126,11 @@ class DatedForm(Form):
         inputs += [2 * timings[j].left / timings[j].whole - 1 for j in self._clocks]
         inputs += [*self.time_features(span.t), self._states(u, x)]
         inputs += [_columns(self._states(u, moved), self._moved), *moves.values()]
-        # With another value of a flag u solves an equation of its own, and is not bent to this one.
+        # With another value of a flag, u solves an equation of its own. If the fork moves other
+        # states too, few points may hold u there, so it must not be bent to suit this one.
         first = tf.tile(tf.split(asked, copies)[0], (copies, 1))
         kept = ~tf.reduce_any((asked != first) & sheet.one_way, 1, keepdims=True)
-        with counting(tf.cast(kept, t.dtype) if self._forks else None):
+        with counting(tf.cast(kept, t.dtype) if not sheet.one_way[self._chosen].all() else None):
             outputs = smooth.take(_GAIN * network(tf.concat([*inputs, *smooth.inputs], 1)))
         sizes = [1, 1, 1, *[2 + len(self._chosen)] * len(self._choices)]
         factor, rest, brief, *own = tf.split(outputs, sizes, 1)
